@@ -1,0 +1,49 @@
+cmake_minimum_required(VERSION 3.20)
+project(ccrn_kernels LANGUAGES NONE)
+
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+endif()
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
+  message(WARNING "No GCC or Clang found: the SIMD kernel is left out, and ccrn-jax will run on XLA.")
+  return()
+endif()
+
+if(NOT XLA_INCLUDE_DIR)
+  find_package(Python REQUIRED COMPONENTS Interpreter)
+  execute_process(
+    COMMAND "${Python_EXECUTABLE}" -c
+            "from importlib.util import find_spec; print(find_spec('jaxlib').submodule_search_locations[0])"
+    OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+  set(XLA_INCLUDE_DIR "${jaxlib}/include")
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+add_compile_options(-Wall -Wextra -ffp-contract=fast)
+
+add_library(ccrn_simd MODULE simd/binding.cc)
+target_include_directories(ccrn_simd SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
+find_package(Threads REQUIRED)
+target_link_libraries(ccrn_simd PRIVATE Threads::Threads)
+set_target_properties(ccrn_simd PROPERTIES PREFIX "lib" SUFFIX ".so")
+
+# kernel.cc is compiled once for each instruction set; binding.cc picks one at run time.
+function(add_instruction_set name lanes)
+  add_library(${name} OBJECT simd/kernel.cc)
+  target_compile_definitions(${name} PRIVATE CCRN_ISA=${name} CCRN_ISA_NAME="${name}" CCRN_LANES=${lanes})
+  target_compile_options(${name} PRIVATE ${ARGN})
+  target_link_libraries(ccrn_simd PRIVATE ${name})
+endfunction()
+
+add_instruction_set(baseline 2)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_instruction_set(avx2 4 -mavx2 -mfma)
+  add_instruction_set(avx512 8 -mavx512f -mfma)
+  target_compile_definitions(ccrn_simd PRIVATE CCRN_X86)
+endif()
+
+install(TARGETS ccrn_simd LIBRARY DESTINATION ccrn_kernels)

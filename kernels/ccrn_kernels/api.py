@@ -1,0 +1,56 @@
+"""The validating front of the kernel."""
+
+import functools
+import numbers as abstract
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ccrn_kernels import band, chain
+from ccrn_kernels.precision import in_float64, numbers, traced
+
+
+def stationary(diagonals: Any, offsets: Sequence[int]) -> Any:
+    """The long-run distribution from state 0 of each chain in a batch, as (..., S).
+
+    `diagonals[..., k, s]` is the probability or rate of the move from s to s + `offsets[k]`.
+    Moves that leave the range are ignored. Periodic and reducible chains are ordinary input:
+    where state 0 can reach several closed classes, the answer is their mixture.
+
+    Works inside `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jvp` when float64 is on.
+
+    >>> stationary([[0.1, 0.1, 0.1], [0.2, 0.2, 0.2]], (1, -1)) * 7
+    array([4., 2., 1.])
+    """
+    if not np.iterable(offsets) or not all(map(_is_offset, offsets)):
+        raise ValueError(f"offsets must be a tuple of non-zero integers; got {offsets!r}")
+    offsets = tuple(map(int, offsets))
+    diagonals = numbers("diagonals", diagonals)
+    if diagonals.ndim < 2 or diagonals.shape[-2] != len(offsets) or not diagonals.shape[-1]:
+        raise ValueError(
+            f"diagonals must have shape (..., {len(offsets)}, S), with a row for each offset "
+            f"and S >= 1; got {diagonals.shape}"
+        )
+    if not traced(diagonals):
+        states = diagonals.shape[-1]
+        for k, offset in enumerate(offsets):
+            moves = diagonals[..., k, max(0, -offset) : max(0, states - offset)]
+            if (bad := moves[~((moves >= 0) & (moves < np.inf))]).size:
+                raise ValueError(f"diagonals must be finite and not negative; got {bad[0]}")
+    return in_float64(_stationary, diagonals, offsets)
+
+
+def _is_offset(value: object) -> bool:
+    return isinstance(value, abstract.Integral) and not isinstance(value, bool) and value != 0
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _stationary(diagonals: jax.Array, offsets: band.Offsets) -> jax.Array:
+    diagonals, offsets = band.canonical(diagonals, offsets)
+    # Rates have no unit of time, while the restart has: make the fastest of them 1.
+    fastest = jax.lax.stop_gradient(diagonals.max((-2, -1), keepdims=True))
+    scaled = diagonals / jnp.where(fastest > 0, fastest, 1.0)
+    return chain.distribution(scaled, offsets, jnp.array(True))

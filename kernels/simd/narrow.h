@@ -1,0 +1,97 @@
+// GTH elimination of a narrow band, with the whole working window in registers.
+//
+// Position p is state S - 1 - p, so elimination runs forward and ends at state 0. A source writes
+// row p through Load(p, moves, carried): moves[d] is the move from p to p + d, and carried holds
+// the leak and two rewards. It writes the same slots for every row.
+#pragma once
+
+#include "lanes.h"
+
+namespace ccrn {
+namespace {
+
+template <Index W>
+class NarrowBand {
+ public:
+  // Leaves in `last` what state 0 carries once every other state is gone.
+  template <class Source>
+  CCRN_INLINE void Eliminate(Source& source, Index states, Pack* last) {
+    Window window;
+    for (Index p = 0; p < W; ++p) Load(source, p);
+    Open(window, std::make_index_sequence<W>());
+    for (Index p = 0; p + W < states; ++p) {
+      Load(source, p + W);
+      Admit<W>(window, p);
+      Pivot<W>(window);
+    }
+    Close<W - 1>(window);
+    CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) last[e] = window.carried[0][e];
+  }
+
+ private:
+  // The pivot, at index 0, and the W positions that it can exchange mass with.
+  struct Window {
+    Pack moves[W + 1][W + 1];
+    Pack carried[W + 1][kCarried];
+  };
+  struct Row {
+    Pack moves[2 * W + 1];
+    Pack carried[kCarried];
+  };
+  static constexpr Index kRing = 8;
+  static_assert(W < kRing);
+
+  CCRN_INLINE Row& At(Index p) { return ring_[p & (kRing - 1)]; }
+
+  template <class Source>
+  CCRN_INLINE void Load(Source& source, Index p) {
+    source.Load(p, At(p).moves + W, At(p).carried);
+  }
+
+  // Brings row and column p + K into the window. No earlier pivot has reached them.
+  template <Index K>
+  CCRN_INLINE void Admit(Window& window, Index p) {
+    CCRN_UNROLL for (Index i = 0; i < K; ++i) {
+      window.moves[K][i] = At(p + K).moves[W + i - K];
+      window.moves[i][K] = At(p + i).moves[W + K - i];
+    }
+    CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) window.carried[K][e] = At(p + K).carried[e];
+  }
+
+  template <size_t... K>
+  CCRN_INLINE void Open(Window& window, std::index_sequence<K...>) {
+    (Admit<K>(window, 0), ...);
+  }
+
+  // Removes index 0 from a window with K other positions, and slides those up by one.
+  template <Index K>
+  static CCRN_INLINE void Pivot(Window& window) {
+    Pack moves[K + 1], carried[kCarried], sums[2] = {window.carried[0][0], window.moves[0][1]};
+    CCRN_UNROLL for (Index c = 1; c <= K; ++c) moves[c] = window.moves[0][c];
+    CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) carried[e] = window.carried[0][e];
+    CCRN_UNROLL for (Index c = 2; c <= K; ++c) sums[c & 1] += moves[c];
+    const Pack inverse = 1.0 / (sums[0] + sums[1]);
+    CCRN_UNROLL for (Index r = 1; r <= K; ++r) {
+      const Pack share = window.moves[r][0] * inverse;
+      CCRN_UNROLL for (Index c = 1; c <= K; ++c) {
+        if (c != r) window.moves[r - 1][c - 1] = window.moves[r][c] + share * moves[c];
+      }
+      CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) {
+        window.carried[r - 1][e] = window.carried[r][e] + share * carried[e];
+      }
+    }
+  }
+
+  template <Index K>
+  static CCRN_INLINE void Close(Window& window) {
+    if constexpr (K > 0) {
+      Pivot<K>(window);
+      Close<K - 1>(window);
+    }
+  }
+
+  Row ring_[kRing] = {};
+};
+
+}  // namespace
+}  // namespace ccrn

@@ -1,0 +1,120 @@
+// Spreads the chains of one call over the threads of a pool.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <condition_variable>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <new>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#include "kernel.h"
+
+namespace ccrn {
+
+// Hands out the numbers [0, count) to every thread that calls Work.
+//
+// The caller works too, and then waits only for tasks that another thread has begun. So it cannot
+// deadlock when it runs on the pool itself and no other thread is free.
+class Tasks {
+ public:
+  using Task = std::function<void(Index task, void* scratch)>;
+
+  Tasks(Index count, size_t scratch_bytes, Task task)
+      : count_(count), scratch_bytes_(scratch_bytes), task_(std::move(task)) {}
+
+  void Work() {
+    Index task = next_++, finished = 0;
+    if (task >= count_) return;
+    void* scratch = operator new(scratch_bytes_, kAlignment, std::nothrow);
+    for (; task < count_; task = next_++, ++finished) {
+      if (scratch) task_(task, scratch);
+    }
+    std::lock_guard<std::mutex> lock(mutex_);
+    out_of_memory_ |= !scratch;
+    operator delete(scratch, kAlignment);
+    if ((finished_ += finished) == count_) all_finished_.notify_one();
+  }
+
+  // False if a thread could not get its scratch memory.
+  bool Wait() {
+    std::unique_lock<std::mutex> lock(mutex_);
+    all_finished_.wait(lock, [this] { return finished_ == count_; });
+    return !out_of_memory_;
+  }
+
+ private:
+  static constexpr std::align_val_t kAlignment{64};
+  const Index count_;
+  const size_t scratch_bytes_;
+  const Task task_;
+  std::atomic<Index> next_{0};
+  std::mutex mutex_;
+  std::condition_variable all_finished_;
+  Index finished_ = 0;
+  bool out_of_memory_ = false;
+};
+
+// A pool with the interface of XLA's, for calls that do not come through XLA.
+class OwnThreads {
+ public:
+  explicit OwnThreads(Index count) : count_(count) {}
+  ~OwnThreads() {
+    for (std::thread& thread : threads_) thread.join();
+  }
+
+  Index num_threads() const { return count_; }
+
+  template <class Function>
+  void Schedule(Function function) {
+    try {
+      threads_.emplace_back(std::move(function));
+    } catch (const std::system_error&) {  // no thread to be had: the caller does its share
+    }
+  }
+
+ private:
+  const Index count_;
+  std::vector<std::thread> threads_;
+};
+
+// Subnormal numbers are a hundred times slower on x86, and far below the restart. XLA flushes them
+// on its own threads; this does so on any.
+struct FlushSubnormals {
+#ifdef CCRN_X86
+  const unsigned saved = __builtin_ia32_stmxcsr();
+  FlushSubnormals() { __builtin_ia32_ldmxcsr(saved | 0x8040); }
+  ~FlushSubnormals() { __builtin_ia32_ldmxcsr(saved); }
+#endif
+};
+
+// Calls run(share) on shares that cover the chains. `scratch` counts values for one lane.
+template <class Pool, class Run>
+bool ForEachShare(Pool& pool, const Band& band, Index lanes, const Index* chains, Index count,
+                  Index scratch, Run run) {
+  constexpr Index kCacheBytes = 1 << 20, kScratchBytes = 128 << 20, kTaskFlops = 1 << 17;
+  const Index threads = std::max<Index>(pool.num_threads(), 1);
+  // A pack pays for all of its lanes, and is worth it only while its window stays in cache.
+  const bool packed = lanes * 8 * scratch <= kScratchBytes &&
+                      (band.width <= kNarrow ||
+                       (2 * count >= lanes && lanes * 8 * band.width * band.width <= kCacheBytes));
+  const Index together = packed ? lanes : 1;
+  const Index flops = band.states * (band.width + kCarried) * (band.width + kCarried);
+  const Index each = together * (1 + kTaskFlops / flops), shares = (count + each - 1) / each;
+
+  auto tasks = std::make_shared<Tasks>(shares, 8 * together * scratch, [=](Index task, void* memory) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    run(Share{chains + task * each, std::min(each, count - task * each), packed, memory});
+  });
+  for (Index helper = 1; helper < std::min(threads, shares); ++helper) {
+    pool.Schedule([tasks] { tasks->Work(); });
+  }
+  tasks->Work();
+  return tasks->Wait();
+}
+
+}  // namespace ccrn

@@ -1,0 +1,143 @@
+// GTH elimination of a band of any width, kPanel pivots a pass.
+//
+// Positions and sources are as in narrow.h. A pass finishes the pivot rows, then streams the rows
+// below them once: each value loaded and stored takes kPanel multiply-adds.
+#pragma once
+
+#include "lanes.h"
+
+namespace ccrn {
+namespace {
+
+template <class V>
+class WideBand {
+ public:
+  // WindowRows rows are enough to eliminate. With AllRows the factors stay: in row p, column p
+  // holds the pivot, later columns the censored moves, and earlier ones the multipliers.
+  WideBand(const Band& band, Index rows, void* scratch)
+      : states_(band.states), width_(band.width), length_(RowLength(band)), rows_(rows),
+        data_(static_cast<V*>(scratch)) {}
+
+  // Only the first `Carried` carried values are kept up to date.
+  template <Index Carried, class Source>
+  void Eliminate(Source& source) {
+    Index loaded = 0;
+    for (Index p = 0; p < states_; p += kPanel) {
+      const Index end = Min(p + kPanel + width_, states_);
+      for (; loaded < end + kPanel; ++loaded) Load(source, loaded);
+
+      Panel panel;
+      Row row = At(p);
+      FinishPivots<0, Carried>(panel, row, p, end);
+      for (Index r = p + kPanel; r < end; r += kTile) {
+        Row tile[kTile];
+        CCRN_UNROLL for (Index i = 0; i < kTile; ++i) tile[i] = row = Next(row);
+        Update<kTile, kPanel, Carried>(tile, panel, p, end);
+      }
+    }
+  }
+
+  struct Row {
+    V* carried;
+    Index shift;  // of column 0 from `carried`
+    CCRN_INLINE V& operator[](Index column) const { return carried[shift + column]; }
+  };
+
+  CCRN_INLINE Row At(Index p) const {
+    return {data_ + p % rows_ * length_, kCarried + width_ + 2 * kPanel - p};
+  }
+
+ private:
+  // Rows updated together: their multipliers take half of the registers.
+  static constexpr Index kTile = kLanes == 8 ? 4 : 2;
+
+  struct Panel {
+    Row rows[kPanel];
+    V inverses[kPanel];
+  };
+
+  CCRN_INLINE Row Next(Row row) const {
+    V* next = row.carried + length_;
+    return {next == data_ + rows_ * length_ ? data_ : next, row.shift - 1};
+  }
+
+  // Rows past the last state only leak, which keeps their pivots away from zero.
+  template <class Source>
+  CCRN_INLINE void Load(Source& source, Index p) {
+    const Row row = At(p);
+    for (Index i = 0; i < length_; ++i) row.carried[i] = V{};
+    if (p < states_) {
+      source.Load(p, &row[p], row.carried);
+    } else {
+      row.carried[0] += 1.0;
+    }
+  }
+
+  // Brings pivot row p + Q up to date with the Q before it, and sums its pivot.
+  template <Index Q, Index Carried>
+  CCRN_INLINE void FinishPivots(Panel& panel, Row& row, Index p, Index end) const {
+    if constexpr (Q > 0) Update<1, Q, Carried>(&row, panel, p, end);
+    V sums[4] = {row.carried[0]};
+    for (Index c = p + Q + 1; c < end; c += 4) {
+      CCRN_UNROLL for (Index i = 0; i < 4; ++i) sums[i] += row[c + i];  // zeros from `end` on
+    }
+    row[p + Q] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    panel.rows[Q] = row;
+    panel.inverses[Q] = 1.0 / row[p + Q];
+    if constexpr (Q + 1 < kPanel) FinishPivots<Q + 1, Carried>(panel, row = Next(row), p, end);
+  }
+
+  // Reroutes the moves of R rows into the first Q pivots along those pivots' own rows.
+  template <Index R, Index Q, Index Carried>
+  static CCRN_INLINE void Update(const Row* rows, const Panel& panel, Index p, Index end) {
+    V shares[R][Q];
+    CCRN_UNROLL for (Index q = 0; q < Q; ++q) {
+      CCRN_UNROLL for (Index r = 0; r < R; ++r) {
+        V into = rows[r][p + q];
+        CCRN_UNROLL for (Index k = 0; k < q; ++k) into += shares[r][k] * panel.rows[k][p + q];
+        rows[r][p + q] = shares[r][q] = into * panel.inverses[q];
+      }
+    }
+    V *to[R], *from[Q];
+    CCRN_UNROLL for (Index r = 0; r < R; ++r) to[r] = &rows[r][p + Q];
+    CCRN_UNROLL for (Index q = 0; q < Q; ++q) from[q] = &panel.rows[q][p + Q];
+    AddProducts<R, Q>(to, shares, from, end - p - Q);
+    CCRN_UNROLL for (Index r = 0; r < R; ++r) to[r] = rows[r].carried;
+    CCRN_UNROLL for (Index q = 0; q < Q; ++q) from[q] = panel.rows[q].carried;
+    AddProducts<R, Q>(to, shares, from, Carried);
+  }
+
+  // to[r][c] += sum over q of shares[r][q] * from[q][c]. A lone chain is vectorised along c.
+  template <Index R, Index Q>
+  static CCRN_INLINE void AddProducts(V** to, V (&shares)[R][Q], V** from, Index columns) {
+    Index c = 0;
+    if constexpr (kLanesOf<V> == 1) {
+      for (; c + kLanes <= columns; c += kLanes) AddColumn<Pack, R, Q>(to, shares, from, c);
+    }
+    for (; c < columns; ++c) AddColumn<V, R, Q>(to, shares, from, c);
+  }
+
+  template <class Column, Index R, Index Q>
+  static CCRN_INLINE void AddColumn(V** to, V (&shares)[R][Q], V** from, Index c) {
+    Column pivots[Q];
+    CCRN_UNROLL for (Index q = 0; q < Q; ++q) pivots[q] = Read<Column>(from[q] + c);
+    CCRN_UNROLL for (Index r = 0; r < R; ++r) {
+      Column sum = Read<Column>(to[r] + c);
+      CCRN_UNROLL for (Index q = 0; q < Q; ++q) sum += shares[r][q] * pivots[q];
+      std::memcpy(to[r] + c, &sum, sizeof sum);
+    }
+  }
+
+  template <class Column>
+  static CCRN_INLINE Column Read(const V* address) {
+    Column value;
+    std::memcpy(&value, address, sizeof value);
+    return value;
+  }
+
+  Index states_, width_, length_, rows_;
+  V* data_;
+};
+
+}  // namespace
+}  // namespace ccrn
