@@ -1,0 +1,99 @@
+"""The public analyses: checks in front, a compiled function behind.
+
+On ordinary values they compute in float64 and return NumPy. They also work inside `jax.jit`,
+`jax.vmap` and `jax.grad` when float64 is on; there, a probability outside [0, 1] gives NaN.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ccrn_jax import checks
+from ccrn_jax.analysis import batches, coupled, decoupled, models
+from ccrn_jax.analysis.results import OperatingPoint, Rates
+from ccrn_jax.model import slot
+from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.policy import Policy, check_values, fitted
+from ccrn_kernels.backend import reads_numpy
+from ccrn_kernels.controlled import ControlledChain
+from ccrn_kernels.precision import in_float64, numbers, traced
+
+_IN_PLACE_VALUES = 1 << 22  # of a, and of b, in one call of the kernel
+
+
+def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
+    """The one-slot matrix of the battery and the relay, (..., S, S), with state i·(N + 1) + j.
+
+    `rho` is the probability that the primary user is busy. An unbounded queue is no part of the
+    state.
+    """
+    policy, rho = _arguments(net, policy, "rho", rho)
+    check_values(policy)
+    shape = batches.batch_shape(policy, "rho", rho, states(net) ** 2)
+    return batches.run(decoupled.transition_matrix, net, policy, rho, shape, 8 * states(net) ** 2)
+
+
+def stationary(net: Network, policy: Policy, rho: Any) -> Any:
+    """The long-run distribution of (battery, relay) from the empty state, (..., M + 1, N + 1)."""
+    policy, rho = _arguments(net, policy, "rho", rho)
+    check_values(policy)
+    shape = batches.batch_shape(policy, "rho", rho, states(net))
+    return batches.run(decoupled.stationary, net, policy, rho, shape, 10 * states(net))
+
+
+def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
+    """μp and μs when the primary user is busy with probability `rho`: one stationary solve.
+
+    μp = f_pd + (1 - f_pd)·f_ps·Σ a·π, and μs = (1 - ρ)·f_sd·Σ e·b·π, where e is δ with an empty
+    battery and 1 otherwise.
+    """
+    policy, rho = _arguments(net, policy, "rho", rho)
+    shape = batches.batch_shape(policy, "rho", rho)
+    if not traced(net, policy, rho) and reads_numpy():
+        solve = functools.partial(decoupled.rates_in_place, _chain(net), net)
+        rates = batches.in_chunks(solve, policy, rho, shape, max(_IN_PLACE_VALUES // states(net), 16))
+    else:
+        rates = batches.run(decoupled.service_rates, net, policy, rho, shape, 2 * states(net))
+    if not traced(rates) and np.isnan(rates.mu_p + rates.mu_s).any():
+        check_values(policy)  # the kernel has checked every value on its way: name the bad one
+    return rates
+
+
+def evaluate(net: Network, policy: Policy, lambda_p: Any, model: str = "decoupled") -> OperatingPoint:
+    """The operating point of each policy under the primary load `lambda_p`.
+
+    In the decoupled model ρ is the smallest root of ρ·μp(ρ) = λp. The coupled model solves the
+    protocol with the primary queue in its state, and adds `primary_delay`.
+
+    >>> import ccrn_jax as ccrn
+    >>> point = ccrn.evaluate(ccrn.Network(M=3, N=3), ccrn.Policy(a=1, b=0), [0.28, 0.4])
+    >>> point.stable, point.mu_s.round(4)
+    (array([ True, False]), array([0.2209, 0.    ]))
+    """
+    footprint = models.choose(net, model).footprint(net)
+    policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
+    check_values(policy)
+    shape = batches.batch_shape(policy, "lambda_p", lambda_p)
+    analysis = decoupled.evaluate if model == "decoupled" else coupled.evaluate
+    point = batches.run(analysis, net, policy, lambda_p, shape, footprint)
+    if not traced(point) and math.isnan(np.sum(point.mu_s)):
+        raise ArithmeticError(f"the operating point of a policy on {net} could not be resolved")
+    return point
+
+
+def _arguments(net: Network, policy: Policy, name: str, values: Any) -> tuple[Policy, Any]:
+    policy, values = fitted(net, policy), numbers(name, values)
+    checks.probabilities(name, values)
+    return policy, values
+
+
+@functools.lru_cache(maxsize=4)
+def _chain(net: Network) -> ControlledChain:
+    with jax.ensure_compile_time_eval():  # the caller may be inside a trace of its own
+        return in_float64(_compiled_chain, net)
+
+
+_compiled_chain = jax.jit(slot.chain)

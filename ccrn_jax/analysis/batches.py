@@ -1,0 +1,93 @@
+"""Runs an analysis on a batch of any size and shape, in bounded memory and with few compilations."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ccrn_jax import checks
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_kernels.precision import in_float64, traced
+
+T = TypeVar("T")
+Analysis = Callable[[Network, Policy, Any, Any], T]
+
+MAX_VALUES = 1 << 27  # in one result array: 1 GiB
+_CHUNK_VALUES = 1 << 21
+_SMALLEST_CHUNK = 64
+
+
+@functools.cache
+def compiled(analysis: Analysis[T]) -> Analysis[T]:
+    return jax.jit(analysis)
+
+
+def batch_shape(policy: Policy, name: str, values: Any, each: int = 1) -> tuple[int, ...]:
+    """The shape that a fitted policy and the values broadcast to, with `each` results an entry."""
+    shapes = policy.a.shape[:-2], policy.b.shape[:-2], values.shape
+    try:
+        shape = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise checks.BadValue(
+            name, "and the batch axes of a and b must broadcast; got {2}, {0} and {1}".format(*shapes)
+        ) from None
+    if math.prod(shape) * each > MAX_VALUES:
+        raise ValueError(
+            f"the result would hold {math.prod(shape) * each:,} numbers, and the limit is "
+            f"{MAX_VALUES:,}; use a smaller batch or network"
+        )
+    return shape
+
+
+def run(
+    analysis: Analysis[T], net: Network, policy: Policy, values: Any, shape: tuple, footprint: int
+) -> T:
+    """`analysis(net, policy, values, active)`, which needs `footprint` values of memory an entry."""
+    if traced(net, policy, values):
+        return compiled(analysis)(net, policy, values, np.True_)
+
+    # Chunks come in few sizes, padded with inactive entries, so a new batch size seldom compiles.
+    size = _SMALLEST_CHUNK
+    while size < math.prod(shape):
+        size *= 8
+    size = min(size, 1 << max((_CHUNK_VALUES // footprint).bit_length() - 1, 0))
+
+    def padded(policy: Policy, values: np.ndarray) -> T:
+        def pad(rows: np.ndarray) -> np.ndarray:
+            return np.pad(rows, [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+        arguments = jax.tree.map(pad, (policy, values))
+        return in_float64(compiled(analysis), net, *arguments, np.arange(size) < len(values))
+
+    return in_chunks(padded, policy, values, shape, size)
+
+
+def in_chunks(
+    function: Callable[[Policy, np.ndarray], T], policy: Policy, values: Any, shape: tuple, size: int
+) -> T:
+    """Calls a function on flat runs of the batch, which is never written out whole."""
+    count = math.prod(shape)
+    a, b, x = _rows(policy.a, shape, 2), _rows(policy.b, shape, 2), _rows(values, shape, 0)
+    runs = (slice(start, start + size) for start in range(0, max(count, 1), size))
+    parts = [function(unchecked(a(run), b(run)), x(run)) for run in runs]
+
+    def join(*pieces: Any) -> Any:
+        whole = pieces[0].__array_namespace__().concat(pieces) if pieces[1:] else pieces[0]
+        whole = whole[:count].reshape(shape + whole.shape[1:])
+        read_only = isinstance(whole, np.ndarray) and not whole.flags.writeable
+        return (whole.copy() if read_only else whole)[()]
+
+    return jax.tree.map(join, *parts)
+
+
+def _rows(array: np.ndarray, shape: tuple[int, ...], rank: int) -> Callable[[slice], np.ndarray]:
+    own, core = array.shape[: array.ndim - rank], array.shape[array.ndim - rank :]
+    rows = array.reshape(math.prod(own), *core)
+    if len(rows) == math.prod(shape):
+        return lambda run: rows[run]
+    index = np.broadcast_to(np.arange(len(rows)).reshape(own), shape)
+    return lambda run: rows[index.flat[run]]

@@ -1,0 +1,126 @@
+"""The two models, behind the one interface that a search sees."""
+
+import dataclasses
+import math
+from typing import ClassVar, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ccrn_jax import checks
+from ccrn_jax.analysis import coupled, decoupled, traffic
+from ccrn_jax.analysis.results import OperatingPoint, where_stable
+from ccrn_jax.model.network import Network, band_width, states
+from ccrn_jax.model.policy import Policy, unchecked
+
+MODELS = ("decoupled", "coupled")
+
+
+class Model(Protocol):
+    """Arrays are as in JAX: policies and loads broadcast, and inactive entries may be skipped."""
+
+    name: ClassVar[str]
+
+    def footprint(self, net: Network) -> int:
+        """Roughly how many float64 values an evaluation holds."""
+
+    def work(self, net: Network) -> int:
+        """Roughly how many multiply-adds one solve takes."""
+
+    def evaluate(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
+        """The operating point. One that breaks a constraint of the model counts as unstable."""
+
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
+        """What gradient ascent should climb, and a constraint that it should keep at or below 0.
+
+        The merit is μs where that is defined. Elsewhere it is negative, and rises towards stability.
+        """
+
+    def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
+        """The policy of the same family that achieves this one's merit."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoupled:
+    name: ClassVar[str] = "decoupled"
+
+    def footprint(self, net: Network) -> int:
+        return 2 * states(net)
+
+    def work(self, net: Network) -> int:
+        return states(net) * (band_width(net) + 3) ** 2
+
+    def evaluate(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
+        return decoupled.evaluate(net, policy, lambda_p, active)
+
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
+        point = decoupled.primary_point(net, policy, lambda_p, active)
+        mu_s = point.mu_s
+        if net.N == math.inf:  # all that the relay does not need, which `settle` then hands over
+            arrivals, capacity = decoupled.relay_rates(net, policy, point)
+            mu_s = capacity - arrivals
+        # The same policy carries the most traffic at every ρ, so any one ρ shows the way to it.
+        start, end = traffic.root_range(net, lambda_p)
+        rho = jnp.clip((start + jnp.maximum(start, end)) / 2, 0.05, 0.95)
+        climbing = active & ~point.stable
+        shortfall = decoupled.service_rates(net, policy, rho, climbing).mu_p - 2
+        return jnp.where(point.stable, mu_s, shortfall), jnp.full_like(mu_s, -1.0)
+
+    def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
+        if net.N < math.inf:
+            return policy
+        # ρ ignores b and μs is linear in it: pull b towards 0 or 1 until the relay just keeps up.
+        point = decoupled.primary_point(net, policy, lambda_p, jnp.array(True))
+        arrivals, capacity = decoupled.relay_rates(net, policy, point)
+        spare = jnp.maximum(capacity - arrivals, 0.0)
+        lower = point.mu_s > spare
+        scale = jnp.where(lower, spare / point.mu_s, arrivals / (capacity - point.mu_s))
+        scale = jnp.clip(jnp.nan_to_num(scale), 0.0, 1.0)[..., None, None]
+        b = jnp.where(lower[..., None, None], policy.b * scale, 1 - (1 - policy.b) * scale)
+        return unchecked(policy.a, b)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coupled:
+    max_delay: float | None = None
+    name: ClassVar[str] = "coupled"
+
+    def footprint(self, net: Network) -> int:
+        return 8 * states(net) ** 2
+
+    def work(self, net: Network) -> int:
+        return states(net) ** 2 * (states(net) + 100) * int(net.M + net.N + 1)
+
+    def evaluate(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
+        point = coupled.evaluate(net, policy, lambda_p, active)
+        if self.max_delay is None:
+            return point
+        return where_stable(dataclasses.replace(point, stable=point.primary_delay <= self.max_delay))
+
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
+        point = coupled.evaluate(net, policy, lambda_p, active)
+        merit = lax.select(point.stable, point.mu_s, jnp.full_like(point.mu_s, -1.0))
+        if self.max_delay is None:
+            return merit, jnp.full_like(merit, -1.0)
+        delay = jnp.where(point.stable, jnp.minimum(point.primary_delay, 1e30), 0.5)
+        return merit, jnp.log(delay / self.max_delay)
+
+    def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
+        return policy
+
+
+jax.tree_util.register_dataclass(Decoupled)
+
+
+def choose(net: Network, model: str, max_delay: float | None = None) -> Model:
+    """The model of this name, if it can serve the network."""
+    checks.instance("net", net, Network)
+    checks.one_of("model", model, MODELS)
+    if model == "decoupled":
+        if max_delay is not None:
+            raise checks.BadValue("max_delay", "needs the coupled model: the paper's has no delay")
+        return Decoupled()
+    coupled.check(net)
+    return Coupled(None if max_delay is None else checks.positive("max_delay", max_delay))

@@ -1,0 +1,1 @@
+"""The system: a network, a policy, and what happens in one slot."""

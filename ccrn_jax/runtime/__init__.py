@@ -1,0 +1,1 @@
+"""Where the spans of a long search run, and how it survives. Knows nothing of radios."""

@@ -1,0 +1,1 @@
+"""The best policy: one method a file, behind `optimize` and `region`."""
