@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ccrn_jax import checks
-from ccrn_jax.analysis import batches, coupled, decoupled, models
+from ccrn_jax.analysis import batches, decoupled, models
 from ccrn_jax.analysis.results import OperatingPoint, Rates
 from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network, states
@@ -56,7 +56,8 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
         solve = functools.partial(decoupled.rates_in_place, _chain(net), net)
         rates = batches.in_chunks(solve, policy, rho, shape, max(_IN_PLACE_VALUES // states(net), 16))
     else:
-        rates = batches.run(decoupled.service_rates, net, policy, rho, shape, 2 * states(net))
+        footprint = models.Decoupled().footprint(net)
+        rates = batches.run(decoupled.service_rates, net, policy, rho, shape, footprint)
     if not traced(rates) and np.isnan(rates.mu_p + rates.mu_s).any():
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
     return rates
@@ -73,12 +74,11 @@ def evaluate(net: Network, policy: Policy, lambda_p: Any, model: str = "decouple
     >>> point.stable, point.mu_s.round(4)
     (array([ True, False]), array([0.2209, 0.    ]))
     """
-    footprint = models.choose(net, model).footprint(net)
+    chosen = models.choose(net, model)
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
     check_values(policy)
     shape = batches.batch_shape(policy, "lambda_p", lambda_p)
-    analysis = decoupled.evaluate if model == "decoupled" else coupled.evaluate
-    point = batches.run(analysis, net, policy, lambda_p, shape, footprint)
+    point = batches.run(chosen.analysis, net, policy, lambda_p, shape, chosen.footprint(net))
     if not traced(point) and math.isnan(np.sum(point.mu_s)):
         raise ArithmeticError(f"the operating point of a policy on {net} could not be resolved")
     return point

@@ -13,6 +13,7 @@ from ccrn_jax.analysis import coupled, decoupled, traffic
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.network import Network, band_width, states
 from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_kernels.backend import reads_numpy
 
 MODELS = ("decoupled", "coupled")
 
@@ -28,8 +29,12 @@ class Model(Protocol):
     def work(self, net: Network) -> int:
         """Roughly how many multiply-adds one solve takes."""
 
-    def evaluate(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
-        """The operating point. One that breaks a constraint of the model counts as unstable."""
+    @staticmethod
+    def analysis(net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
+        """The operating point."""
+
+    def constrain(self, point: OperatingPoint) -> OperatingPoint:
+        """Counts a point that breaks a constraint of the model as unstable."""
 
     def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
         """What gradient ascent should climb, and a constraint that it should keep at or below 0.
@@ -41,18 +46,20 @@ class Model(Protocol):
         """The policy of the same family that achieves this one's merit."""
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Decoupled:
     name: ClassVar[str] = "decoupled"
+    analysis = staticmethod(decoupled.evaluate)
 
     def footprint(self, net: Network) -> int:
-        return 2 * states(net)
+        return 2 * states(net) + solve_footprint(net)
 
     def work(self, net: Network) -> int:
-        return states(net) * (band_width(net) + 3) ** 2
+        return states(net) * (band_width(net) + 3) ** 2 + 300
 
-    def evaluate(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
-        return decoupled.evaluate(net, policy, lambda_p, active)
+    def constrain(self, point: OperatingPoint) -> OperatingPoint:
+        return point
 
     def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
         point = decoupled.primary_point(net, policy, lambda_p, active)
@@ -86,6 +93,7 @@ class Decoupled:
 class Coupled:
     max_delay: float | None = None
     name: ClassVar[str] = "coupled"
+    analysis = staticmethod(coupled.evaluate)
 
     def footprint(self, net: Network) -> int:
         return 8 * states(net) ** 2
@@ -93,8 +101,7 @@ class Coupled:
     def work(self, net: Network) -> int:
         return states(net) ** 2 * (states(net) + 100) * int(net.M + net.N + 1)
 
-    def evaluate(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
-        point = coupled.evaluate(net, policy, lambda_p, active)
+    def constrain(self, point: OperatingPoint) -> OperatingPoint:
         if self.max_delay is None:
             return point
         return where_stable(dataclasses.replace(point, stable=point.primary_delay <= self.max_delay))
@@ -111,7 +118,9 @@ class Coupled:
         return policy
 
 
-jax.tree_util.register_dataclass(Decoupled)
+def solve_footprint(net: Network) -> int:
+    """The values that a solve holds beside its policy. The C++ kernel builds no band."""
+    return 4 if reads_numpy() else 16 * states(net) + 3 * band_width(net) ** 2
 
 
 def choose(net: Network, model: str, max_delay: float | None = None) -> Model:

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +37,7 @@ class OperatingPoint:
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:
     """Replaces the numbers of the unstable entries with the values that say so."""
-    blanked = jax.tree.map(lambda x: jnp.where(point.stable, x, jnp.nan), point)
-    mu_s = jnp.where(point.stable, point.mu_s, 0.0)
+    xp = point.stable.__array_namespace__()
+    blanked = jax.tree.map(lambda x: xp.where(point.stable, x, xp.nan), point)
+    mu_s = xp.where(point.stable, point.mu_s, 0.0)
     return dataclasses.replace(blanked, stable=point.stable, mu_s=mu_s)

@@ -61,6 +61,11 @@ class Network:
 pytree.register(Network, static=("M", "N"))
 
 
+def described(net: Network) -> dict[str, float | str]:
+    """The network as JSON holds it."""
+    return {name: "inf" if value == math.inf else value for name, value in vars(net).items()}
+
+
 def states(net: Network) -> int:
     return math.prod(net.shape)
 

@@ -1,0 +1,138 @@
+"""The public searches: checks in front, a method behind, and the gap to the optimum added."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ccrn_jax import checks
+from ccrn_jax.analysis import models
+from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.policy import written_out
+from ccrn_jax.search import exact
+from ccrn_jax.search.method import Method, Problem, Progress
+from ccrn_jax.search.results import Optimum, Region
+from ccrn_kernels.precision import numbers, traced
+
+MAX_LOADS = 10_000
+MAX_POLICY_VALUES = 1 << 25  # loads × states, since each load has its own policy
+POINTS = 50
+
+
+def optimize(
+    net: Network,
+    lambda_p: Any,
+    method: Method | None = None,
+    model: str = "decoupled",
+    *,
+    max_delay: float | None = None,
+    progress: Progress | None = None,
+) -> Optimum:
+    """The policy that gives the secondary user the highest service rate under each load.
+
+    Args:
+        method: `Exact()`, `Grid()`, `Gradient()` or `LinearProgram()`. The default is `Exact()` for
+            the decoupled model and `Gradient()` for the coupled one.
+        model: "decoupled", the paper's, or "coupled", the protocol's.
+        max_delay: a bound on the mean primary delay in slots, for the coupled model.
+        progress: called now and then with the work done, the work in all, and the best μs so far.
+    """
+    loads = _loads(lambda_p)
+    method, analysis = prepare(net, loads.size, method, model, max_delay)
+    problem = Problem(net, analysis, loads.ravel(), progress or _silent)
+    found = method._solve(problem)
+
+    gap = np.full(loads.size, np.nan)
+    if model == "decoupled":
+        best = found if isinstance(method, exact.Exact) else exact.solve(net, loads.ravel())
+        gap = np.where(best.converged, best.point.mu_s - found.point.mu_s, np.nan)
+    arrays = vars(found.point) | {
+        "gap": gap,
+        "delay_met": None if max_delay is None else found.point.stable,
+        "converged": found.converged,
+        "policy": written_out(net, found.policy),
+    }
+    return Optimum(
+        **jax.tree.map(lambda x: x.reshape(loads.shape + x.shape[1:])[()], arrays),
+        lambda_p=loads.copy()[()],
+        complete=bool(found.converged.all()),
+        evaluated=found.evaluated,
+        history=None if found.history is None else found.history.reshape(-1, *loads.shape),
+        network=net,
+        method=method,
+        model=model,
+        max_delay=None if max_delay is None else float(max_delay),
+    )
+
+
+def region(
+    net: Network,
+    lambda_p: Any = None,
+    method: Method | None = None,
+    model: str = "decoupled",
+    *,
+    points: int = POINTS,
+    max_delay: float | None = None,
+    progress: Progress | None = None,
+) -> Region:
+    """The boundary of the stable throughput region: `optimize` over a row of loads.
+
+    With no `lambda_p`, there are `points` loads from 0 to just below `lambda_p_max`.
+
+    >>> import ccrn_jax as ccrn
+    >>> boundary = ccrn.region(ccrn.Network(M=3, N=3), points=3)
+    >>> boundary.lambda_p.round(3), boundary.mu_s.round(3)
+    (array([0.   , 0.19 , 0.379]), array([0.4  , 0.313, 0.05 ]))
+    """
+    points = checks.whole("points", points, 2, MAX_LOADS)
+    loads = None if lambda_p is None else np.atleast_1d(_loads(lambda_p))
+    if loads is not None and loads.ndim > 1:
+        raise checks.BadValue("lambda_p", f"must be one row of loads; got shape {loads.shape}")
+    method, _ = prepare(net, points if loads is None else loads.size, method, model, max_delay)
+
+    highest = net.f_pd if model == "coupled" else method._lambda_p_max(net)
+    if highest is None:
+        highest = exact.lambda_p_max(net)
+    if loads is None:
+        # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
+        loads = np.linspace(0, float(f"{highest * (1 - 2e-9):.10g}"), points)
+    best = optimize(net, loads, method, model, max_delay=max_delay, progress=progress)
+    fields = {field.name: getattr(best, field.name) for field in dataclasses.fields(best)}
+    return Region(**fields, lambda_p_max=highest)
+
+
+def prepare(
+    net: Network, loads: int, method: Method | None, model: str, max_delay: float | None
+) -> tuple[Method, models.Model]:
+    """The method and the model of a search, or the reason why it cannot run."""
+    analysis = models.choose(net, model, max_delay)
+    if traced(net):
+        raise checks.BadValue("net", "cannot be traced in a search; differentiate `evaluate`")
+    if loads * states(net) > MAX_POLICY_VALUES:
+        most = MAX_POLICY_VALUES // states(net)
+        raise checks.BadValue("points", f"is limited to {most:,} loads at this size; got {loads:,}")
+    if method is None and model == "coupled":
+        from ccrn_jax.search.gradient import Gradient  # optax is slow to import
+
+        method = Gradient()
+    method = exact.Exact() if method is None else method
+    if not isinstance(method, Method):
+        allowed = "Exact(), Grid(), Gradient() or LinearProgram()"
+        raise checks.BadValue("method", f"must be {allowed}; got {method!r:.60}")
+    method._check(net, analysis, loads)
+    return method, analysis
+
+
+def _loads(lambda_p: Any) -> np.ndarray:
+    if traced(lambda_p):
+        raise checks.BadValue("lambda_p", "cannot be traced in a search; differentiate `evaluate`")
+    loads = numbers("lambda_p", lambda_p)
+    if not 1 <= loads.size <= MAX_LOADS:
+        raise checks.BadValue("lambda_p", f"must hold 1 to {MAX_LOADS:,} loads; got {loads.size:,}")
+    checks.probabilities("lambda_p", loads)
+    return loads
+
+
+def _silent(done: int, total: int, mu_s: np.ndarray) -> None:
+    """The default `progress`."""

@@ -1,0 +1,61 @@
+"""What `optimize` and `region` return."""
+
+import dataclasses
+from typing import Any
+
+from ccrn_jax.model import pytree
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.policy import Policy
+from ccrn_jax.search.method import Method
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Optimum:
+    """The best policy that a method found at each load. Arrays have the shape of `lambda_p`.
+
+    Attributes:
+        stable: whether it found a stable policy that meets any bound on delay. If not, `mu_s` is 0,
+            the other rates are NaN, and `policy` is one that failed.
+        rho, mu_p, mu_s, primary_delay: that policy's operating point.
+        policy: `a` and `b` as (..., M + 1, N + 1), with the fixed entries in place.
+        gap: the exact optimum less `mu_s`. NaN in the coupled model, where it is not known.
+        delay_met: whether `max_delay` is met. None with no bound.
+        converged: whether the search at this load ran to its end.
+        complete: whether it did so at every load.
+        evaluated: the number of policies tried. A grid counts each once, however many loads.
+        history: from `Gradient`, the best μs after each step, (steps, ...). Otherwise None.
+        network, method, model, max_delay: what was asked.
+    """
+
+    lambda_p: Any
+    stable: Any
+    rho: Any
+    mu_p: Any
+    mu_s: Any
+    primary_delay: Any
+    gap: Any
+    delay_met: Any
+    converged: Any
+    complete: bool
+    evaluated: int
+    policy: Policy = dataclasses.field(repr=False)
+    history: Any = dataclasses.field(repr=False)
+    network: Network
+    method: Method
+    model: str
+    max_delay: float | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Region(Optimum):
+    """The optimum over a row of loads: the boundary of the stable throughput region.
+
+    Attributes:
+        lambda_p_max: the load above which no policy is stable, with no regard to `max_delay`.
+    """
+
+    lambda_p_max: float
+
+
+for _result in (Optimum, Region):
+    pytree.register(_result, static=("network", "method", "model", "max_delay"))

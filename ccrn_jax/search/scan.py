@@ -1,0 +1,148 @@
+"""The compiled step of a grid search: a span of positions in, the best at each load out."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ccrn_jax.analysis.models import Model, solve_footprint
+from ccrn_jax.model.network import Network, states
+from ccrn_jax.runtime import devices
+from ccrn_jax.runtime.sweep import Best
+from ccrn_jax.search import screen as screening
+from ccrn_jax.search.numbering import Numbering
+
+# Policies are ranked by μs in these units, and ties go to the lowest position. Rounding differs
+# between machines and batch sizes, and must not decide between policies that are equally good.
+UNIT = 2.0**-36
+UNSTABLE = -1
+# A score and a place in the span share one integer, so that a maximum ranks by both.
+LONGEST_SPAN = 1 << 25
+_FAILED = 1 << 37  # the score of a policy whose operating point could not be resolved
+_SURVIVOR_SHARE = 32  # one round evaluates in full at most this fraction of a chunk
+
+
+class Sizes(NamedTuple):
+    chunk: int  # policies screened at once
+    slots: int  # pairs of a policy and a load evaluated at once
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scan:
+    """All that a worker needs to search any span of a grid."""
+
+    net: Network
+    model: Model
+    numbering: Numbering
+    lambda_p: np.ndarray
+    chunk_size: int | None
+
+    def __call__(self, start: int, stop: int, scores: list[int]) -> tuple[Best, int]:
+        """The best of the span wherever it beats `scores`, and the least span worth a call."""
+        low, high = self.numbering.split(start)
+        with jax.enable_x64():
+            span = low, high, stop - start, self.screen(scores)
+            run = functools.partial(self._keys, span)
+            keys, chunk = devices.fitting_memory(run, self.chunk_size or self._chunk())
+        found, place = np.divmod(keys.max(0), LONGEST_SPAN)
+        if (found == _FAILED).any():
+            raise ArithmeticError(f"an operating point on {self.net} could not be resolved")
+        positions = [start + LONGEST_SPAN - 1 - place for place in place.tolist()]
+        return Best(found.tolist(), positions), chunk * len(keys)
+
+    def screen(self, scores: list[int]) -> screening.Screen | None:
+        if self.model.name != "decoupled":
+            return None
+        return _plan(self.net, tuple(self.lambda_p), tuple(scores))
+
+    def sizes(self, chunk: int) -> Sizes:
+        loads = len(self.lambda_p)
+        if self.model.name != "decoupled":
+            return Sizes(chunk, chunk * loads)
+        return Sizes(chunk, max(chunk // _SURVIVOR_SHARE, min(chunk * loads, 64)))
+
+    def _keys(self, span: tuple, chunk: int) -> np.ndarray:
+        fixed = devices.mesh(), self.numbering, self.sizes(chunk)
+        return np.asarray(step(*fixed, self.net, self.model, self.lambda_p, *span))
+
+    def _chunk(self) -> int:
+        loads = len(self.lambda_p)
+        values = loads * self.model.footprint(self.net)
+        if self.model.name == "decoupled":
+            solves = screening.node_count(loads) * solve_footprint(self.net)
+            values = 2 * states(self.net) + solves + loads
+        whole_grid = 1 << (self.numbering.count - 1).bit_length()
+        return min(devices.batch_size(values, work(self.net, self.model, loads)), whole_grid)
+
+
+def work(net: Network, model: Model, loads: int) -> int:
+    """Roughly the multiply-adds that one policy takes."""
+    return model.work(net) * (screening.node_count(loads) if model.name == "decoupled" else loads)
+
+
+@functools.lru_cache(maxsize=1)  # the best so far seldom changes between spans
+def _plan(net: Network, lambda_p: tuple[float, ...], scores: tuple[int, ...]) -> screening.Screen:
+    return screening.plan(net, np.array(lambda_p), (np.array(scores) + 0.5) * UNIT)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def step(mesh: devices.Mesh, numbering: Numbering, sizes: Sizes, *arguments: object) -> Array:
+    """The best key that each device finds at each load, (devices, loads)."""
+    search = functools.partial(_search, numbering, sizes)
+    return devices.on_each(mesh, search, shared=arguments)
+
+
+def _search(
+    numbering: Numbering,
+    sizes: Sizes,
+    net: Network,
+    model: Model,
+    lambda_p: Array,
+    low: Array,
+    high: Array,
+    length: Array,
+    screen: screening.Screen | None,
+) -> Array:
+    """This device's chunks of the span: every `stride` places, from `first`."""
+    first, stride = devices.index() * sizes.chunk, devices.count() * sizes.chunk
+    pairs = len(lambda_p) * sizes.chunk
+    rows = -(-pairs // sizes.slots)
+
+    def evaluate(start: Array, pair: Array, active: Array, best: Array) -> Array:
+        load, place = pair // sizes.chunk, start + pair % sizes.chunk
+        policy = numbering.decode(net, low + place, high)
+        point = model.constrain(model.analysis(net, policy, lambda_p[load], active))
+        score = jnp.where(jnp.isnan(point.mu_s), _FAILED, jnp.round(point.mu_s / UNIT))
+        key = score.astype(jnp.int64) * LONGEST_SPAN + (LONGEST_SPAN - 1 - place)
+        return best.at[load].max(jnp.where(active & point.stable, key, UNSTABLE))
+
+    def chunk(index: Array, best: Array) -> Array:
+        start = first + index * stride
+        place = start + jnp.arange(sizes.chunk)
+        waiting = jnp.broadcast_to(place < length, (len(lambda_p), sizes.chunk))
+        if screen is not None:
+            policy = numbering.decode(net, low + place, high)
+            waiting = screening.survivors(net, screen, policy, lambda_p, place < length)
+
+        # The pairs are dealt into columns, and each round takes the next survivor of every column.
+        # That is many times cheaper than sorting or compacting them.
+        waiting = jnp.pad(waiting.ravel(), (0, rows * sizes.slots - pairs)).reshape(rows, -1)
+        row = jnp.arange(rows, dtype=jnp.int32)[:, None]
+
+        def after(taken: Array) -> Array:
+            return jnp.where(waiting & (row > taken), row, rows).min(0)
+
+        def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            taken, best = state
+            pair = jnp.minimum(taken * sizes.slots + jnp.arange(sizes.slots), pairs - 1)
+            return after(taken), evaluate(start, pair, taken < rows, best)
+
+        state = after(jnp.int32(-1)), best
+        return lax.while_loop(lambda state: (state[0] < rows).any(), one_round, state)[1]
+
+    nothing = jnp.full(len(lambda_p), UNSTABLE, jnp.int64)
+    return lax.fori_loop(0, -((first - length) // stride), chunk, nothing)[None]
