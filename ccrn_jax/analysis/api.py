@@ -53,7 +53,7 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     policy, rho = _arguments(net, policy, "rho", rho)
     shape = batches.batch_shape(policy, "rho", rho)
     if not traced(net, policy, rho) and reads_numpy():
-        solve = functools.partial(decoupled.rates_in_place, _chain(net), net)
+        solve = functools.partial(decoupled.rates_in_place, chain_of(net), net)
         rates = batches.in_chunks(solve, policy, rho, shape, max(_IN_PLACE_VALUES // states(net), 16))
     else:
         footprint = models.Decoupled().footprint(net)
@@ -91,7 +91,8 @@ def _arguments(net: Network, policy: Policy, name: str, values: Any) -> tuple[Po
 
 
 @functools.lru_cache(maxsize=4)
-def _chain(net: Network) -> ControlledChain:
+def chain_of(net: Network) -> ControlledChain:
+    """The table of moves, as NumPy."""
     with jax.ensure_compile_time_eval():  # the caller may be inside a trace of its own
         return in_float64(_compiled_chain, net)
 

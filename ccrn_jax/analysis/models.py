@@ -6,7 +6,7 @@ from typing import ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import coupled, decoupled, traffic
@@ -16,6 +16,7 @@ from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_kernels.backend import reads_numpy
 
 MODELS = ("decoupled", "coupled")
+Merit = tuple[Array, Array | None]
 
 
 class Model(Protocol):
@@ -36,8 +37,8 @@ class Model(Protocol):
     def constrain(self, point: OperatingPoint) -> OperatingPoint:
         """Counts a point that breaks a constraint of the model as unstable."""
 
-    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
-        """What gradient ascent should climb, and a constraint that it should keep at or below 0.
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
+        """What gradient ascent should climb, and any excess that it should keep at or below 0.
 
         The merit is μs where that is defined. Elsewhere it is negative, and rises towards stability.
         """
@@ -61,7 +62,7 @@ class Decoupled:
     def constrain(self, point: OperatingPoint) -> OperatingPoint:
         return point
 
-    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
         point = decoupled.primary_point(net, policy, lambda_p, active)
         mu_s = point.mu_s
         if net.N == math.inf:  # all that the relay does not need, which `settle` then hands over
@@ -72,7 +73,7 @@ class Decoupled:
         rho = jnp.clip((start + jnp.maximum(start, end)) / 2, 0.05, 0.95)
         climbing = active & ~point.stable
         shortfall = decoupled.service_rates(net, policy, rho, climbing).mu_p - 2
-        return jnp.where(point.stable, mu_s, shortfall), jnp.full_like(mu_s, -1.0)
+        return jnp.where(point.stable, mu_s, shortfall), None
 
     def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
         if net.N < math.inf:
@@ -106,13 +107,13 @@ class Coupled:
             return point
         return where_stable(dataclasses.replace(point, stable=point.primary_delay <= self.max_delay))
 
-    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> tuple[Array, Array]:
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
         point = coupled.evaluate(net, policy, lambda_p, active)
-        merit = lax.select(point.stable, point.mu_s, jnp.full_like(point.mu_s, -1.0))
+        merit = jnp.where(point.stable, point.mu_s, -1.0)
         if self.max_delay is None:
-            return merit, jnp.full_like(merit, -1.0)
-        delay = jnp.where(point.stable, jnp.minimum(point.primary_delay, 1e30), 0.5)
-        return merit, jnp.log(delay / self.max_delay)
+            return merit, None
+        delay = jnp.where(point.stable, jnp.minimum(point.primary_delay, 1e30), self.max_delay / 2)
+        return merit, jnp.log(delay / self.max_delay) + 1e-12  # so rounding cannot break the bound
 
     def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
         return policy

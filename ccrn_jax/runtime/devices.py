@@ -37,6 +37,11 @@ def on_each(mesh: Mesh, function: Callable[..., T], shared: tuple, split: tuple 
     return mapped(*shared, *split)
 
 
+def spread(mesh: Mesh, arrays: T) -> T:
+    """Places arrays as `on_each` returns them, so that a loop over it compiles once."""
+    return jax.device_put(arrays, jax.NamedSharding(mesh, PartitionSpec(_AXIS)))
+
+
 def index() -> jax.Array:
     """Inside `on_each`, which device this is."""
     return jax.lax.axis_index(_AXIS)

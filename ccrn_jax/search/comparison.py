@@ -1,0 +1,125 @@
+"""The grid, gradient and exact methods on one problem, each timed apart from its compilation."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax.monitoring
+import numpy as np
+
+from ccrn_jax import checks
+from ccrn_jax.analysis import models
+from ccrn_jax.model.network import Network
+from ccrn_jax.search import scan
+from ccrn_jax.search.api import prepare, region
+from ccrn_jax.search.exact import Exact
+from ccrn_jax.search.gradient import Gradient
+from ccrn_jax.search.grid import Grid
+from ccrn_jax.search.method import Method
+from ccrn_jax.search.numbering import Numbering
+from ccrn_jax.search.results import Region
+
+POINTS = 20
+_GRID_WORK = 2.5e11  # what a default grid may take: about half a minute on two cores
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison:
+    """One method's part in a comparison.
+
+    Attributes:
+        seconds: its time without compilation.
+        compile_seconds: its time tracing and compiling. What methods share counts for the first.
+        trace_seconds, trace_mu_s: its best μs at each load as that time went on, (times, loads).
+    """
+
+    region: Region
+    seconds: float
+    compile_seconds: float
+    trace_seconds: np.ndarray
+    trace_mu_s: np.ndarray
+
+
+def compare(
+    net: Network,
+    lambda_p: Any = None,
+    methods: Mapping[str, Method] | None = None,
+    model: str = "decoupled",
+    *,
+    points: int = POINTS,
+    max_delay: float | None = None,
+) -> dict[str, Comparison]:
+    """Runs several methods on the same loads, and gives each one's result under its name.
+
+    The default methods are the exact one, the full grid with as many levels as are quick (left out
+    if two are too many), the identical grid, and gradient ascent.
+    """
+    points = checks.whole("points", points, 2, 10_000)
+    loads = points if lambda_p is None else max(np.size(lambda_p), 1)
+    if methods is None:
+        methods = contenders(net, model, loads)
+    checks.instance("methods", methods, Mapping)
+    for method in methods.values():
+        prepare(net, loads, method, model, max_delay)
+
+    results = {}
+    for name, method in methods.items():
+        results[name] = _timed(net, lambda_p, method, model, points=points, max_delay=max_delay)
+        lambda_p = results[name].region.lambda_p
+    return results
+
+
+def contenders(net: Network, model: str, loads: int) -> dict[str, Method]:
+    each = scan.work(net, models.choose(net, model), loads)
+
+    def finest(family: str, *levels: int) -> Grid | None:
+        quick = (n for n in levels if Numbering.of(net, family, n).count * each <= _GRID_WORK)
+        return next((Grid(n, family) for n in quick), None)
+
+    methods = {
+        "exact": Exact() if model == "decoupled" else None,
+        "full grid": finest("full", 11, 5, 3, 2),
+        "identical grid": finest("identical", 101, 21, 5) or Grid(2, "identical"),
+        "gradient": Gradient(),
+    }
+    return {name: method for name, method in methods.items() if method}
+
+
+def _timed(*arguments: Any, **options: Any) -> Comparison:
+    trace = []
+    with _compilations() as spans:
+        began = time.time()
+
+        def record(done: int, total: int, mu_s: np.ndarray) -> None:
+            trace.append((time.time() - began - _covered(spans), mu_s))
+
+        result = region(*arguments, **options, progress=record)
+        record(1, 1, result.mu_s)
+    seconds, mu_s = map(np.array, zip(*trace, strict=True))
+    return Comparison(result, float(seconds[-1]), _covered(spans), seconds, mu_s)
+
+
+@contextlib.contextmanager
+def _compilations() -> Iterator[list[tuple[float, float]]]:
+    """Collects the spans of time in which JAX traces, lowers or compiles."""
+    spans = []
+
+    def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        yield spans
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+
+
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """The length of their union: traces nest."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return total
