@@ -21,7 +21,6 @@ from ccrn_kernels.backend import reads_numpy
 from ccrn_kernels.controlled import ControlledChain
 from ccrn_kernels.precision import in_float64, numbers, traced
 
-_IN_PLACE_VALUES = 1 << 22  # of a, and of b, in one call of the kernel
 
 
 def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
@@ -52,12 +51,8 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     """
     policy, rho = _arguments(net, policy, "rho", rho)
     shape = batches.batch_shape(policy, "rho", rho)
-    if not traced(net, policy, rho) and reads_numpy():
-        solve = functools.partial(decoupled.rates_in_place, chain_of(net), net)
-        rates = batches.in_chunks(solve, policy, rho, shape, max(_IN_PLACE_VALUES // states(net), 16))
-    else:
-        footprint = models.Decoupled().footprint(net)
-        rates = batches.run(decoupled.service_rates, net, policy, rho, shape, footprint)
+    footprint = models.Decoupled().footprint(net)
+    rates = batches.run(decoupled.service_rates, net, policy, rho, shape, footprint)
     if not traced(rates) and np.isnan(rates.mu_p + rates.mu_s).any():
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
     return rates
@@ -88,13 +83,3 @@ def _arguments(net: Network, policy: Policy, name: str, values: Any) -> tuple[Po
     policy, values = fitted(net, policy), numbers(name, values)
     checks.probabilities(name, values)
     return policy, values
-
-
-@functools.lru_cache(maxsize=4)
-def chain_of(net: Network) -> ControlledChain:
-    """The table of moves, as NumPy."""
-    with jax.ensure_compile_time_eval():  # the caller may be inside a trace of its own
-        return in_float64(_compiled_chain, net)
-
-
-_compiled_chain = jax.jit(slot.chain)

@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from ccrn_jax import checks
-from ccrn_jax.model.network import Network
+from ccrn_jax.analysis import decoupled
+from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_kernels.backend import reads_numpy
 from ccrn_kernels.precision import in_float64, traced
 
 T = TypeVar("T")
@@ -19,6 +21,10 @@ Analysis = Callable[[Network, Policy, Any, Any], T]
 MAX_VALUES = 1 << 27  # in one result array: 1 GiB
 _CHUNK_VALUES = 1 << 21
 _SMALLEST_CHUNK = 64
+
+# Up to these batch sizes, NumPy around the C++ kernel is done before XLA would have compiled.
+_UNCOMPILED: dict[Callable, float] = {decoupled.service_rates: math.inf, decoupled.evaluate: 1 << 17}
+_DIRECT_VALUES = 1 << 21
 
 
 @functools.cache
@@ -50,23 +56,34 @@ def run(
     if traced(net, policy, values):
         return compiled(analysis)(net, policy, values, np.True_)
 
+    count = math.prod(shape)
+    if count <= _UNCOMPILED.get(analysis, -1) and reads_numpy():
+
+        def directly(policy: Policy, values: np.ndarray) -> T:
+            with np.errstate(all="ignore"):  # branches that `where` discards divide by zero
+                return analysis(net, policy, values, np.True_)
+
+        return _in_chunks(directly, policy, values, shape, max(_DIRECT_VALUES // states(net), 16))
+
     # Chunks come in few sizes, padded with inactive entries, so a new batch size seldom compiles.
     size = _SMALLEST_CHUNK
-    while size < math.prod(shape):
+    while size < count:
         size *= 8
     size = min(size, 1 << max((_CHUNK_VALUES // footprint).bit_length() - 1, 0))
 
     def padded(policy: Policy, values: np.ndarray) -> T:
-        def pad(rows: np.ndarray) -> np.ndarray:
-            return np.pad(rows, [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+        def pad(rows: np.ndarray, *core: int) -> np.ndarray:
+            full = np.zeros((size, *core))
+            full[: len(rows)] = rows
+            return full
 
-        arguments = jax.tree.map(pad, (policy, values))
-        return in_float64(compiled(analysis), net, *arguments, np.arange(size) < len(values))
+        policy = unchecked(pad(policy.a, *net.shape), pad(policy.b, *net.shape))
+        return in_float64(compiled(analysis), net, policy, pad(values), np.arange(size) < len(values))
 
-    return in_chunks(padded, policy, values, shape, size)
+    return _in_chunks(padded, policy, values, shape, size)
 
 
-def in_chunks(
+def _in_chunks(
     function: Callable[[Policy, np.ndarray], T], policy: Policy, values: Any, shape: tuple, size: int
 ) -> T:
     """Calls a function on flat runs of the batch, which is never written out whole."""

@@ -1,10 +1,13 @@
-"""The paper's model: the primary user is busy independently in each slot, with probability ρ."""
+"""The paper's model: the primary user is busy independently in each slot, with probability ρ.
+
+`service_rates` and `evaluate` also take flat NumPy batches: see `batches`.
+"""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ccrn_jax.analysis import roots, traffic
@@ -36,22 +39,13 @@ def stationary(net: Network, policy: Policy, rho: Array, active: Array) -> Array
 
 def service_rates(net: Network, policy: Policy, rho: Array, active: Array) -> Rates:
     """Equations 2 and 4."""
-    return rates_on(slot.chain(net), net, slot.choices(net, policy), rho, active)
+    chain = slot.chain(net, rho.__array_namespace__())
+    return _rates(chain, net, slot.choices(net, policy), rho, active)
 
 
-def rates_on(chain: ControlledChain, net: Network, choices: Pair, rho: Array, active: Array) -> Rates:
-    """`service_rates` for loops, which build the chain once."""
+def _rates(chain: ControlledChain, net: Network, choices: Pair, rho: Array, active: Array) -> Rates:
     weights = slot.weights(net, rho)
-    return _rates(net, weights, *chain.averages(choices, weights, active))
-
-
-def rates_in_place(chain: ControlledChain, net: Network, policy: Policy, rho: Any) -> Rates:
-    """`service_rates` for a flat NumPy batch, read by the C++ kernel where it lies."""
-    weights = slot.weights(net, rho)
-    return _rates(net, weights, *chain.averages_in_place(slot.choices(net, policy), weights))
-
-
-def _rates(net: Network, weights: Pair, admitted: Any, delivered: Any) -> Rates:
+    admitted, delivered = chain.averages(choices, weights, active)
     return Rates(net.f_pd + admitted, weights[1] * delivered)
 
 
@@ -66,16 +60,18 @@ def evaluate(net: Network, policy: Policy, lambda_p: Array, active: Array) -> Op
 
 
 def primary_point(net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
-    """Where the primary queue settles. The numbers are finite, but meaningless, where it does not."""
-    chain, choices = slot.chain(net), slot.choices(net, policy)
-    rho, stable = _busy_probability(chain, net, choices, lambda_p, active)
-    rates = rates_on(chain, net, choices, rho, stable)
+    """Where the primary queue settles. Where it does not, the rates at a ρ where it comes near."""
+    xp = lambda_p.__array_namespace__()
+    chain, choices = slot.chain(net, xp), slot.choices(net, policy)
+    search = _busy_probability if xp is np else _differentiable_busy_probability
+    rho, stable = search(chain, net, choices, lambda_p, active)
+    rates = _rates(chain, net, choices, rho, active)
     return OperatingPoint(stable, rho, rates.mu_p, rates.mu_s)
 
 
 def relay_rates(net: Network, policy: Policy, point: OperatingPoint) -> Pair:
     """For an unbounded relay: λsp, and μs + μsp, the rate of all successful transmissions."""
-    always_own = unchecked(policy.a, jnp.ones((1, 1)))
+    always_own = unchecked(policy.a, np.ones((1, 1)))
     capacity = service_rates(net, always_own, point.rho, point.stable)
     return point.rho * (point.mu_p - net.f_pd), capacity.mu_s
 
@@ -83,32 +79,37 @@ def relay_rates(net: Network, policy: Policy, point: OperatingPoint) -> Pair:
 def _excess(
     chain: ControlledChain, net: Network, choices: Pair, lambda_p: Array, rho: Array, active: Array
 ) -> Array:
-    return rho * rates_on(chain, net, choices, rho, active).mu_p - lambda_p
+    return rho * _rates(chain, net, choices, rho, active).mu_p - lambda_p
 
 
-@jax.custom_jvp
 def _busy_probability(
     chain: ControlledChain, net: Network, choices: Pair, lambda_p: Array, active: Array
 ) -> Pair:
-    shape = jnp.broadcast_shapes(*(x.shape[:-1] for x in choices), lambda_p.shape, active.shape)
-    lambda_p = jnp.broadcast_to(lambda_p, shape)
-    most_admitted = jnp.where(slot.to_states(net, free_entries(net)[0]), choices[0], 0.0).max(-1)
+    xp = lambda_p.__array_namespace__()
+    shape = np.broadcast_shapes(*(x.shape[:-1] for x in choices), lambda_p.shape, active.shape)
+    lambda_p = xp.broadcast_to(lambda_p, shape)
+    most_admitted = xp.where(slot.to_states(net, free_entries(net)[0]), choices[0], 0.0).max(-1)
+    start, end = traffic.root_range(net, lambda_p, most_admitted)
     rho, found = roots.first_root(
         lambda rho, wanted: _excess(chain, net, choices, lambda_p, rho, wanted),
         lambda rho: traffic.roughness(net, rho, most_admitted),
-        *traffic.root_range(net, lambda_p, most_admitted),
+        start,
+        end,
         tolerance=1e-15 * lambda_p,
         active=active,
     )
-    return jnp.where(found, rho, 0.5), found
+    return xp.where(found, rho, xp.clip((start + end) / 2, 0.05, 0.95)), found
 
 
-@_busy_probability.defjvp
+_differentiable_busy_probability = jax.custom_jvp(_busy_probability)
+
+
+@_differentiable_busy_probability.defjvp
 def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Pair, tuple]:
-    rho, found = _busy_probability(*primals)
-    given, changes = primals[:-1], tangents[:-1]
-    _, slope = jax.jvp(lambda rho: _excess(*given, rho, found), [rho], [jnp.ones_like(rho)])
-    _, push = jax.jvp(lambda *given: _excess(*given, rho, found), given, changes)
+    rho, found = _differentiable_busy_probability(*primals)
+    (*given, active), changes = primals, tangents[:-1]
+    _, slope = jax.jvp(lambda rho: _excess(*given, rho, active), [rho], [jnp.ones_like(rho)])
+    _, push = jax.jvp(lambda *given: _excess(*given, rho, active), tuple(given), changes)
     # At a tangent root the derivative is infinite; the floor keeps its sign.
     change = push * jnp.where(found, -1 / jnp.maximum(slope, 1e-15), 0.0)
     return (rho, found), (change, jnp.zeros(found.shape, jax.dtypes.float0))

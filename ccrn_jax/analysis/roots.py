@@ -8,7 +8,7 @@ expected to exceed. So it cannot step over a hump, and near a root it becomes th
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _STEP_TOLERANCE = 1e-14  # relative
@@ -48,6 +48,7 @@ def first_root(
     `function(x, wanted)` may return anything where `wanted` is false. A walk that meets NaN or runs
     out of steps returns NaN as found, so that it is not mistaken for a function with no root.
     """
+    xp = start.__array_namespace__()
 
     def advance(state: tuple[int, _Walk]) -> tuple[int, _Walk]:
         count, old = state
@@ -55,40 +56,47 @@ def first_root(
         past = value > tolerance
         step = old.trial - old.x
         rough = roughness(old.trial)
-        slope = jnp.where(step > 0, (value - old.value) / step, rough.slope)
+        slope = xp.where(step > 0, (value - old.value) / step, rough.slope)
 
         # Once the points are close together, the curvature that they show limits what comes next.
         span = step + old.step
-        shown = jnp.maximum(2 * (slope - old.slope) / span, 0)
+        shown = xp.maximum(2 * (slope - old.slope) / span, 0)
         local = shown + rough.curvature * 2 * span / rough.length
         three_points = old.step > 0
-        curvature = jnp.where(three_points, jnp.minimum(local, rough.curvature), rough.curvature)
+        curvature = xp.where(three_points, xp.minimum(local, rough.curvature), rough.curvature)
         rise = slope + curvature * step / 2
-        radical = jnp.sqrt(rise**2 - 2 * curvature * value)
-        ahead = jnp.where(rise > 0, -2 * value / (rise + radical), (radical - rise) / curvature)
+        radical = xp.sqrt(rise**2 - 2 * curvature * value)
+        ahead = xp.where(rise > 0, -2 * value / (rise + radical), (radical - rise) / curvature)
         # `local` holds for a step of a few spans. A longer one has to rest on the bound alone.
-        ahead = jnp.where(curvature < rough.curvature, jnp.minimum(ahead, 3 * span), ahead)
-        ahead = jnp.fmin(ahead, rough.reach)
+        ahead = xp.where(curvature < rough.curvature, xp.minimum(ahead, 3 * span), ahead)
+        ahead = xp.fmin(ahead, rough.reach)
 
         # A function that broke the bounds and jumped past zero is bisected.
-        x, ceiling = jnp.where(past, old.x, old.trial), jnp.where(past, old.trial, old.ceiling)
-        trial = jnp.minimum(jnp.where(past, jnp.inf, x + ahead), (x + ceiling) / 2)
+        x, ceiling = xp.where(past, old.x, old.trial), xp.where(past, old.trial, old.ceiling)
+        trial = xp.minimum(xp.where(past, xp.inf, x + ahead), (x + ceiling) / 2)
         closed_in = (trial - x <= _STEP_TOLERANCE * x) & ((slope > 0) | past)
-        found = closed_in | ~(jnp.abs(value) > tolerance)
+        found = closed_in | ~(xp.abs(value) > tolerance)
         new = _Walk(
-            x=jnp.where(jnp.isnan(value), jnp.nan, jnp.where(found, old.trial, x)),
-            value=jnp.where(past, old.value, value),
-            slope=jnp.where(past, old.slope, slope),
-            step=jnp.where(past, old.step, step),
-            trial=jnp.minimum(jnp.maximum(trial, x * (1 + _STEP_TOLERANCE)), end),
+            x=xp.where(xp.isnan(value), xp.nan, xp.where(found, old.trial, x)),
+            value=xp.where(past, old.value, value),
+            slope=xp.where(past, old.slope, slope),
+            step=xp.where(past, old.step, step),
+            trial=xp.minimum(xp.maximum(trial, x * (1 + _STEP_TOLERANCE)), end),
             ceiling=ceiling,
             going=~found & (x < end),
             found=found,
         )
-        return count + 1, _Walk(*(jnp.where(old.going, *pair) for pair in zip(new, old, strict=True)))
+        return count + 1, _Walk(*(xp.where(old.going, *pair) for pair in zip(new, old, strict=True)))
 
-    zero = jnp.zeros_like(start)
+    zero = xp.zeros_like(start)
     going = active & (start <= end)
-    first = _Walk(start, zero, zero, zero, start, zero + jnp.inf, going, zero > 0)
-    _, walk = lax.while_loop(lambda s: s[1].going.any() & (s[0] < _MOST_STEPS), advance, (0, first))
-    return jnp.where(walk.going, jnp.nan, walk.x), walk.found | walk.going
+    first = _Walk(start, zero, zero, zero, start, zero + xp.inf, going, zero > 0)
+    loop: Callable = _while_loop if xp is np else lax.while_loop
+    _, walk = loop(lambda s: s[1].going.any() & (s[0] < _MOST_STEPS), advance, (0, first))
+    return xp.where(walk.going, xp.nan, walk.x), walk.found | walk.going
+
+
+def _while_loop(condition: Callable, body: Callable, state: tuple) -> tuple:
+    while condition(state):
+        state = body(state)
+    return state

@@ -5,10 +5,13 @@ they can only shrink, and `b` does. An unbounded queue is no part of the state: 
 1, and it never refuses or runs out.
 """
 
+import functools
 import math
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ccrn_jax.model.network import Network, overheard, states
@@ -16,37 +19,46 @@ from ccrn_jax.model.policy import Policy
 from ccrn_kernels.controlled import ControlledChain, Pair
 
 
-def chain(net: Network) -> ControlledChain:
-    """The six moves of each state under each choice, and two rewards.
+def chain(net: Network, xp: ModuleType = jnp) -> ControlledChain:
+    """The six moves of each state under each choice, and two rewards, in JAX or NumPy arrays.
 
     The rewards are the probabilities that a busy slot admits a packet, and that an idle slot
     delivers one of the secondary user's own.
     """
-    i, j = queue_lengths(net)
+    return _numpy_chain(net) if xp is np else _chain(net, xp)
+
+
+@functools.lru_cache(maxsize=2)
+def _numpy_chain(net: Network) -> ControlledChain:
+    return _chain(net, np)
+
+
+def _chain(net: Network, xp: ModuleType) -> ControlledChain:
+    i, j = queue_lengths(net, xp)
     relay_is_state = net.N < math.inf
-    stored = charge(net)
+    stored = charge(net, xp)
     fresh, drained = (1.0, 0.0 * i) if net.M == math.inf else (net.delta, (1 - net.delta) * (i > 0))
     admitted = overheard(net) * (j < net.N)
     relayed = net.f_sd * (j > 0)
     own = net.f_sd * (fresh + drained)
-    never = jnp.zeros(states(net))
+    never = xp.zeros(states(net))
 
     def moves(battery_moves: Array, battery_stays: Array | float, relay_moves: Array) -> Array:
         """The relay alone, the battery alone, and both."""
         p = relay_moves * relay_is_state
-        return jnp.stack([battery_stays * p, battery_moves * (1 - p), battery_moves * p])
+        return xp.stack([battery_stays * p, battery_moves * (1 - p), battery_moves * p])
 
-    busy = jnp.stack([moves(stored, 1 - stored, admitted), moves(stored, 1 - stored, never)])
-    idle = jnp.stack([moves(drained, fresh, never), moves(drained, fresh, relayed)])
+    busy = xp.stack([moves(stored, 1 - stored, admitted), moves(stored, 1 - stored, never)])
+    idle = xp.stack([moves(drained, fresh, never), moves(drained, fresh, relayed)])
     nothing_to_relay = (j == 0) & relay_is_state
-    rewards = jnp.stack([jnp.stack([admitted, own]), jnp.stack([never, own * nothing_to_relay])])
+    rewards = xp.stack([xp.stack([admitted, own]), xp.stack([never, own * nothing_to_relay])])
     relay, battery = strides(net)
     return ControlledChain.of(busy, idle, (relay, battery, relay + battery), rewards)
 
 
-def charge(net: Network) -> Array:
+def charge(net: Network, xp: ModuleType = jnp) -> Array:
     """The probability that a busy slot adds a quantum to the battery."""
-    return net.delta * ((queue_lengths(net)[0] < net.M) & (net.M < math.inf))
+    return net.delta * ((queue_lengths(net, xp)[0] < net.M) & (net.M < math.inf))
 
 
 def weights(net: Network, rho: Array) -> Pair:
@@ -67,9 +79,9 @@ def strides(net: Network) -> tuple[int, int]:
     return (rows, 1) if columns > rows else (1, columns)
 
 
-def queue_lengths(net: Network) -> Pair:
+def queue_lengths(net: Network, xp: ModuleType = jnp) -> Pair:
     """The battery and the relay of each state."""
-    i, j = jnp.indices(net.shape)
+    i, j = xp.indices(net.shape)
     return to_states(net, i), to_states(net, j)
 
 
@@ -85,7 +97,7 @@ def to_states(net: Network, grid: Any) -> Any:
     return grid.reshape(*grid.shape[:-2], states(net))
 
 
-def to_grid(net: Network, values: Array) -> Array:
+def to_grid(net: Network, values: Any) -> Any:
     """The inverse of `to_states`."""
     rows, columns = net.shape
     if columns > rows:

@@ -6,6 +6,7 @@ No number here comes from the banded solver or from G, so this route and `Exact`
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +25,12 @@ from ccrn_jax.search.programs import program
 MAX_STATES = 3_000
 _BUSIEST = 1 - 1e-8  # any busier, and the idle slots' coefficients are lost in the tolerance
 _AGREEMENT = 1e-6  # between a program's μs and that of the policy recovered from it
+
+
+class _Trial(NamedTuple):
+    rho: float
+    mu_s: float  # -1 if infeasible
+    solution: np.ndarray | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +74,11 @@ class LinearProgram(Method):
             policy = unchecked(np.ones(net.shape), np.zeros(net.shape))
             if edges := _feasible(net, load, self._profile(net)):
                 tried = self._scan(net, load, *edges)
-                rho[k] = best = max(tried, key=tried.__getitem__)
-                mu_s[k], policy = max(tried[best], 0), _recover(net, load, best)
+                best = max(tried, key=lambda trial: trial.mu_s)
+                if best.solution is None:
+                    raise ArithmeticError(f"HiGHS found no solution at lambda_p = {load}")
+                rho[k], mu_s[k] = best.rho, max(best.mu_s, 0)
+                policy = _recover(net, best.rho, *best.solution)
                 evaluated += len(tried)
             policies.append(policy)
             problem.progress(k + 1, len(loads), mu_s.copy())
@@ -80,19 +90,17 @@ class LinearProgram(Method):
         agrees |= ~stable & self.energy_limited  # `evaluate` knows of no such limit
         return Solution(policy, OperatingPoint(stable, rho, mu_p, mu_s), agrees, evaluated)
 
-    def _scan(self, net: Network, load: float, low: float, high: float) -> dict[float, float]:
-        """μs at each ρ = λp / μp that the scan and its refinement try. Infeasible is -1."""
-        tried: dict[float, float] = {}
+    def _scan(self, net: Network, load: float, low: float, high: float) -> list[_Trial]:
+        """Each ρ = λp / μp that the scan and its refinement try."""
+        tried = []
 
+        @functools.cache
         def mu_s(rho: float) -> float:
-            if rho not in tried:
-                at = program(net, rho)
-                best = _carrying(net, at, at.mu_s, load, rho)
-                tried[rho] = -1.0 if best is None else float(at.mu_s @ best.ravel())
-            return tried[rho]
+            tried.append(_trial(net, load, rho))
+            return tried[-1].mu_s
 
         if low == high:
-            return {low: mu_s(low)}
+            return [_trial(net, load, low)]
         rho = np.clip(load / np.linspace(load / low, load / high, self.scan), low, high)
         best = int(np.argmax([mu_s(value) for value in rho]))
         left, right = rho[max(best - 1, 0)], rho[min(best + 1, self.scan - 1)]
@@ -141,33 +149,28 @@ def _feasible(net: Network, load: float, profile: dict[float, float]) -> tuple[f
     return low, max(low, min(high, load / net.f_pd if net.f_pd else high))
 
 
-def _carrying(
-    net: Network, at: programs.Program, objective: np.ndarray, load: float, rho: float
-) -> np.ndarray | None:
-    """The best solution with μp = λp / ρ. On the edge of feasibility it may fall a little short."""
+def _trial(net: Network, load: float, rho: float) -> _Trial:
+    """The program with μp = λp / ρ. On the edge of feasibility μp may fall a little short."""
+    at = program(net, rho)
+    # With a finite relay all feasible solutions tie. Preferring a short relay queue keeps the
+    # simplex from wandering, and gives a policy with no full relay to get stuck in.
+    objective = at.mu_s - programs.relay_length(net)
     admitted = max(load / rho - net.f_pd, 0) if rho else 0.0
     for shortfall in (0, 10 * programs.TOLERANCE, 300 * programs.TOLERANCE):
         if (best := at.maximise(objective, max(admitted - shortfall, 0))) is not None:
-            return best
-    return None
+            return _Trial(rho, float(at.mu_s @ best.ravel()), best)
+    return _Trial(rho, -1.0, None)
 
 
-def _recover(net: Network, load: float, rho: float) -> Policy:
-    """a = x / π and b = y / π, from a solution chosen to be reached from the empty state."""
-    at = program(net, rho)
-    # With a finite relay every feasible solution has the same μs. The shortest relay queue makes
-    # the policy drain it wherever it can, which leaves no full relay to get stuck in.
-    objective = at.mu_s if net.N == math.inf else -programs.relay_length(net)
-    best = _carrying(net, at, objective, load, rho)
-    pi, x, y = np.ones((3, states(net))) if best is None else best
+def _recover(net: Network, rho: float, pi: np.ndarray, x: np.ndarray, y: np.ndarray) -> Policy:
+    """a = x / π and b = y / π, and the greedy choice in states that the solution does not visit."""
     if net.N == math.inf:
         # Only totals matter, so constants serve. b leaves the relay a margin over the tolerance.
-        sending = np.split(at.mu_s, 3)[2]
+        sending = np.split(program(net, rho).mu_s, 3)[2]
         spare = max(sending @ y - 10 * programs.TOLERANCE, 0) / max(sending @ pi, 1e-300)
-        a, b = np.full(states(net), x.sum()), np.full(states(net), spare)
+        a, b = np.full_like(pi, x.sum()), np.full_like(pi, spare)
     else:
         visited = pi > 10 * programs.TOLERANCE
         a = np.divide(x, pi, out=np.ones_like(pi), where=visited)
-        b = np.zeros_like(pi)
-        np.divide(y, pi, out=b, where=visited)
+        b = np.divide(y, pi, out=np.zeros_like(pi), where=visited)
     return unchecked(*(slot.to_grid(net, np.clip(values, 0, 1)) for values in (a, b)))

@@ -6,11 +6,16 @@ import math
 import numpy as np
 from scipy import optimize, sparse
 
-from ccrn_jax.analysis.api import chain_of
 from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network, overheard, states
 
 TOLERANCE = 1e-10  # the tightest that HiGHS takes
+_OPTIONS = {
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+    "time_limit": 120,
+}
+_INFEASIBLE = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,25 +29,23 @@ class Program:
 
     def maximise(self, objective: np.ndarray, admitted: float | None = None) -> np.ndarray | None:
         """The best (π, x, y), with `admitted` fixed if it is given. None if that is infeasible."""
-        size = len(objective) // 3
-        eye = sparse.eye_array(size)
-        shares = sparse.block_array([[-eye, eye, None], [-eye, None, eye]])
-        below = sparse.vstack([shares, sparse.csr_array(self.relay[None])])
-        fixed = {1.0: _row(np.ones(size), 0, 0)}.items()
-        rows = [*fixed] if admitted is None else [*fixed, (admitted, self.admitted)]
-        equal = sparse.vstack([self.balance, sparse.csr_array([row for _, row in rows])])
-        right = np.append(np.zeros(self.balance.shape[0]), [value for value, _ in rows])
+        # HiGHS sees each state's mass split among the four pure choices, which makes x, y ≤ π
+        # mere bounds. It is several times faster for it.
+        eye = sparse.eye_array(size := len(objective) // 3)
+        mixed = sparse.block_array([[eye, eye, eye, eye], [None, None, eye, eye], [None, eye, None, eye]])
+        rows, values = [_row(np.ones(size), 0, 0)], [1.0]
+        if admitted is not None:
+            rows, values = [*rows, self.admitted], [*values, admitted]
+        equal = sparse.vstack([self.balance, sparse.csr_array(rows)]) @ mixed
+        right = np.append(np.zeros(self.balance.shape[0]), values)
+        problem = -objective @ mixed, [self.relay @ mixed], [0.0], equal, right
 
-        options = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": TOLERANCE}
         # Probabilities that span many orders of magnitude can defeat any one of these.
-        for method, presolve in (("highs-ds", False), ("highs-ds", True), ("highs-ipm", True)):
-            result = optimize.linprog(
-                -objective, below, np.zeros(below.shape[0]), equal, right, (0, 1), method,
-                options=options | {"presolve": presolve},
-            )  # fmt: skip
+        for method, presolve in (("highs-ds", False), ("highs-ds", True), ("highs-ipm", False)):
+            result = optimize.linprog(*problem, method=method, options=_OPTIONS | {"presolve": presolve})
             if result.success:
-                return np.asarray(result.x).reshape(3, size)
-            if result.status == 2 and admitted is not None:
+                return np.asarray(mixed @ result.x).reshape(3, size)
+            if result.status == _INFEASIBLE and admitted is not None:
                 return None
         raise ArithmeticError(f"HiGHS could not solve a linear program: {result.message}")
 
@@ -88,7 +91,7 @@ def _relay_program(net: Network, rho: float) -> Program:
 
 def _occupation_program(net: Network, rho: float) -> Program:
     """The global balance of the battery and the relay, which is linear in (π, x, y)."""
-    chain, size = chain_of(net), states(net)
+    chain, size = slot.chain(net, np), states(net)
 
     def net_inflow(moves: slice, choice: int) -> sparse.csr_array:
         rates, offsets = chain.table[:, moves, choice].T, np.array(chain.offsets[moves])

@@ -18,15 +18,15 @@ def width(offsets: Offsets) -> int:
 
 def canonical(diagonals: jax.Array, offsets: Offsets) -> tuple[jax.Array, Offsets]:
     """The same chain with distinct offsets, at least one, and no move that leaves the range."""
-    states = diagonals.shape[-1]
+    xp, states = diagonals.__array_namespace__(), diagonals.shape[-1]
     kept = tuple(dict.fromkeys(offset for offset in offsets if abs(offset) < states))
     if not kept:
-        return jnp.zeros((*diagonals.shape[:-2], 1, states), diagonals.dtype), (1,)
+        return xp.zeros((*diagonals.shape[:-2], 1, states), diagonals.dtype), (1,)
     if kept != offsets:
         rows = [diagonals[..., np.flatnonzero(np.equal(offsets, offset)), :] for offset in kept]
-        diagonals = jnp.stack([row.sum(-2) for row in rows], -2)
-    targets = jnp.arange(states) + np.array(kept)[:, None]
-    return jnp.where((targets >= 0) & (targets < states), diagonals, 0.0), kept
+        diagonals = xp.stack([row.sum(-2) for row in rows], -2)
+    targets = xp.arange(states) + np.array(kept)[:, None]
+    return xp.where((targets >= 0) & (targets < states), diagonals, 0.0), kept
 
 
 def shift(values: jax.Array, offset: int) -> jax.Array:

@@ -35,7 +35,7 @@ class ControlledChain:
         """
         up, rises = canonical(up, steps)
         down, _ = canonical(down, tuple(-step for step in steps))
-        table = jnp.concatenate([up, down, rewards], 1).transpose(2, 1, 0)
+        table = up.__array_namespace__().concat([up, down, rewards], axis=1).transpose(2, 1, 0).copy()
         return cls(table, rises + tuple(-step for step in rises), len(rises))
 
     def diagonals(self, choices: Pair, weights: Pair) -> Array:
@@ -55,14 +55,12 @@ class ControlledChain:
     def averages(self, choices: Pair, weights: Pair, active: Array) -> Pair:
         """The two rewards averaged over that distribution, which is never formed.
 
-        They are zero where not `active`, and NaN where a choice is not a probability.
+        They are zero where not `active`, and NaN where a choice is not a probability. A NumPy table
+        needs `backend.reads_numpy()`, takes a flat NumPy batch, and compiles nothing.
         """
+        if isinstance(self.table, np.ndarray):
+            return native.averages_in_place(self.offsets, self.split, self.table, *choices, *weights, active)
         return _averages(self, choices, weights, active)
-
-    def averages_in_place(self, choices: Pair, weights: Pair) -> list[np.ndarray]:
-        """`averages` of a flat NumPy batch, where `backend.reads_numpy()`."""
-        arrays = map(np.asarray, (self.table, *choices, *weights))
-        return native.averages_in_place(self.offsets, self.split, *arrays)
 
     def _expected(self, row: int, choice: Array) -> Array:
         return choice * self.table[:, row, 0] + (1 - choice) * self.table[:, row, 1]

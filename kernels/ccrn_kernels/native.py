@@ -9,6 +9,7 @@ import functools
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -79,22 +80,20 @@ def averages(
     return list(call(table, *operands, **attributes, restart=np.float64(RESTART)))
 
 
-def averages_in_place(
-    offsets: Offsets, split: int, table: np.ndarray, *operands: np.ndarray
-) -> list[np.ndarray]:
-    """`averages` of NumPy choices (chains, S) and weights (chains), without going through XLA.
+def averages_in_place(offsets: Offsets, split: int, *operands: Any) -> tuple[Any, Any]:
+    """`averages` of NumPy arrays, without going through XLA.
 
     JAX copies any array that is not aligned to 64 bytes, and NumPy's seldom are. For small chains
     that copy takes longer than the solve.
     """
-    chains, states = operands[0].shape
-    shapes = [(states, len(offsets) + 2, 2)] + [(chains, states)] * 2 + [(chains,)] * 2
+    states, chains = len(operands[0]), len(operands[3])
+    shapes = [(states, len(offsets) + 2, 2)] + [(chains, states)] * 2 + [(chains,)] * 3
     arrays = [
-        np.require(np.broadcast_to(array, shape), np.float64, ["C", "ALIGNED"])
-        for array, shape in zip((table, *operands), shapes, strict=True)
+        np.require(np.broadcast_to(array, shape), kind, ["C", "ALIGNED"])
+        for array, shape, kind in zip(operands, shapes, [float] * 5 + [bool], strict=True)
     ]
-    rewards, steps = [np.empty(chains), np.empty(chains)], np.array(offsets, np.int64)
-    addresses = np.array([array.ctypes.data for array in arrays + rewards], np.uintp)
+    rewards, steps = (np.empty(chains), np.empty(chains)), np.array(offsets, np.int64)
+    addresses = np.array([array.ctypes.data for array in (*arrays, *rewards)], np.uintp)
     sizes = cores(), chains, states, len(offsets), split
     if not library().ccrn_averages_in_place(*sizes, RESTART, steps.ctypes, addresses.ctypes):
         raise MemoryError("out of memory in the banded kernel")

@@ -1,6 +1,5 @@
 // The ways into the kernel: two XLA custom calls, a direct call, and the choice of instruction set.
 #include <cstdlib>
-#include <numeric>
 #include <string_view>
 #include <vector>
 
@@ -32,26 +31,39 @@ auto MakeRows(const Buffer& buffer, Index chains) {
   return Rows<std::remove_pointer_t<decltype(buffer.typed_data())>>{buffer.typed_data(), length, chains / rows};
 }
 
-// Runs the active chains, and zeroes the two outputs of the others.
-template <class Problem>
-ffi::Error Run(ffi::ThreadPool& pool, void (*solver)(const Problem&, const Share&),
-               const Problem& problem, Index scratch, const Flags& flags, Doubles& first, Doubles& second) {
-  const Index total = first.dimensions()[0], length = first.element_count() / total;
-  const Rows<bool> active = MakeRows(flags, total);
-  const std::unique_ptr<Index[]> chains(new (std::nothrow) Index[total]);
+// Two outputs, each with `length` values for each of `chains` chains.
+struct Outputs {
+  Index chains, length;
+  double* data[2];
+};
+
+Outputs MakeOutputs(Doubles& first, Doubles& second) {
+  const Index chains = first.dimensions()[0], length = first.element_count() / chains;
+  return {chains, length, {first.typed_data(), second.typed_data()}};
+}
+
+// Runs the active chains, and zeroes the outputs of the others. Returns false if out of memory.
+template <class Pool, class Problem>
+bool Run(Pool& pool, void (*solver)(const Problem&, const Share&), const Problem& problem,
+         Index scratch, const Rows<bool>& active, const Outputs& outputs) {
+  const std::unique_ptr<Index[]> chains(new (std::nothrow) Index[outputs.chains]);
+  if (!chains) return false;
   Index count = 0;
-  for (Index row = 0, chain = 0; chains && chain < total; ++row, chain += active.repeat) {
+  for (Index row = 0, chain = 0; chain < outputs.chains; ++row, chain += active.repeat) {
     if (active.data[row]) {
       for (Index i = 0; i < active.repeat; ++i) chains[count++] = chain + i;
     } else {
-      std::fill_n(first.typed_data() + chain * length, active.repeat * length, 0.0);
-      std::fill_n(second.typed_data() + chain * length, active.repeat * length, 0.0);
+      for (double* output : outputs.data) {
+        std::fill_n(output + chain * outputs.length, active.repeat * outputs.length, 0.0);
+      }
     }
   }
-  if (chains && ForEachShare(pool, problem.band, kernel->lanes, chains.get(), count, scratch,
-                             [&](const Share& share) { solver(problem, share); })) {
-    return ffi::Error::Success();
-  }
+  return ForEachShare(pool, problem.band, kernel->lanes, chains.get(), count, scratch,
+                      [&](const Share& share) { solver(problem, share); });
+}
+
+ffi::Error Status(bool had_memory) {
+  if (had_memory) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "out of memory in the banded kernel");
 }
 
@@ -68,7 +80,8 @@ ffi::Error AveragesCall(ffi::ThreadPool pool, Doubles table, Doubles choices0, D
                          {MakeRows(weights0, chains), MakeRows(weights1, chains)},
                          restart,
                          {rewards0->typed_data(), rewards1->typed_data()}};
-  return Run(pool, kernel->averages, problem, AveragesScratch(band), active, *rewards0, *rewards1);
+  return Status(Run(pool, kernel->averages, problem, AveragesScratch(band), MakeRows(active, chains),
+                    MakeOutputs(*rewards0, *rewards1)));
 }
 
 ffi::Error SolveCall(ffi::ThreadPool pool, Doubles diagonals, Doubles leak, Doubles right, Flags active,
@@ -78,7 +91,8 @@ ffi::Error SolveCall(ffi::ThreadPool pool, Doubles diagonals, Doubles leak, Doub
   const Band band = MakeBand(solution->dimensions()[1], offsets);
   const Solve problem{band,       MakeRows(diagonals, chains), MakeRows(leak, chains), MakeRows(right, chains),
                       transposed, solution->typed_data(),      pivots->typed_data()};
-  return Run(pool, kernel->solve, problem, SolveScratch(band), active, *solution, *pivots);
+  return Status(Run(pool, kernel->solve, problem, SolveScratch(band), MakeRows(active, chains),
+                    MakeOutputs(*solution, *pivots)));
 }
 
 }  // namespace
@@ -105,7 +119,7 @@ CCRN_EXPORT int ccrn_ffi_version() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_A
 // Averages on arrays where they lie, each with one row a chain. Returns false if out of memory.
 CCRN_EXPORT bool ccrn_averages_in_place(int64_t threads, int64_t chains, int64_t states, int64_t count,
                                         int64_t split, double restart, const int64_t* offsets,
-                                        double* const arrays[7]) {
+                                        double* const arrays[8]) {
   const Band band = MakeBand(states, Offsets(offsets, count));
   const Averages problem{band,
                          split,
@@ -113,13 +127,11 @@ CCRN_EXPORT bool ccrn_averages_in_place(int64_t threads, int64_t chains, int64_t
                          {{arrays[1], states, 1}, {arrays[2], states, 1}},
                          {{arrays[3], 1, 1}, {arrays[4], 1, 1}},
                          restart,
-                         {arrays[5], arrays[6]}};
-  const std::unique_ptr<Index[]> all(new (std::nothrow) Index[chains]);
-  if (!all) return false;
-  std::iota(all.get(), all.get() + chains, 0);
+                         {arrays[6], arrays[7]}};
+  const Rows<bool> active{reinterpret_cast<const bool*>(arrays[5]), 1, 1};
   OwnThreads pool(threads);
-  return ForEachShare(pool, band, kernel->lanes, all.get(), chains, AveragesScratch(band),
-                      [&](const Share& share) { kernel->averages(problem, share); });
+  return Run(pool, kernel->averages, problem, AveragesScratch(band), active,
+             {chains, 1, {arrays[6], arrays[7]}});
 }
 
 CCRN_EXPORT XLA_FFI_Error* ccrn_averages(XLA_FFI_CallFrame* frame) {
