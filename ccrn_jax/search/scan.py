@@ -115,6 +115,8 @@ def _search(
     def evaluate(start: Array, pair: Array, active: Array, best: Array) -> Array:
         load, place = pair // sizes.chunk, start + pair % sizes.chunk
         policy = numbering.decode(net, low + place, high)
+        if screen is not None:
+            active = screening.confirmed(net, screen, policy, load, lambda_p, active)
         point = model.constrain(model.analysis(net, policy, lambda_p[load], active))
         score = jnp.where(jnp.isnan(point.mu_s), _FAILED, jnp.round(point.mu_s / UNIT))
         key = score.astype(jnp.int64) * LONGEST_SPAN + (LONGEST_SPAN - 1 - place)

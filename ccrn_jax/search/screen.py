@@ -5,7 +5,7 @@ where G(ρ) - λp is higher. h does not depend on the load, so its values at a f
 on its curvature between them, say for every load whether the root can be there.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +15,40 @@ from ccrn_jax.analysis import budget, decoupled, traffic
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
 
-_MOST_NODES = 12
+_MOST_NODES = 6
 _ROUNDING = 1e-13  # what the screen allows for in h and in μs
 
 
 class Screen(NamedTuple):
-    nodes: Array  # (nodes,), increasing
-    curvature: Array  # (nodes - 1,): bounds |h''| between them
-    start: Array  # (loads,): the windows
-    end: Array
+    nodes: Any  # (nodes,), increasing
+    curvature: Any  # (nodes - 1,): bounds |h''| between them
+    windows: Any  # (loads, 2): start and end. An empty one has start > end.
+    window_curvature: Any
+
+
+class _Piece(NamedTuple):
+    """h between two values of ρ at which it is known."""
+
+    value: Array  # at the left one
+    slope: Array  # of the chord
+    width: Array
+    bend: Array  # half of the most that |h''| can be
+
+    @classmethod
+    def between(cls, rho: Array, h: Array, curvature: Array) -> "_Piece":
+        """The pieces between neighbours on the first axis."""
+        width = jnp.diff(rho, axis=0)
+        return cls(h[:-1], jnp.diff(h, axis=0) / jnp.maximum(width, 1e-100), width, curvature / 2)
+
+    def pick(self, index: Array | int) -> "_Piece":
+        return _Piece(*(field[index] for field in self))
+
+    def lowest_at(self, x: Array) -> Array:
+        return self.value + x * (self.slope - self.bend * (self.width - x))
+
+    def highest_up_to(self, reach: Array) -> Array:
+        x = jnp.clip((self.width + self.slope * (1 / self.bend)) / 2, 0, reach)
+        return self.value + x * (self.slope + self.bend * (self.width - x))
 
 
 def node_count(loads: int) -> int:
@@ -40,11 +65,14 @@ def plan(net: Network, lambda_p: np.ndarray, needed: np.ndarray) -> Screen:
     open_ = start <= end
     edges = np.unique([start[open_], end[open_]]) if open_.any() else np.array([0.5])
     nodes = _nodes(edges, node_count(len(lambda_p)), budget.best_rho(net))
-    between = np.linspace(nodes[:-1], nodes[1:], 17)
+    windows = np.stack([start, end], 1)
+    return Screen(nodes, _curvature(net, nodes[:-1], nodes[1:]), windows, _curvature(net, start, end))
+
+
+def _curvature(net: Network, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     # The battery's features are sharpest at ρ = 1 - δ, which the samples must not step over.
-    between[8] = np.clip(1 - net.delta, nodes[:-1], nodes[1:])
-    curvature = traffic.roughness(net, between).curvature.max(0)
-    return Screen(*map(jnp.asarray, (nodes, curvature + 1e-30, start, end)))
+    samples = [*np.linspace(left, right, 17), np.clip(1 - net.delta, left, right)]
+    return np.asarray(traffic.roughness(net, np.array(samples)).curvature.max(0) + 1e-30)
 
 
 def _nodes(edges: np.ndarray, count: int, peak: float) -> np.ndarray:
@@ -59,29 +87,36 @@ def _nodes(edges: np.ndarray, count: int, peak: float) -> np.ndarray:
 
 def survivors(net: Network, screen: Screen, policy: Policy, lambda_p: Array, active: Array) -> Array:
     """Which policies may have their smallest root in each load's window, (loads, policies)."""
-    nodes, curvature, start, end = screen
-    at_each_node = unchecked(policy.a[:, None], policy.b[:, None])
-    h = (nodes * decoupled.service_rates(net, at_each_node, nodes, active[:, None]).mu_p).T
-    left, width = nodes[:-1, None], jnp.diff(nodes)[:, None]
-    slope = jnp.diff(h, axis=0) / jnp.maximum(width, 1e-100)
-    bend = curvature[:, None] / 2
-
-    def bound(piece: Array, sign: int, x: Array) -> Array:
-        """The chord of a piece at x from its left end, and as far off it as h can be."""
-        return h[piece] + x * (slope[piece] + sign * bend[piece] * (width[piece] - x))
-
-    def highest(piece: Array, reach: Array) -> Array:
-        top = (width[piece] + slope[piece] * (1 / bend[piece])) / 2
-        return bound(piece, 1, jnp.clip(top, 0, reach))
-
-    pieces = jnp.arange(len(width))
+    nodes, (start, end) = screen.nodes, screen.windows.T
+    h = _traffic(net, policy, nodes, active)
+    pieces = _Piece.between(nodes[:, None], h, screen.curvature[:, None])
     before = [h[0]]  # the most that h can have reached by each node
-    for peak in highest(pieces, width)[:-1]:
+    for peak in pieces.highest_up_to(pieces.width)[:-1]:
         before.append(jnp.maximum(before[-1], peak))
 
     first, last = ((nodes[1:-1] < edge[:, None]).sum(1) for edge in (start, end))
-    lowest = bound(first, -1, start[:, None] - left[first])
-    reached = jnp.maximum(jnp.stack(before)[last], highest(last, end[:, None] - left[last]))
-    load = lambda_p[:, None]
-    crosses = (lowest <= load + _ROUNDING) & (reached >= load - _ROUNDING)
-    return crosses & (start <= end)[:, None] & active
+    lowest = pieces.pick(first).lowest_at((start - nodes[first])[:, None])
+    highest = pieces.pick(last).highest_up_to((end - nodes[last])[:, None])
+    highest = jnp.maximum(jnp.stack(before)[last], highest)
+    return _crosses(lowest, highest, lambda_p[:, None]) & (start <= end)[:, None] & active
+
+
+def confirmed(
+    net: Network, screen: Screen, policy: Policy, load: Array, lambda_p: Array, active: Array
+) -> Array:
+    """A second look at survivors, each with the number of its load, from that window's own edges."""
+    edges = jnp.clip(screen.windows[load], 0, 1)
+    h = _traffic(net, policy, edges, active)
+    piece = _Piece.between(edges.T, h, screen.window_curvature[None, load]).pick(0)
+    return _crosses(h[0], piece.highest_up_to(piece.width), lambda_p[load]) & active
+
+
+def _traffic(net: Network, policy: Policy, rho: Array, active: Array) -> Array:
+    """h at a few values of ρ for each policy, (values, policies)."""
+    at_each = unchecked(policy.a[:, None], policy.b[:, None])
+    return (rho * decoupled.service_rates(net, at_each, rho, active[:, None]).mu_p).T
+
+
+def _crosses(lowest: Array, highest: Array, load: Array) -> Array:
+    """Unless h is already above the load at the window's start, or never reaches it by the end."""
+    return ~((lowest > load + _ROUNDING) | (highest < load - _ROUNDING))
