@@ -28,7 +28,9 @@ def is_real(value: object) -> bool:
 
 def whole(name: str, value: Any, least: int, most: int, also: str = "") -> int:
     if not (is_real(value) and least <= value <= most and value == int(value)):
-        raise BadValue(name, f"must be a whole number from {least} to {most:,}{also}; got {value!r}")
+        raise BadValue(
+            name, f"must be a whole number from {least} to {most:,}{also}; got {value!r}"
+        )
     return int(value)
 
 

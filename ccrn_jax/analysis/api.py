@@ -4,23 +4,17 @@ On ordinary values they compute in float64 and return NumPy. They also work insi
 `jax.vmap` and `jax.grad` when float64 is on; there, a probability outside [0, 1] gives NaN.
 """
 
-import functools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches, decoupled, models
 from ccrn_jax.analysis.results import OperatingPoint, Rates
-from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, check_values, fitted
-from ccrn_kernels.backend import reads_numpy
-from ccrn_kernels.controlled import ControlledChain
-from ccrn_kernels.precision import in_float64, numbers, traced
-
+from ccrn_kernels.precision import numbers, traced
 
 
 def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
@@ -58,7 +52,9 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     return rates
 
 
-def evaluate(net: Network, policy: Policy, lambda_p: Any, model: str = "decoupled") -> OperatingPoint:
+def evaluate(
+    net: Network, policy: Policy, lambda_p: Any, model: str = "decoupled"
+) -> OperatingPoint:
     """The operating point of each policy under the primary load `lambda_p`.
 
     In the decoupled model ρ is the smallest root of ρ·μp(ρ) = λp. The coupled model solves the

@@ -23,7 +23,10 @@ _CHUNK_VALUES = 1 << 21
 _SMALLEST_CHUNK = 64
 
 # Up to these batch sizes, NumPy around the C++ kernel is done before XLA would have compiled.
-_UNCOMPILED: dict[Callable, float] = {decoupled.service_rates: math.inf, decoupled.evaluate: 1 << 17}
+_UNCOMPILED: dict[Callable, float] = {
+    decoupled.service_rates: math.inf,
+    decoupled.evaluate: 1 << 17,
+}
 _DIRECT_VALUES = 1 << 21
 
 
@@ -39,7 +42,8 @@ def batch_shape(policy: Policy, name: str, values: Any, each: int = 1) -> tuple[
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
         raise checks.BadValue(
-            name, "and the batch axes of a and b must broadcast; got {2}, {0} and {1}".format(*shapes)
+            name,
+            "and the batch axes of a and b must broadcast; got {2}, {0} and {1}".format(*shapes),
         ) from None
     if math.prod(shape) * each > MAX_VALUES:
         raise ValueError(
@@ -78,13 +82,19 @@ def run(
             return full
 
         policy = unchecked(pad(policy.a, *net.shape), pad(policy.b, *net.shape))
-        return in_float64(compiled(analysis), net, policy, pad(values), np.arange(size) < len(values))
+        return in_float64(
+            compiled(analysis), net, policy, pad(values), np.arange(size) < len(values)
+        )
 
     return _in_chunks(padded, policy, values, shape, size)
 
 
 def _in_chunks(
-    function: Callable[[Policy, np.ndarray], T], policy: Policy, values: Any, shape: tuple, size: int
+    function: Callable[[Policy, np.ndarray], T],
+    policy: Policy,
+    values: Any,
+    shape: tuple,
+    size: int,
 ) -> T:
     """Calls a function on flat runs of the batch, which is never written out whole."""
     count = math.prod(shape)

@@ -53,7 +53,7 @@ def evaluate(net: Network, policy: Policy, lambda_p: Array, active: Array) -> Op
     """The rates at the smallest root of h(ρ) = λp, if the relay is stable there too."""
     point = primary_point(net, policy, lambda_p, active)
     stable = point.stable
-    if net.N == math.inf:
+    if math.inf == net.N:
         arrivals, capacity = relay_rates(net, policy, point)
         stable &= ~(arrivals > capacity - point.mu_s + RELAY_TOLERANCE)
     return where_stable(OperatingPoint(stable, point.rho, point.mu_p, point.mu_s))

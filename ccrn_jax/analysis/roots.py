@@ -86,7 +86,9 @@ def first_root(
             going=~found & (x < end),
             found=found,
         )
-        return count + 1, _Walk(*(xp.where(old.going, *pair) for pair in zip(new, old, strict=True)))
+        return count + 1, _Walk(
+            *(xp.where(old.going, *pair) for pair in zip(new, old, strict=True))
+        )
 
     zero = xp.zeros_like(start)
     going = active & (start <= end)

@@ -92,16 +92,15 @@ def simulate(
         progress: called now and then with the slots done and the slots in all, for one run.
     """
     if traced(net, policy, lambda_p, lambda_s):
-        raise ValueError("simulate cannot run inside jax.jit, jax.vmap or jax.grad; pass it a batch")
+        raise ValueError(
+            "simulate cannot run inside jax.jit, jax.vmap or jax.grad; pass it a batch"
+        )
     policy = fitted(net, policy)
     check_values(policy)
-    slots = checks.whole("slots", slots, 1, MAX_SLOTS)
-    warmup = checks.whole("warmup", slots // 10 if warmup is None else warmup, 0, MAX_SLOTS)
-    seed = checks.whole("seed", seed, 0, 2**63 - 1)
     traffic = _traffic(lambda_p, lambda_s)
     shape = batches.batch_shape(policy, "lambda_p", traffic.lambda_p, states(net))
     cases = math.prod(shape)
-    runs = checks.whole("runs", runs, 2, MAX_RUNS // max(cases, 1))
+    slots, runs, seed, warmup = settings(cases, slots, runs, seed, warmup).values()
 
     def flat(array: np.ndarray, *core: int) -> np.ndarray:
         return np.broadcast_to(array, shape + core).reshape(cases, *core)
@@ -126,6 +125,19 @@ def simulate(
     growth = Queues(*np.subtract(final, warm))
     fields = _verdicts(growth, slots) | _estimates(traffic, counts, lengths, slots)
     return Simulation(**{name: value.reshape(shape)[()] for name, value in fields.items()})
+
+
+def settings(
+    cases: int, slots: int = SLOTS, runs: int = RUNS, seed: int = 0, warmup: int | None = None
+) -> dict[str, Any]:
+    """The settings of a simulation of so many cases, checked and with the defaults filled in."""
+    slots = checks.whole("slots", slots, 1, MAX_SLOTS)
+    return {
+        "slots": slots,
+        "runs": checks.whole("runs", runs, 2, MAX_RUNS // max(cases, 1)),
+        "seed": checks.whole("seed", seed, 0, 2**63 - 1),
+        "warmup": checks.whole("warmup", slots // 10 if warmup is None else warmup, 0, MAX_SLOTS),
+    }
 
 
 def _traffic(lambda_p: Any, lambda_s: Any) -> Traffic:

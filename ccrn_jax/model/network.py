@@ -36,7 +36,9 @@ class Network:
         for name in ("M", "N"):
             size = getattr(self, name)
             unbounded = checks.is_real(size) and size == math.inf
-            size = math.inf if unbounded else checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
+            size = (
+                math.inf if unbounded else checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
+            )
             object.__setattr__(self, name, size)
         for name in PROBABILITIES:
             if traced(value := getattr(self, name)):
@@ -76,7 +78,7 @@ def band_width(net: Network) -> int:
 
 
 def is_finite(net: Network) -> bool:
-    return net.M < math.inf and net.N < math.inf
+    return math.inf > net.M and math.inf > net.N
 
 
 def overheard(net: Network) -> float:

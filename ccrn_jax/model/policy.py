@@ -55,7 +55,9 @@ def fitted(net: Network, policy: Policy) -> Policy:
     for name in ("a", "b"):
         given = numbers(name, getattr(policy, name))
         values = given.reshape((1,) * (2 - given.ndim) + given.shape)
-        if any(size not in (1, full) for size, full in zip(values.shape[-2:], net.shape, strict=True)):
+        if any(
+            size not in (1, full) for size, full in zip(values.shape[-2:], net.shape, strict=True)
+        ):
             raise checks.BadValue(
                 name,
                 f"has shape {given.shape}, which does not broadcast to (..., {net.shape[0]}, "
@@ -73,7 +75,7 @@ def unchecked(a: Any, b: Any) -> Policy:
 def free_entries(net: Network) -> tuple[np.ndarray, np.ndarray]:
     """Where a and b are choices: the relay has room, and the relay has a packet."""
     j = np.broadcast_to(np.arange(net.shape[1]), net.shape)
-    return j < net.N, (j > 0) | (net.N == math.inf)
+    return j < net.N, (j > 0) | (math.inf == net.N)
 
 
 def written_out(net: Network, policy: Policy) -> Policy:

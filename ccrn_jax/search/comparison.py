@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax.monitoring
@@ -13,7 +13,7 @@ from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.model.network import Network
 from ccrn_jax.search import scan
-from ccrn_jax.search.api import prepare, region
+from ccrn_jax.search.api import MAX_LOADS, prepare, region
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.gradient import Gradient
 from ccrn_jax.search.grid import Grid
@@ -50,13 +50,15 @@ def compare(
     *,
     points: int = POINTS,
     max_delay: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Comparison]:
     """Runs several methods on the same loads, and gives each one's result under its name.
 
     The default methods are the exact one, the full grid with as many levels as are quick (left out
-    if two are too many), the identical grid, and gradient ascent.
+    if two are too many), the identical grid, and gradient ascent. `progress` is called after each,
+    with the number done and the number in all.
     """
-    points = checks.whole("points", points, 2, 10_000)
+    points = checks.whole("points", points, 2, MAX_LOADS)
     loads = points if lambda_p is None else max(np.size(lambda_p), 1)
     if methods is None:
         methods = contenders(net, model, loads)
@@ -68,6 +70,8 @@ def compare(
     for name, method in methods.items():
         results[name] = _timed(net, lambda_p, method, model, points=points, max_delay=max_delay)
         lambda_p = results[name].region.lambda_p
+        if progress:
+            progress(len(results), len(methods))
     return results
 
 

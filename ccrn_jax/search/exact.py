@@ -38,7 +38,7 @@ class Exact(Method):
 
 
 def solve(net: Network, loads: np.ndarray) -> Solution:
-    greedy = evaluate(net, GREEDY, loads) if net.N < math.inf else None
+    greedy = evaluate(net, GREEDY, loads) if math.inf > net.N else None
     lowest = _rho(loads, net.f_pd + overheard(net)) if greedy is None else greedy.rho
     target = np.maximum(lowest, np.minimum(budget.best_rho(net), _rho(loads, net.f_pd)))
     feasible = target < BUSIEST  # false for NaN too
@@ -77,7 +77,9 @@ def _admission(net: Network, loads: np.ndarray, rho: np.ndarray) -> np.ndarray:
         from scipy.optimize.elementwise import find_root  # slow to import
 
         limits = {"xatol": 1e-16, "fatol": 1e-15}
-        root = find_root(excess, (0.0, 1.0), args=(loads[relaying], rho[relaying]), tolerances=limits)
+        root = find_root(
+            excess, (0.0, 1.0), args=(loads[relaying], rho[relaying]), tolerances=limits
+        )
         # Rounding can put the root just outside [0, 1].
         a[relaying] = np.where(root.success, root.x, root.f_bracket[0] < 0)
     return a
@@ -96,11 +98,11 @@ def lambda_p_max(net: Network) -> float:
     """The peak of H, the traffic that the greedy policy carries."""
 
     def traffic(rho: np.ndarray) -> np.ndarray:
-        if net.N == math.inf:
+        if math.inf == net.N:
             return np.minimum((net.f_pd + overheard(net)) * rho, budget.total_throughput(net, rho))
         return rho * service_rates(net, GREEDY, rho).mu_p
 
-    if net.N == math.inf:
+    if math.inf == net.N:
         return max(float(traffic(np.array(budget.concave_peak(traffic)))), net.f_pd)
 
     from scipy.optimize import minimize_scalar  # slow to import

@@ -108,7 +108,9 @@ class Gradient(Method):
             climbs = ascent.begin(settings, starts[start], index >= total)
             climbs = devices.spread(mesh, climbs)
             for step in range(0, self.steps, ascent.BLOCK):
-                climbs, scores = ascent.advance(mesh, settings, shared, problem.lambda_p[load], climbs)
+                climbs, scores = ascent.advance(
+                    mesh, settings, shared, problem.lambda_p[load], climbs
+                )
                 np.fmax.at(history[step : step + ascent.BLOCK].T, load, np.asarray(scores))
                 done = np.asarray(climbs.converged)
                 finished = first + int(done[: total - first].sum())

@@ -53,7 +53,7 @@ class LinearProgram(Method):
 
     def _check(self, net: Network, model: Model, loads: int) -> None:
         require_decoupled(self, model)
-        if self.energy_limited and net.M < math.inf:
+        if self.energy_limited and math.inf > net.M:
             raise checks.BadValue("energy_limited", f"needs M = inf; got M = {net.M}")
         if states(net) > MAX_STATES:
             problem = f"lp serves up to {MAX_STATES:,} states, not {states(net):,}; use exact"
@@ -107,7 +107,9 @@ class LinearProgram(Method):
         at_an_edge = best in (0, self.scan - 1)
         inward = np.clip(rho[best] + (1e-7 if best == 0 else -1e-7), left, right)
         if not at_an_edge or mu_s(inward) > mu_s(rho[best]):
-            optimize.minimize_scalar(lambda x: -mu_s(x), bounds=(left, right), options={"xatol": 1e-8})
+            optimize.minimize_scalar(
+                lambda x: -mu_s(x), bounds=(left, right), options={"xatol": 1e-8}
+            )
         return tried
 
 
@@ -128,7 +130,9 @@ def _profile(net: Network, busiest: float) -> dict[float, float]:
     rho = sorted({*np.linspace(0, busiest, 13).tolist(), min(1 - net.delta, busiest)})
     best = int(np.argmax([_traffic(net, value) for value in rho]))
     around = rho[max(best - 1, 0)], rho[min(best + 1, len(rho) - 1)]
-    peak = optimize.minimize_scalar(lambda x: -_traffic(net, x), bounds=around, options={"xatol": 1e-9})
+    peak = optimize.minimize_scalar(
+        lambda x: -_traffic(net, x), bounds=around, options={"xatol": 1e-9}
+    )
     return {value: _traffic(net, value) for value in sorted({*rho, float(peak.x)})}
 
 
@@ -142,7 +146,9 @@ def _feasible(net: Network, load: float, profile: dict[float, float]) -> tuple[f
         return None
 
     def edge(k: int) -> float:
-        return float(optimize.brentq(lambda x: _traffic(net, x) - load, *rho[k : k + 2], xtol=1e-13))
+        return float(
+            optimize.brentq(lambda x: _traffic(net, x) - load, *rho[k : k + 2], xtol=1e-13)
+        )
 
     low = edge(inside[0] - 1)
     high = rho[-1] if inside[-1] == len(rho) - 1 or load < net.f_pd else edge(inside[-1])
@@ -164,7 +170,7 @@ def _trial(net: Network, load: float, rho: float) -> _Trial:
 
 def _recover(net: Network, rho: float, pi: np.ndarray, x: np.ndarray, y: np.ndarray) -> Policy:
     """a = x / π and b = y / π, and the greedy choice in states that the solution does not visit."""
-    if net.N == math.inf:
+    if math.inf == net.N:
         # Only totals matter, so constants serve. b leaves the relay a margin over the tolerance.
         sending = np.split(program(net, rho).mu_s, 3)[2]
         spare = max(sending @ y - 10 * programs.TOLERANCE, 0) / max(sending @ pi, 1e-300)

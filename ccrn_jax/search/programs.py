@@ -32,7 +32,9 @@ class Program:
         # HiGHS sees each state's mass split among the four pure choices, which makes x, y ≤ π
         # mere bounds. It is several times faster for it.
         eye = sparse.eye_array(size := len(objective) // 3)
-        mixed = sparse.block_array([[eye, eye, eye, eye], [None, None, eye, eye], [None, eye, None, eye]])
+        mixed = sparse.block_array(
+            [[eye, eye, eye, eye], [None, None, eye, eye], [None, eye, None, eye]]
+        )
         rows, values = [_row(np.ones(size), 0, 0)], [1.0]
         if admitted is not None:
             rows, values = [*rows, self.admitted], [*values, admitted]
@@ -42,7 +44,9 @@ class Program:
 
         # Probabilities that span many orders of magnitude can defeat any one of these.
         for method, presolve in (("highs-ds", False), ("highs-ds", True), ("highs-ipm", False)):
-            result = optimize.linprog(*problem, method=method, options=_OPTIONS | {"presolve": presolve})
+            result = optimize.linprog(
+                *problem, method=method, options=_OPTIONS | {"presolve": presolve}
+            )
             if result.success:
                 return np.asarray(mixed @ result.x).reshape(3, size)
             if result.status == _INFEASIBLE and admitted is not None:
@@ -51,16 +55,16 @@ class Program:
 
 
 def program(net: Network, rho: float) -> Program:
-    if net.N == math.inf:
+    if math.inf == net.N:
         return _battery_program(net, rho)
-    return _relay_program(net, rho) if net.M == math.inf else _occupation_program(net, rho)
+    return _relay_program(net, rho) if math.inf == net.M else _occupation_program(net, rho)
 
 
 def _battery_program(net: Network, rho: float) -> Program:
     """P1*, for dominant system 1. With an unbounded battery too, it has a single state."""
     size = states(net)
     powered = np.append(net.delta, np.ones(size - 1)) * (1 - rho)
-    if net.M == math.inf:
+    if math.inf == net.M:
         powered = np.array([min(net.delta, 1 - rho)])
     up, down = rho * net.delta, (1 - rho) * (1 - net.delta)
     cuts = up * _steps(size, 0) - down * _steps(size, 1)

@@ -66,7 +66,9 @@ def plan(net: Network, lambda_p: np.ndarray, needed: np.ndarray) -> Screen:
     edges = np.unique([start[open_], end[open_]]) if open_.any() else np.array([0.5])
     nodes = _nodes(edges, node_count(len(lambda_p)), budget.best_rho(net))
     windows = np.stack([start, end], 1)
-    return Screen(nodes, _curvature(net, nodes[:-1], nodes[1:]), windows, _curvature(net, start, end))
+    return Screen(
+        nodes, _curvature(net, nodes[:-1], nodes[1:]), windows, _curvature(net, start, end)
+    )
 
 
 def _curvature(net: Network, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -85,7 +87,9 @@ def _nodes(edges: np.ndarray, count: int, peak: float) -> np.ndarray:
     return nodes
 
 
-def survivors(net: Network, screen: Screen, policy: Policy, lambda_p: Array, active: Array) -> Array:
+def survivors(
+    net: Network, screen: Screen, policy: Policy, lambda_p: Array, active: Array
+) -> Array:
     """Which policies may have their smallest root in each load's window, (loads, policies)."""
     nodes, (start, end) = screen.nodes, screen.windows.T
     h = _traffic(net, policy, nodes, active)

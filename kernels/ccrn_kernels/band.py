@@ -39,7 +39,9 @@ def net_inflow(mass: jax.Array, diagonals: jax.Array, offsets: Offsets) -> jax.A
     """The row vector `mass` times the generator whose off-diagonal part is `diagonals`."""
     flows = mass[..., None, :] * diagonals
     if len(offsets) > 16:  # one scatter, where a shift for each diagonal would be slow to compile
-        targets = np.clip(np.arange(mass.shape[-1]) + np.array(offsets)[:, None], 0, mass.shape[-1] - 1)
+        targets = np.clip(
+            np.arange(mass.shape[-1]) + np.array(offsets)[:, None], 0, mass.shape[-1] - 1
+        )
         return (-flows.sum(-2)).at[..., targets].add(flows)
     net = jnp.zeros(())
     for flow, offset in zip(jnp.unstack(flows, axis=-2), offsets, strict=True):

@@ -35,7 +35,9 @@ class ControlledChain:
         """
         up, rises = canonical(up, steps)
         down, _ = canonical(down, tuple(-step for step in steps))
-        table = up.__array_namespace__().concat([up, down, rewards], axis=1).transpose(2, 1, 0).copy()
+        table = (
+            up.__array_namespace__().concat([up, down, rewards], axis=1).transpose(2, 1, 0).copy()
+        )
         return cls(table, rises + tuple(-step for step in rises), len(rises))
 
     def diagonals(self, choices: Pair, weights: Pair) -> Array:
@@ -59,7 +61,9 @@ class ControlledChain:
         needs `backend.reads_numpy()`, takes a flat NumPy batch, and compiles nothing.
         """
         if isinstance(self.table, np.ndarray):
-            return native.averages_in_place(self.offsets, self.split, self.table, *choices, *weights, active)
+            return native.averages_in_place(
+                self.offsets, self.split, self.table, *choices, *weights, active
+            )
         return _averages(self, choices, weights, active)
 
     def _expected(self, row: int, choice: Array) -> Array:
@@ -68,7 +72,9 @@ class ControlledChain:
 
 @jax.custom_jvp
 def _averages(model: ControlledChain, choices: Pair, weights: Pair, active: Array) -> Pair:
-    first, second = backend.averages(model.table, model.offsets, model.split, choices, weights, active)
+    first, second = backend.averages(
+        model.table, model.offsets, model.split, choices, weights, active
+    )
     return first, second
 
 

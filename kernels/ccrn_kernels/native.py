@@ -40,7 +40,9 @@ def library() -> ctypes.CDLL:
     kernel.ccrn_multiply_adds.restype = ctypes.c_double
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
     kernel.ccrn_averages_in_place.restype = ctypes.c_bool
-    kernel.ccrn_averages_in_place.argtypes = [ctypes.c_int64] * 5 + [ctypes.c_double] + [ctypes.c_void_p] * 2
+    kernel.ccrn_averages_in_place.argtypes = (
+        [ctypes.c_int64] * 5 + [ctypes.c_double] + [ctypes.c_void_p] * 2
+    )
     _select(kernel)
     for name in ("ccrn_averages", "ccrn_solve"):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(kernel, name)), platform="cpu")

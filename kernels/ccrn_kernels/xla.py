@@ -78,7 +78,9 @@ def _in_tiles(
         def store(index: Array, outputs: list[Array]) -> list[Array]:
             # The last tile overlaps the one before it: dynamic slices are clamped to the array.
             parts = tile([lax.dynamic_slice_in_dim(x, index * size, size) for x in inputs])
-            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0)
+            put = functools.partial(
+                lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0
+            )
             return list(map(put, outputs, parts))
 
         empty = [jnp.zeros(y.shape) for y in jax.eval_shape(tile, inputs)]

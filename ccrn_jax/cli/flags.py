@@ -1,0 +1,132 @@
+"""The flags, in groups that the commands share. Values stay text here, and None means not given."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def flag(argument: str) -> str:
+    """The flag that stands for a Python argument."""
+    if argument == "folder":
+        return "DIR"
+    return f"-{argument}" if len(argument) == 1 else f"--{argument.replace('_', '-')}"
+
+
+def _option(panel: str, value: str | None, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=value, help=help, rich_help_panel=panel, show_default=False)
+
+
+_network = functools.partial(_option, "Network (a list such as 1,3,inf sweeps)")
+_problem = functools.partial(_option, "Problem")
+_method = functools.partial(_option, "Method")
+_long = functools.partial(_option, "Long grid searches")
+_policy = functools.partial(_option, "Policy")
+_run = functools.partial(_option, "Simulation")
+_output = functools.partial(_option, "Output")
+Text = str | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Networks:
+    M: Annotated[str, _network("SIZE", "Battery capacity: 0, 1, ... or inf.", "-M", "--M")]
+    N: Annotated[str, _network("SIZE", "Relay capacity: 0, 1, ... or inf.", "-N", "--N")]
+    f_pd: Annotated[Text, _network("P", "Primary to destination (0.3).", "--f-pd")] = None
+    f_ps: Annotated[Text, _network("P", "Primary to secondary (0.4).", "--f-ps")] = None
+    f_sd: Annotated[Text, _network("P", "Secondary to destination (0.8).", "--f-sd")] = None
+    delta: Annotated[Text, _network("P", "Energy arrival in a slot (0.5).", "--delta")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Methods:
+    method: Annotated[
+        Text, _method("NAME", "exact, grid, gradient or lp (exact; gradient if coupled).")
+    ] = None
+    family: Annotated[
+        Text, _method("NAME", "full, identical, battery, relay or threshold (full).")
+    ] = None
+    levels: Annotated[Text, _method("D", "Grid: values of each probability (3).")] = None
+    steps: Annotated[Text, _method("K", "Gradient: the most steps (300).")] = None
+    starts: Annotated[Text, _method("K", "Gradient: starts for each load (4).")] = None
+    seed: Annotated[Text, _method("K", "Of the gradient's starts and of --simulate (0).")] = None
+    energy_limited: Annotated[
+        bool, _method(None, "lp, M = inf: keep the battery emptying.", "--energy-limited")
+    ] = False
+    checkpoint: Annotated[Path | None, _long("FILE", "Save progress here, and resume from it.")] = (
+        None
+    )
+    time_limit: Annotated[Text, _long("SECONDS", "Then return the best so far.")] = None
+    within: Annotated[Text, _long("GAP", "Stop once this close to the exact optimum.")] = None
+    workers: Annotated[Text, _long("K", "Start this many local Dask workers.")] = None
+    scheduler: Annotated[Text, _long("ADDRESS", "Use an existing Dask cluster.")] = None
+    chunk_size: Annotated[Text, _long("K", "Policies on a device at once (to suit memory).")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Policies:
+    policy: Annotated[
+        Path | None, _policy("FILE", "A saved result, JSON, .mat, or a table of i, j, a, b.")
+    ] = None
+    a: Annotated[Text, _policy("P", "Admit an overheard packet, in every state.", "-a")] = None
+    b: Annotated[Text, _policy("P", "Send an own packet, in every state.", "-b")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    slots: Annotated[Text, _run("K", "Slots measured in each run (100000).")] = None
+    runs: Annotated[Text, _run("K", "Independent runs (64).")] = None
+    warmup: Annotated[Text, _run("K", "Slots before those (a tenth as many).")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    output: Annotated[
+        Path | None, _output("FILE", "Save as .csv, .json or .mat.", "-o", "--output")
+    ] = None
+    json: Annotated[bool, _output(None, "Print JSON in place of the table.", "--json")] = False
+
+
+Loads = Annotated[str, _problem("LOADS", "Primary load, a list, or first:step:last.", "--lambda-p")]
+SomeLoads = Annotated[
+    Text, _problem("LOADS", "A list, or first:step:last (up to the limit).", "--lambda-p")
+]
+Points = Annotated[Text, _problem("K", "How many loads, without --lambda-p (50; compare 20).")]
+Models = Annotated[
+    str, _problem("NAME", "decoupled (the paper's), coupled, or a list (decoupled).")
+]
+MaxDelay = Annotated[
+    Text, _problem("SLOTS", "Coupled: bound the mean primary delay. A list sweeps.")
+]
+Levels = Annotated[Text, _method("D", "Of the full grid (as many as are quick).")]
+SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary load (always has a packet).")]
+Seed = Annotated[Text, _run("K", "Of the random numbers (0).")]
+Simulate = Annotated[bool, _run(None, "Add simulated points.", "--simulate")]
+Plot = Annotated[Path | None, _output("FILE", "Draw as .png, .pdf or .svg.")]
+Json = Annotated[bool, _output(None, "Print JSON.", "--json")]
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows Typer the fields of each parameter that is a group, and builds the group from them."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(*(given.pop(field.name) for field in dataclasses.fields(group)))
+        command(**given)
+
+    flat = [
+        each.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, p in own.items()
+        for each in (inspect.signature(groups[name]).parameters.values() if name in groups else [p])
+    ]
+    vars(call)["__signature__"] = inspect.Signature(flat)
+    call.__annotations__ = {p.name: p.annotation for p in flat}
+    return call

@@ -1,0 +1,40 @@
+"""What a user should know before trusting a result. Each note is one line, and is given once."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ccrn_jax.cli.terminal import note
+from ccrn_jax.report.cases import Case
+from ccrn_kernels.backend import cpu_backend
+
+_UNFINISHED = {
+    "grid": "the search stopped early: these are the best policies so far",
+    "gradient": "the ascent did not converge at every load; try more --steps",
+}
+
+
+def on_results(cases: Sequence[Case]) -> None:
+    backend, reason = cpu_backend()
+    if backend == "xla" and not reason.startswith("CCRN_BACKEND"):
+        note(f"CPU work runs on the slower xla back end: {reason}")
+    for message in dict.fromkeys(message for case in cases for message in _about(case)):
+        note(message)
+
+
+def _about(case: Case) -> Iterator[str]:
+    net, labels, columns = case.network, case.labels, case.columns
+    beyond = (columns["lambda_p"] >= net.f_pd) & (columns["lambda_p"] > 0) & columns["stable"]
+    if labels.get("model") == "decoupled" and math.inf > net.N and np.any(beyond):
+        yield (
+            "at lambda_p >= f_pd only the paper's decoupled model is stable: the real protocol with "
+            "a finite relay is not (see --model coupled)"
+        )
+    if not case.summary.get("complete", True):
+        yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")
+    if not np.all(columns.get("delay_met", True)):
+        yield "where delay_met is false, no policy was found that meets --max-delay"
+    for queue in ("primary", "relay", "secondary"):
+        if np.any(columns.get(f"{queue}_growing", False)):
+            yield f"the {queue} queue kept growing, so its length and delay depend on --slots"

@@ -1,0 +1,56 @@
+"""Notes and progress bars. They go to standard error, and bars only to a terminal."""
+
+import contextlib
+import datetime
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+
+def note(message: str) -> None:
+    print("note:", " ".join(message.split()), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress(
+    unit: str, title: str = "", time_limit: float | None = None
+) -> Iterator[Callable | None]:
+    """Yields a function to call with the work done and the work in all, or None with no terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress
+
+    bar = Progress(
+        "{task.description}",
+        BarColumn(),
+        "{task.fields[status]}",
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task(title, total=None, status="starting")
+    began, first = time.monotonic(), []
+
+    def update(done: int, total: int, *_: object) -> None:
+        now = time.monotonic()
+        if not first:
+            first.append((now, done))
+        since, before = first[0]  # the rate leaves out compilation, and work that was resumed
+        status = f"{done / total:4.0%}"
+        if done > before and now > since:
+            rate = (done - before) / (now - since)
+            left = min(min(total - done, 10**300) / rate, began + (time_limit or math.inf) - now)
+            status += f"  {rate:,.0f} {unit}/s  {_duration(left)} left"
+        bar.update(task, total=1, completed=done / total, status=status)
+
+    with bar:
+        yield update
+
+
+def _duration(seconds: float) -> str:
+    if (years := seconds / 31_557_600) > 1:
+        return f"{years:.2g} years"
+    return str(datetime.timedelta(seconds=max(round(seconds), 0)))

@@ -1,0 +1,107 @@
+"""Results as text for a terminal. Columns are never wrapped or cut, so the text can be piped."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ccrn_jax.model.network import PROBABILITIES
+from ccrn_jax.model.policy import free_entries
+from ccrn_jax.report.cases import Case, tidy, varying
+
+_SETTINGS = {"M", "N", *PROBABILITIES, "max_delay", "time_limit", "within", "tolerance", "lambda_s"}
+_WIDEST_POLICY = 12
+
+
+def results(kind: str, cases: Sequence[Case]) -> str:
+    """What all cases share, then the results, with a column for whatever tells the cases apart."""
+    differing = varying([case.labels for case in cases])
+    shared = {name: value for name, value in cases[0].labels.items() if name not in differing}
+    if "name" in differing or "model" in differing:  # the method and its settings go with these
+        differing = [name for name in differing if name in ("name", "model", *_SETTINGS)]
+        differing = [
+            name for name in differing if name not in ("tolerance", "time_limit", "within")
+        ]
+
+    table = tidy(cases)
+    shown = [name for name in table if any(name in case.columns for case in cases)]
+    shown = [name for name in shown if name != "converged" or not all(table[name])]
+    columns = {name: table[name] for name in (*differing, *shown)}
+    parts = [_pairs(shared), _estimates(columns) if kind == "simulate" else aligned(columns)]
+    if cases[0].summary:
+        parts.append(_summaries(kind, cases, differing))
+    if kind == "optimize" and len(cases) == cases[0].loads == 1 and np.all(table["stable"]):
+        parts += [_policy(cases[0], name) for name in "ab"]
+    return "\n\n".join(parts)
+
+
+def aligned(columns: Mapping[str, Sequence[Any]]) -> str:
+    cells = [[name, *(_text(name, value) for value in column)] for name, column in columns.items()]
+    padded = [[cell.rjust(width) for cell in c] for c in cells for width in [max(map(len, c))]]
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return str(value) if name in _SETTINGS else f"{value:,}"
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return "-"
+    if name in _SETTINGS:
+        return f"{value:.10g}"
+    if name.endswith("seconds"):
+        return f"{value:.3f}"
+    if name.endswith("gap"):
+        return f"{value:.1e}" if value else "0"
+    return f"{value:.6f}" if value == 0 or 1e-4 <= value < 1e6 else f"{value:.2e}"
+
+
+def _pairs(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {_text(name, value)}" for name, value in values.items())
+
+
+def _summaries(kind: str, cases: Sequence[Case], differing: list[str]) -> str:
+    rows = []
+    for case in cases:
+        row = {name: case.labels.get(name, math.nan) for name in differing} | case.summary
+        if kind == "compare":
+            row["largest_gap"] = float(np.max(case.columns["gap"]))
+        rows.append(row)
+    if len(rows) == 1:
+        return _pairs(rows[0])
+    return aligned({name: [row[name] for row in rows] for name in rows[0]})
+
+
+def _estimates(columns: Mapping[str, Sequence[Any]]) -> str:
+    """A simulation has many quantities and few loads, so each quantity takes a line."""
+
+    def cell(name: str, row: int) -> str:
+        text = _text(name, columns[name][row])
+        errors = columns.get(f"{name}_error")
+        return text if errors is None or text == "-" else f"{text} +- {errors[row]:.1e}"
+
+    names = [name for name in columns if not name.endswith("_error")]
+    blocks = [[cell(name, row) for name in names] for row in range(len(columns["lambda_p"]))]
+    width = max(map(len, names))
+    return "\n\n".join(
+        "\n".join(f"{name:{width}}  {text}" for name, text in zip(names, block, strict=True))
+        for block in blocks
+    )
+
+
+def _policy(case: Case, name: str) -> str:
+    index = "ab".index(name)
+    values, free = case.policies()[index][0], free_entries(case.network)[index]
+    choices = np.unique(values[free])
+    if len(choices) == 0:
+        return f"{name} has no free entries"
+    if len(choices) == 1:
+        return f"{name} = {choices[0]:.10g} wherever it is free"
+    if values.shape[1] > _WIDEST_POLICY or len(values) > 3 * _WIDEST_POLICY:
+        return f"{name} runs from {choices[0]:.6g} to {choices[-1]:.6g}; -o saves it"
+    columns = {f"j={j}": column.tolist() for j, column in enumerate(values.T)}
+    return aligned({name: [f"i={i}" for i in range(len(values))]} | columns)
