@@ -1,4 +1,4 @@
-"""Runs an analysis on a batch of any size and shape, in bounded memory and with few compilations."""
+"""Runs an analysis on a batch of any shape, in bounded memory and with few compilations."""
 
 import functools
 import math
@@ -56,7 +56,7 @@ def batch_shape(policy: Policy, name: str, values: Any, each: int = 1) -> tuple[
 def run(
     analysis: Analysis[T], net: Network, policy: Policy, values: Any, shape: tuple, footprint: int
 ) -> T:
-    """`analysis(net, policy, values, active)`, which needs `footprint` values of memory an entry."""
+    """`analysis(net, policy, values, active)`, which holds `footprint` values for each entry."""
     if traced(net, policy, values):
         return compiled(analysis)(net, policy, values, np.True_)
 

@@ -30,13 +30,13 @@ def check(net: Network) -> None:
     if not is_finite(net) or states(net) > MAX_PHASES:
         raise checks.BadValue(
             "model",
-            f"coupled needs finite M and N with (M + 1)·(N + 1) <= {MAX_PHASES:,}; got M = {net.M}, "
-            f"N = {net.N}. Simulation serves any size.",
+            f"coupled needs finite M and N with (M + 1)·(N + 1) <= {MAX_PHASES:,}; got "
+            f"M = {net.M}, N = {net.N}. Simulation serves any size.",
         )
 
 
 def evaluate(net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
-    """The protocol is stable just when λp < f_pd: a long backlog fills the relay, or outlasts it."""
+    """It is stable just when λp < f_pd: a long backlog fills the relay, or outlasts it."""
     stable = ((lambda_p < net.f_pd) | (lambda_p == 0)) & active
     load = jnp.where(stable, lambda_p + _LIGHTEST, net.f_pd / 2 + _LIGHTEST)
     solve = jnp.vectorize(functools.partial(_solve, net), signature="(s),(s),(),()->(),(),()")

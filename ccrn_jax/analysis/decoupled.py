@@ -3,7 +3,9 @@
 `service_rates` and `evaluate` also take flat NumPy batches: see `batches`.
 """
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -107,9 +109,10 @@ _differentiable_busy_probability = jax.custom_jvp(_busy_probability)
 @_differentiable_busy_probability.defjvp
 def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Pair, tuple]:
     rho, found = _differentiable_busy_probability(*primals)
-    (*given, active), changes = primals, tangents[:-1]
+    given: tuple[Any, Any, Any, Any] = primals[:4]
+    active, changes = primals[4], tangents[:4]
     _, slope = jax.jvp(lambda rho: _excess(*given, rho, active), [rho], [jnp.ones_like(rho)])
-    _, push = jax.jvp(lambda *given: _excess(*given, rho, active), tuple(given), changes)
+    _, push = jax.jvp(functools.partial(_excess, rho=rho, active=active), given, changes)
     # At a tangent root the derivative is infinite; the floor keeps its sign.
     change = push * jnp.where(found, -1 / jnp.maximum(slope, 1e-15), 0.0)
     return (rho, found), (change, jnp.zeros(found.shape, jax.dtypes.float0))

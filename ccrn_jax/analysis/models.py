@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import ClassVar, Protocol
 
 import jax
@@ -16,6 +17,7 @@ from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_kernels.backend import reads_numpy
 
 MODELS = ("decoupled", "coupled")
+Analysis = Callable[..., OperatingPoint]  # of a network, a policy, λp, and which are active
 Merit = tuple[Array, Array | None]
 
 
@@ -23,6 +25,7 @@ class Model(Protocol):
     """Arrays are as in JAX: policies and loads broadcast, and inactive entries may be skipped."""
 
     name: ClassVar[str]
+    analysis: ClassVar[Analysis]
 
     def footprint(self, net: Network) -> int:
         """Roughly how many float64 values an evaluation holds."""
@@ -30,17 +33,13 @@ class Model(Protocol):
     def work(self, net: Network) -> int:
         """Roughly how many multiply-adds one solve takes."""
 
-    @staticmethod
-    def analysis(net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
-        """The operating point."""
-
     def constrain(self, point: OperatingPoint) -> OperatingPoint:
         """Counts a point that breaks a constraint of the model as unstable."""
 
     def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
         """What gradient ascent should climb, and any excess that it should keep at or below 0.
 
-        The merit is μs where that is defined. Elsewhere it is negative, and rises towards stability.
+        The merit is μs where that is defined. Elsewhere it is negative, and rises to stability.
         """
 
     def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
@@ -51,7 +50,7 @@ class Model(Protocol):
 @dataclasses.dataclass(frozen=True)
 class Decoupled:
     name: ClassVar[str] = "decoupled"
-    analysis = staticmethod(decoupled.evaluate)
+    analysis: ClassVar[Analysis] = staticmethod(decoupled.evaluate)
 
     def footprint(self, net: Network) -> int:
         return 2 * states(net) + solve_footprint(net)
@@ -90,7 +89,7 @@ class Decoupled:
 class Coupled:
     max_delay: float | None = None
     name: ClassVar[str] = "coupled"
-    analysis = staticmethod(coupled.evaluate)
+    analysis: ClassVar[Analysis] = staticmethod(coupled.evaluate)
 
     def footprint(self, net: Network) -> int:
         return 8 * states(net) ** 2

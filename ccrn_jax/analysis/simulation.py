@@ -87,7 +87,7 @@ def simulate(
 
     Args:
         lambda_s: the secondary user's load. With None it always has a packet. With a number it has
-            a real queue, and a choice that falls on an empty queue sends nothing and spends nothing.
+            a real queue, and a choice that falls on an empty queue sends and spends nothing.
         slots: measured in each run, after `warmup` more, which default to a tenth as many.
         progress: called now and then with the slots done and the slots in all, for one run.
     """
@@ -118,7 +118,7 @@ def simulate(
             totals = new if totals is None else jax.tree.map(np.add, totals, new)
             if progress:
                 progress(int(span[1]), warmup + slots)
-        return queues, *totals
+        return queues, totals[0], totals[1]
 
     warm, _, _ = advance(Queues(*np.zeros((4, cases, runs), np.int64)), 0, warmup)
     final, counts, lengths = advance(warm, warmup, warmup + slots)

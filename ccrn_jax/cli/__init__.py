@@ -1,6 +1,6 @@
 """The `ccrn` command: flags in, a library call, a report out.
 
-JAX is imported only once a command has its flags, so that help and mistakes are answered at once.
+JAX is imported only once a command has its flags, so that help appears at once.
 """
 
 import os

@@ -176,7 +176,7 @@ def _with_policies(
 
 
 def _simulated(region: ccrn.Region, options: dict[str, Any]) -> np.ndarray:
-    """μs and its error under the region's own policies at some of its stable loads; NaN elsewhere."""
+    """μs and its error under the region's own policies at some stable loads; NaN elsewhere."""
     stable = np.flatnonzero(region.stable)
     stride = math.ceil(max(len(stable), 1) / _SIMULATED_POINTS)
     picked, columns = stable[stride // 2 :: stride], np.full((2, len(region.lambda_p)), np.nan)

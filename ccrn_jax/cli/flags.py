@@ -112,7 +112,7 @@ Json = Annotated[bool, _output(None, "Print JSON.", "--json")]
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Shows Typer the fields of each parameter that is a group, and builds the group from them."""
     own = inspect.signature(command).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
     }
 

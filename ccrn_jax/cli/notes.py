@@ -28,8 +28,8 @@ def _about(case: Case) -> Iterator[str]:
     beyond = (columns["lambda_p"] >= net.f_pd) & (columns["lambda_p"] > 0) & columns["stable"]
     if labels.get("model") == "decoupled" and math.inf > net.N and np.any(beyond):
         yield (
-            "at lambda_p >= f_pd only the paper's decoupled model is stable: the real protocol with "
-            "a finite relay is not (see --model coupled)"
+            "at lambda_p >= f_pd only the paper's decoupled model is stable: the real protocol "
+            "with a finite relay is not (see --model coupled)"
         )
     if not case.summary.get("complete", True):
         yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")

@@ -16,7 +16,7 @@ def note(message: str) -> None:
 def progress(
     unit: str, title: str = "", time_limit: float | None = None
 ) -> Iterator[Callable | None]:
-    """Yields a function to call with the work done and the work in all, or None with no terminal."""
+    """Yields a function of the work done and the work in all, or None with no terminal."""
     if not sys.stderr.isatty():
         yield None
         return
@@ -32,7 +32,8 @@ def progress(
         redirect_stdout=False,
     )
     task = bar.add_task(title, total=None, status="starting")
-    began, first = time.monotonic(), []
+    began = time.monotonic()
+    first: list[tuple[float, int]] = []
 
     def update(done: int, total: int, *_: object) -> None:
         now = time.monotonic()

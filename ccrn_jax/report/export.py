@@ -79,7 +79,7 @@ def _json(kind: str, cases: Sequence[Case]) -> bytes:
 
 
 def _csv(kind: str, cases: Sequence[Case]) -> bytes:
-    """A row for each case and load. An optimum's has one for each state, so it is a policy table."""
+    """A row for each case and load. An optimum has one for each state, as a policy table."""
     table = tidy(cases)
     rows: Any = ([*map(_cell, row)] for row in zip(*table.values(), strict=True))
     header = list(table)

@@ -38,8 +38,8 @@ def plot_regions(
     The default labels say what tells the regions apart. With no `ax`, the axes are on a new figure
     that pyplot does not track: save it with `ax.figure.savefig(...)`.
     """
-    regions = list(regions) if isinstance(regions, Sequence) else [regions]
-    for region in regions or [None]:
+    regions = regions if isinstance(regions, Sequence) else [regions]
+    for region in regions:
         checks.instance("regions", region, Region)
     if labels is not None and len(labels) != len(regions):
         raise checks.BadValue("labels", f"must number {len(regions)}; got {len(labels)}")

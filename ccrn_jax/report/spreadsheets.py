@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Collection, Iterator
+from typing import Any
 
 _MARKS = {  # longest first, since one starts with another
     codecs.BOM_UTF32_LE: "utf-32",
@@ -66,7 +67,7 @@ def _lines(text: str) -> Iterator[str]:
         yield line
 
 
-def _reader(lines: Iterator[str], delimiter: str) -> "csv._reader":
+def _reader(lines: Iterator[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

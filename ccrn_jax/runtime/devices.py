@@ -24,7 +24,7 @@ _ceilings: dict[int, int] = {}  # for a batch size that ran out of memory, the n
 
 def mesh() -> Mesh:
     """Every local device, or the one that the user has made JAX's default."""
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     chosen = [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
     return Mesh(np.array(chosen), (_AXIS,))
 

@@ -1,7 +1,7 @@
 """The one loop of a long search: hand out spans of positions, and merge their results in order.
 
 All that is done is then the positions below one number, which keeps a checkpoint small. And a span
-is only ever told of better policies that come before it, so ties fall the same way wherever it runs.
+is only ever told of better policies that come before it, so ties fall the same way anywhere.
 """
 
 import collections

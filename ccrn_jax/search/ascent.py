@@ -38,7 +38,7 @@ def sign_descent(first: float = 0.1, grow: float = 1.3, shrink: float = 0.4) -> 
         size = jnp.clip(size * factor, 1e-13, 0.5)
         return -size * sign, (size, jnp.where(sign * last < 0, 0.0, sign))
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformation(init, update)
 
 
 class Settings(NamedTuple):
@@ -141,10 +141,14 @@ def _step(
     update, state = optax.with_extra_args_support(settings.optimizer).update(
         -plane.slope, climb.optimizer, theta, value=-plane.value, grad=-plane.slope, value_fn=loss
     )
+    best, best_score = _select(
+        score >= climb.best_score, (theta, score), (climb.best, climb.best_score)
+    )
     new = Climb(
         jnp.clip(theta + jnp.nan_to_num(update), 0, 1),
         state,
-        *_select(score >= climb.best_score, (theta, score), (climb.best, climb.best_score)),
+        best,
+        best_score,
         theta,
         jnp.where(converged, reached, score),
         plane,

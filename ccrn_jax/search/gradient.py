@@ -96,7 +96,7 @@ class Gradient(Method):
         return Solution(policy, point, converged, evaluated, history[: ends.steps.max()])
 
     def _climb(self, problem: Problem, starts: np.ndarray, size: int) -> tuple[Any, np.ndarray]:
-        """Runs every climb, `size` on each device at a time. Also gives the best μs at each step."""
+        """Runs every climb, `size` on each device at a time. Also gives the best μs by step."""
         mesh, loads = devices.mesh(), len(problem.lambda_p)
         settings = ascent.Settings(self.family, self.optimizer or _SIGN_DESCENT)
         shared = problem.net, problem.model, self.tolerance, self.steps

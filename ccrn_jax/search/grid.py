@@ -101,14 +101,14 @@ class Grid(Method):
             return time.monotonic() > deadline or bool((mu_s >= enough).all())
 
         state = sweep.State(0, sweep.Best([scan.UNSTABLE] * len(loads), [0] * len(loads)))
-        checkpoint = None
+        save = None
         if self.checkpoint is not None:
             checkpoint = Checkpoint(Path(self.checkpoint), self._identity(problem))
-            state = checkpoint.open(state)
+            state, save = checkpoint.open(state), checkpoint.save
         task = scan.Scan(net, problem.model, numbering, loads, self.chunk_size)
         spans = sweep.Spans(numbering.count, numbering.block, scan.LONGEST_SPAN)
         pool = cluster.pool(self.workers, self.scheduler)
-        state = sweep.run(task, spans, state, pool, satisfied, checkpoint and checkpoint.save)
+        state = sweep.run(task, spans, state, pool, satisfied, save)
 
         policy = numbering.policies_at(net, state.best.positions)
         finished = np.full(len(loads), state.done == numbering.count)

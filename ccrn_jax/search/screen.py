@@ -78,7 +78,7 @@ def _curvature(net: Network, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _nodes(edges: np.ndarray, count: int, peak: float) -> np.ndarray:
-    """The screen is sharpest at a node, so nodes go on the windows' edges while there are enough."""
+    """The screen is sharpest at a node, so nodes go on the windows' edges if there are enough."""
     if len(edges) <= count:
         return np.pad(edges, (0, count - len(edges)), "edge")
     nodes = np.linspace(edges[0], edges[-1], count)
@@ -108,7 +108,7 @@ def survivors(
 def confirmed(
     net: Network, screen: Screen, policy: Policy, load: Array, lambda_p: Array, active: Array
 ) -> Array:
-    """A second look at survivors, each with the number of its load, from that window's own edges."""
+    """A second look at survivors, each with the number of its load, from that window's edges."""
     edges = jnp.clip(screen.windows[load], 0, 1)
     h = _traffic(net, policy, edges, active)
     piece = _Piece.between(edges.T, h, screen.window_curvature[None, load]).pick(0)

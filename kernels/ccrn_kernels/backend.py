@@ -35,7 +35,7 @@ def cpu_backend() -> tuple[str, str]:
 
 def reads_numpy() -> bool:
     """Whether work would run on the C++ kernel, which can then read NumPy arrays where they lie."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     platform = getattr(device, "platform", device) or jax.default_backend()
     return platform == "cpu" and cpu_backend()[0] == "native"
 

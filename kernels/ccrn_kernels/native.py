@@ -59,7 +59,7 @@ def _select(kernel: ctypes.CDLL) -> str:
     chosen = kernel.ccrn_select(wanted.encode())
     if chosen is None:
         raise ValueError(
-            f"CCRN_SIMD must be one of avx512, avx2, baseline that this processor has; got {wanted!r}"
+            f"CCRN_SIMD must be avx512, avx2 or baseline, and on this processor; got {wanted!r}"
         )
     return str(chosen.decode())
 

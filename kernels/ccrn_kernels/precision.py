@@ -14,7 +14,7 @@ def traced(*trees: Any) -> bool:
     """Whether a JAX transformation is tracing any of these. It must then be doing so in float64."""
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)):
         return False
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise ValueError(
             "inside jax.jit, jax.vmap or jax.grad this function needs float64: call "
             'jax.config.update("jax_enable_x64", True) first, or work in `with jax.enable_x64():`'
@@ -38,7 +38,7 @@ def numbers(name: str, value: Any) -> Any:
 
 
 def in_float64(function: Callable[..., T], *arguments: Any) -> T:
-    """Calls a JAX function in float64, and returns NumPy unless the caller is itself being traced."""
+    """Calls a JAX function in float64, and returns NumPy unless the caller is being traced."""
     with jax.enable_x64():
         result = function(*arguments)
     return result if traced(result) else jax.tree.map(np.asarray, result)

@@ -121,7 +121,8 @@ def _eliminate(
 
     start = jnp.zeros((w, w, chains)), jnp.ones((w, *carried.shape[1:]))
     steps = states + w - (not keep)
-    window, factors = lax.scan(pivot, start, (step[:steps], carried[:steps]))
+    factors: tuple[Array, ...]
+    window, factors = lax.scan(pivot, start, (jnp.asarray(step[:steps]), carried[:steps]))
     return window[1][0], tuple(factor[w:] for factor in factors)
 
 

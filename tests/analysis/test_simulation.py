@@ -1,0 +1,70 @@
+import math
+
+import numpy as np
+import pytest
+
+import ccrn_jax as ccrn
+from samples import random_network, random_policy
+
+NET, GREEDY = ccrn.Network(2, 2), ccrn.Policy(1, 0)
+
+
+def errors_away(run, name, expected):
+    return (getattr(run, name) - expected) / getattr(run, f"{name}_error")
+
+
+def test_agrees_with_the_coupled_model_and_its_errors_are_honest():
+    scores = []
+    for seed in range(30):
+        net = random_network(seed, 2, 2)
+        policy, load = random_policy(seed, net, pure=0.2), (0.3 + seed / 60) * net.f_pd
+        exact = ccrn.evaluate(net, policy, load, "coupled")
+        run = ccrn.simulate(net, policy, load, slots=20_000, seed=seed)
+        assert run.stable
+        names = ("rho", "mu_p", "mu_s", "primary_delay")
+        scores.append([errors_away(run, name, getattr(exact, name)) for name in names])
+    assert np.abs(scores).max() < 4
+    assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
+def test_energy_and_packets_are_conserved():
+    run = ccrn.simulate(NET, ccrn.Policy(0, 1), 0.2, slots=20_000)
+    assert abs(errors_away(run, "primary_throughput", 0.2)) < 4
+    assert abs(errors_away(run, "primary_queue", 0.2 * 0.8 / 0.1)) < 4
+    assert run.mu_s / NET.f_sd + run.wasted_energy == pytest.approx(NET.delta, abs=2e-3)
+    assert run.relay_queue == 0
+    assert np.isnan(run.secondary_delay)
+
+
+def test_a_real_secondary_queue_sends_no_dummy_packets():
+    """With ample energy and no primary user it is Geo/Geo/1, and spends only on real packets."""
+    run = ccrn.simulate(ccrn.Network(2, 2, delta=1), GREEDY, 0, [0.4, 0.9], slots=20_000)
+    assert run.secondary_growing.tolist() == [False, True]
+    assert np.abs(errors_away(run, "mu_s", [0.4, 0.8])).max() < 4
+    assert abs(errors_away(run, "secondary_delay", 0.6 / 0.4)[0]) < 4
+    assert abs(errors_away(run, "wasted_energy", 1 - 0.4 / 0.8)[0]) < 4
+
+
+def test_unbounded_queues():
+    """With neither bound, nothing couples the queues, and the paper's model is exact."""
+    net, policy = (
+        ccrn.Network(math.inf, math.inf),
+        ccrn.Policy(1, np.reshape([0.3, 0.9], (2, 1, 1))),
+    )
+    run = ccrn.simulate(net, policy, 0.32, slots=20_000)
+    assert run.relay_growing.tolist() == [False, True]
+    assert not run.primary_growing.any()
+    assert not run.wasted_energy.any()
+    assert abs(errors_away(run, "mu_s", ccrn.evaluate(net, policy, 0.32).mu_s)[0]) < 4
+
+
+def test_flags_the_load_that_only_the_papers_model_carries():
+    assert ccrn.evaluate(NET, GREEDY, 0.32).stable
+    run = ccrn.simulate(NET, GREEDY, 0.32, slots=20_000)
+    assert run.primary_growing
+    assert not run.stable
+
+
+def test_seeded():
+    first, again, other = (ccrn.simulate(NET, GREEDY, 0.2, slots=999, seed=s) for s in (7, 7, 8))
+    assert first.mu_s == again.mu_s != other.mu_s

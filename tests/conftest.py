@@ -1,0 +1,61 @@
+import os
+
+import hypothesis
+import jax
+import pytest
+
+from ccrn_kernels.backend import cpu_backend
+
+DEFAULT_BACKEND = cpu_backend()[0]
+
+hypothesis.settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.register_profile(
+    "deep", hypothesis.settings.get_profile("quick"), max_examples=1000
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(params=["native", "xla"])
+def backend(request):
+    """Runs a test on each back end."""
+    if request.param == "native" and DEFAULT_BACKEND != "native":
+        pytest.skip("the SIMD kernel is not in use")
+    return request.param
+
+
+def _wanted(item):
+    callspec = getattr(item, "callspec", None)
+    return callspec.params.get("backend", DEFAULT_BACKEND) if callspec else DEFAULT_BACKEND
+
+
+@pytest.fixture(autouse=True)
+def _on_its_backend(request):
+    wanted = _wanted(request.node)
+    if wanted != cpu_backend()[0] and DEFAULT_BACKEND == "native":
+        os.environ["CCRN_BACKEND"] = wanted
+        jax.clear_caches()  # the choice is made when a function is traced
+
+
+def pytest_collection_modifyitems(items):
+    """Each change of back end compiles everything again, so the tests of one run together."""
+    items.sort(key=lambda item: _wanted(item) != DEFAULT_BACKEND)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_compilation_cache(tmp_path_factory):
+    """Commands that the tests start share one cache, which is not the user's."""
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"

@@ -1,0 +1,44 @@
+"""The compiled steps lower for CUDA. That shows nothing about how they run there."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import ccrn_jax as ccrn
+from ccrn_jax.search import ascent, scan
+
+
+class Lowered(Exception):
+    pass
+
+
+@pytest.mark.parametrize("model", ["decoupled", "coupled"])
+@pytest.mark.parametrize(
+    ("module", "name", "static", "method"),
+    [(scan, "step", 3, ccrn.Grid(2)), (ascent, "advance", 2, ccrn.Gradient())],
+    ids=["grid", "gradient"],
+)
+def test_the_step_that_a_search_runs_lowers_for_cuda(
+    monkeypatch, module, name, static, method, model
+):
+    step = getattr(module, name)
+
+    def export(*arguments):
+        leaves, tree = jax.tree.flatten(arguments[static:])
+        bound = functools.partial(step, *arguments[:static])
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(bound(*tree.unflatten(leaves))))
+        raise Lowered(
+            jax.export.export(flat, platforms=["cuda"])(*map(np.asarray, leaves)).mlir_module()
+        )
+
+    monkeypatch.setattr(module, name, export)
+    with pytest.raises(Lowered) as caught:
+        ccrn.optimize(ccrn.Network(2, 2), [0.1, 0.2], method, model)
+    program = caught.value.args[0]
+    assert "stablehlo.while" in program
+    assert "xf64>" in program
+    for foreign in ("callback", "ccrn_averages", "ccrn_solve", "infeed", "outfeed", "lapack"):
+        assert f"@{foreign}" not in program
+        assert f"_{foreign}" not in program

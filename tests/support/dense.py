@@ -1,0 +1,115 @@
+"""The model written out plainly, with dense matrices and loops. It shares no code with the product."""
+
+import itertools
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.sparse import csgraph, linalg
+
+
+def with_fixed_entries(net, a, b):
+    shape = net.M + 1, net.N + 1
+    a, b = np.broadcast_to(a, shape).copy(), np.broadcast_to(b, shape).copy()
+    a[:, net.N], b[:, 0] = 0, 1
+    return a, b
+
+
+def transition_matrix(net, a, b, rho):
+    """Equations 5 to 10 with the boundary rules. Complex input gives derivatives."""
+    a, b = with_fixed_entries(net, a, b)
+    M, N, f_pd, f_ps, f_sd, delta = net.M, net.N, net.f_pd, net.f_ps, net.f_sd, net.delta
+    P = np.zeros((M + 1, N + 1, M + 1, N + 1), np.result_type(a, b, rho, float))
+    for i, j in itertools.product(range(M + 1), range(N + 1)):
+        stored = delta if i < M else 0
+        if i < M and j < N:
+            P[i, j, i + 1, j + 1] = rho * delta * (1 - f_pd) * f_ps * a[i, j]
+        if i > 0 and j > 0:
+            P[i, j, i - 1, j - 1] = (1 - rho) * (1 - delta) * f_sd * (1 - b[i, j])
+        if i < M:
+            P[i, j, i + 1, j] = rho * delta * (f_pd + (1 - f_pd) * (1 - f_ps * a[i, j]))
+        if j < N:
+            P[i, j, i, j + 1] = rho * (1 - stored) * (1 - f_pd) * f_ps * a[i, j]
+        if j > 0:
+            P[i, j, i, j - 1] = (1 - rho) * delta * f_sd * (1 - b[i, j])
+        if i > 0:
+            P[i, j, i - 1, j] = (1 - rho) * (1 - delta) * (b[i, j] + (1 - b[i, j]) * (1 - f_sd))
+        P[i, j, i, j] = 1 - P[i, j].sum()
+    return P.reshape((M + 1) * (N + 1), -1)
+
+
+def long_run(moves):
+    """The distribution from state 0: each closed class's own, weighted by the chance to end there."""
+    moves = moves - np.diag(np.diag(moves))
+    Q, linked = moves - np.diag(moves.sum(1)), moves.real > 0
+    count, label = csgraph.connected_components(linked, connection="strong")
+    classes = [label == k for k in range(count) if not linked[label == k][:, label != k].any()]
+    transient = ~np.any(classes, axis=0)
+    start = np.eye(len(Q))[0]
+    visits = np.linalg.solve(-Q[transient][:, transient].T, start[transient])
+    arrivals = start + visits @ Q[transient]
+    pi = np.zeros(len(Q), Q.dtype)
+    for members in classes:
+        system = Q[members][:, members].T.copy()
+        system[0] = 1
+        pi[members] = np.linalg.solve(system, np.eye(len(system))[0]) * arrivals[members].sum()
+    return pi
+
+
+def rates(net, a, b, rho):
+    """Equations 2 and 4."""
+    a, b = with_fixed_entries(net, a, b)
+    pi = long_run(transition_matrix(net, a, b, rho)).reshape(a.shape)
+    mu_p = net.f_pd + (1 - net.f_pd) * net.f_ps * (a * pi).sum()
+    mu_s = (1 - rho) * net.f_sd * ((b * pi)[1:].sum() + net.delta * (b * pi)[0].sum())
+    return np.array([mu_p, mu_s])
+
+
+def operating_point(net, a, b, load, samples=200):
+    """ρ, μp and μs at the first crossing that a scan finds, or None."""
+
+    def excess(rho):
+        return rho * rates(net, a, b, rho)[0] - load
+
+    for left, right in itertools.pairwise(np.linspace(0, 1 - 1e-9, samples)):
+        if excess(right) >= 0:
+            rho = optimize.brentq(excess, left, right, xtol=1e-15)
+            return rho, *rates(net, a, b, rho)
+    return None
+
+
+def derivative(function, x):
+    """By a complex step, which is exact to rounding. The result has x's axes last."""
+    x = np.asarray(x, float)
+    steps = 1e-30j * np.eye(x.size).reshape(-1, *x.shape)
+    columns = np.stack([np.imag(function(x + step)) / 1e-30 for step in steps], -1)
+    return columns.reshape(columns.shape[:-1] + x.shape)
+
+
+def coupled(net, a, b, load, levels):
+    """ρ, μs and the delay, from every outcome of a slot, with the primary queue cut at `levels`."""
+    a, b = with_fixed_entries(net, a, b)
+    shape = levels + 1, *a.shape
+    P = sparse.dok_array((np.prod(shape),) * 2)
+    own = np.zeros(shape)
+    for (q, i, j), arrives, quantum in itertools.product(np.ndindex(shape), (0, 1), (0, 1)):
+        chance = (load if arrives else 1 - load) * (net.delta if quantum else 1 - net.delta)
+        if q:
+            admit = (1 - net.f_pd) * net.f_ps * a[i, j]
+            full = min(i + quantum, net.M)
+            outcomes = [(net.f_pd, q - 1, full, j), (admit, q - 1, full, j + 1)]
+            outcomes.append((1 - net.f_pd - admit, q, full, j))
+        elif i + quantum:
+            relayed = net.f_sd * (1 - b[i, j])
+            outcomes = [(relayed, 0, i + quantum - 1, j - 1), (1 - relayed, 0, i + quantum - 1, j)]
+            own[q, i, j] += chance * net.f_sd * b[i, j]
+        else:
+            outcomes = [(1, 0, 0, j)]
+        for p, queue, battery, relay in outcomes:
+            if p > 0:
+                states = [q, min(queue + arrives, levels)], [i, battery], [j, relay]
+                P[tuple(np.ravel_multi_index(states, shape))] += chance * p
+    balance = (P.T - sparse.eye_array(own.size)).tocsc()
+    pi = np.append(1, linalg.spsolve(balance[1:, 1:], -balance[1:, [0]].toarray())).reshape(shape)
+    pi /= pi.sum()
+    q, _, j = np.indices(shape)
+    return pi[1:].sum(), (pi * own).sum(), (pi * (q + j)).sum() / load
