@@ -17,7 +17,7 @@ from ccrn_jax.model.network import Network
 
 def energy_spent(net: Network, rho: np.ndarray) -> np.ndarray:
     """E(ρ) = (1 - ρ)·(1 - (1 - δ)·P(the battery is empty))."""
-    if math.inf == net.M:
+    if net.M == math.inf:
         return np.minimum(net.delta, 1 - rho)
     up, down = rho * net.delta, (1 - rho) * (1 - net.delta)
     drift = np.log(up + 1e-300) - np.log(down + 1e-300)

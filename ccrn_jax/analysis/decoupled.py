@@ -55,7 +55,7 @@ def evaluate(net: Network, policy: Policy, lambda_p: Array, active: Array) -> Op
     """The rates at the smallest root of h(ρ) = λp, if the relay is stable there too."""
     point = primary_point(net, policy, lambda_p, active)
     stable = point.stable
-    if math.inf == net.N:
+    if net.N == math.inf:
         arrivals, capacity = relay_rates(net, policy, point)
         stable &= ~(arrivals > capacity - point.mu_s + RELAY_TOLERANCE)
     return where_stable(OperatingPoint(stable, point.rho, point.mu_p, point.mu_s))

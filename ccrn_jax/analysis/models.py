@@ -64,14 +64,14 @@ class Decoupled:
     def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
         point = decoupled.primary_point(net, policy, lambda_p, active)
         mu_s = point.mu_s
-        if math.inf == net.N:  # all that the relay does not need, which `settle` then hands over
+        if net.N == math.inf:  # all that the relay does not need, which `settle` then hands over
             arrivals, capacity = decoupled.relay_rates(net, policy, point)
             mu_s = capacity - arrivals
         # The same policy carries the most traffic at every ρ, so any one ρ shows the way to it.
         return jnp.where(point.stable, mu_s, point.mu_p - 2), None
 
     def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
-        if math.inf > net.N:
+        if net.N < math.inf:
             return policy
         # ρ ignores b and μs is linear in it: pull b towards 0 or 1 until the relay just keeps up.
         point = decoupled.primary_point(net, policy, lambda_p, jnp.array(True))

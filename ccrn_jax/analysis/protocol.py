@@ -75,7 +75,7 @@ def _events(
 ) -> Events:
     arrival, energy, channel, own_arrival = luck
     # The policy does not see an unbounded queue: that axis has length 1.
-    state = (queues.battery if math.inf > net.M else 0, queues.relay if math.inf > net.N else 0)
+    state = (queues.battery if net.M < math.inf else 0, queues.relay if net.N < math.inf else 0)
     a, b = policy.a[state], policy.b[state]
     busy, harvested = queues.primary > 0, energy < net.delta
 
@@ -84,8 +84,8 @@ def _events(
     overheard = ~direct & (channel < net.f_pd + (1 - net.f_pd) * net.f_ps * a)
     admitted = busy & overheard & (queues.relay < net.N)
 
-    own = (channel < b) | ((queues.relay == 0) & (math.inf > net.N))
-    b = jnp.where((queues.relay == 0) & (math.inf > net.N), 1.0, b)
+    own = (channel < b) | ((queues.relay == 0) & (net.N < math.inf))
+    b = jnp.where((queues.relay == 0) & (net.N < math.inf), 1.0, b)
     received = channel < jnp.where(own, b * net.f_sd, b + (1 - b) * net.f_sd)
     spent = ~busy & ((queues.battery > 0) | harvested)
     if traffic.lambda_s is not None:  # no dummy packets

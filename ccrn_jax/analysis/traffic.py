@@ -22,9 +22,10 @@ def root_range(net: Network, lambda_p: Any, most_admitted: Any = 1.0) -> tuple[A
     fastest = net.f_pd + overheard(net) * most_admitted * (net.N > 0)
     start = lambda_p / xp.maximum(fastest, 1e-300)
     end = xp.where(net.f_pd > 0, lambda_p / xp.maximum(net.f_pd, 1e-300), 1.0)
-    if math.inf > net.N:  # what enters the relay leaves it in idle slots: h ≤ f_pd·ρ + f_sd·(1 - ρ)
-        drained = (net.f_sd - lambda_p) / xp.maximum(net.f_sd - net.f_pd, 1e-300)
-        end = xp.where(lambda_p > net.f_pd, drained, end)
+    if net.N < math.inf:  # what enters the relay leaves it in idle slots: h < f_pd·ρ + s·(1 - ρ)
+        served = net.f_sd * (1 if net.M else net.delta)
+        drained = (served - lambda_p) / xp.maximum(served - net.f_pd, 1e-300)
+        end = xp.where(lambda_p >= net.f_pd, drained, end)
     return xp.minimum(start, 1.0), xp.clip(end * (1 + 1e-14), None, BUSIEST)
 
 
@@ -39,12 +40,12 @@ def roughness(net: Network, rho: Any, most_admitted: Any = 1.0) -> Roughness:
     rho = xp.clip(rho, 1e-100, BUSIEST)
     up, down = rho * net.delta, (1 - rho) * (1 - net.delta)
     off_balance = xp.abs(xp.log((up + 1e-300) / (down + 1e-300)))
-    battery = _UNBOUNDED_BATTERY if math.inf == net.M else net.M
+    battery = _UNBOUNDED_BATTERY if net.M == math.inf else net.M
     battery = battery / xp.maximum(1.0, battery * off_balance / 6)
-    relay = 0 if math.inf == net.N else min(net.N, _RESOLVED_RELAY)
+    relay = 0 if net.N == math.inf else min(net.N, _RESOLVED_RELAY)
 
     flow = overheard(net) * most_admitted * rho
-    if math.inf > net.N:
+    if net.N < math.inf:
         flow = xp.minimum(flow, net.f_sd * xp.minimum(net.delta, 1 - rho))
     unit = rho * (1 - rho)  # dρ/dx
     length = unit / (battery + relay + 2)

@@ -26,7 +26,7 @@ def on_results(cases: Sequence[Case]) -> None:
 def _about(case: Case) -> Iterator[str]:
     net, labels, columns = case.network, case.labels, case.columns
     beyond = (columns["lambda_p"] >= net.f_pd) & (columns["lambda_p"] > 0) & columns["stable"]
-    if labels.get("model") == "decoupled" and math.inf > net.N and np.any(beyond):
+    if labels.get("model") == "decoupled" and net.N < math.inf and np.any(beyond):
         yield (
             "at lambda_p >= f_pd only the paper's decoupled model is stable: the real protocol "
             "with a finite relay is not (see --model coupled)"

@@ -78,7 +78,7 @@ def band_width(net: Network) -> int:
 
 
 def is_finite(net: Network) -> bool:
-    return math.inf > net.M and math.inf > net.N
+    return net.M < math.inf and net.N < math.inf
 
 
 def overheard(net: Network) -> float:

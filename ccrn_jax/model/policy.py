@@ -75,7 +75,7 @@ def unchecked(a: Any, b: Any) -> Policy:
 def free_entries(net: Network) -> tuple[np.ndarray, np.ndarray]:
     """Where a and b are choices: the relay has room, and the relay has a packet."""
     j = np.broadcast_to(np.arange(net.shape[1]), net.shape)
-    return j < net.N, (j > 0) | (math.inf == net.N)
+    return j < net.N, (j > 0) | (net.N == math.inf)
 
 
 def written_out(net: Network, policy: Policy) -> Policy:

@@ -35,9 +35,9 @@ def _numpy_chain(net: Network) -> ControlledChain:
 
 def _chain(net: Network, xp: ModuleType) -> ControlledChain:
     i, j = queue_lengths(net, xp)
-    relay_is_state = math.inf > net.N
+    relay_is_state = net.N < math.inf
     stored = charge(net, xp)
-    fresh, drained = (1.0, 0.0 * i) if math.inf == net.M else (net.delta, (1 - net.delta) * (i > 0))
+    fresh, drained = (1.0, 0.0 * i) if net.M == math.inf else (net.delta, (1 - net.delta) * (i > 0))
     admitted = overheard(net) * (j < net.N)
     relayed = net.f_sd * (j > 0)
     own = net.f_sd * (fresh + drained)
@@ -58,7 +58,7 @@ def _chain(net: Network, xp: ModuleType) -> ControlledChain:
 
 def charge(net: Network, xp: ModuleType = jnp) -> Array:
     """The probability that a busy slot adds a quantum to the battery."""
-    return net.delta * ((queue_lengths(net, xp)[0] < net.M) & (math.inf > net.M))
+    return net.delta * ((queue_lengths(net, xp)[0] < net.M) & (net.M < math.inf))
 
 
 def weights(net: Network, rho: Array) -> Pair:
@@ -67,7 +67,7 @@ def weights(net: Network, rho: Array) -> Pair:
     An unbounded battery loses no energy, so the idle slots that it can power are min(δ, 1 - ρ).
     """
     xp = rho.__array_namespace__()
-    return rho, xp.minimum(net.delta, 1 - rho) if math.inf == net.M else 1 - rho
+    return rho, xp.minimum(net.delta, 1 - rho) if net.M == math.inf else 1 - rho
 
 
 # States are numbered along the longer queue, which makes the band as narrow as it can be.

@@ -38,7 +38,7 @@ class Exact(Method):
 
 
 def solve(net: Network, loads: np.ndarray) -> Solution:
-    greedy = evaluate(net, GREEDY, loads) if math.inf > net.N else None
+    greedy = evaluate(net, GREEDY, loads) if net.N < math.inf else None
     lowest = _rho(loads, net.f_pd + overheard(net)) if greedy is None else greedy.rho
     target = np.maximum(lowest, np.minimum(budget.best_rho(net), _rho(loads, net.f_pd)))
     feasible = target < BUSIEST  # false for NaN too
@@ -98,11 +98,11 @@ def lambda_p_max(net: Network) -> float:
     """The peak of H, the traffic that the greedy policy carries."""
 
     def traffic(rho: np.ndarray) -> np.ndarray:
-        if math.inf == net.N:
+        if net.N == math.inf:
             return np.minimum((net.f_pd + overheard(net)) * rho, budget.total_throughput(net, rho))
         return rho * service_rates(net, GREEDY, rho).mu_p
 
-    if math.inf == net.N:
+    if net.N == math.inf:
         return max(float(traffic(np.array(budget.concave_peak(traffic)))), net.f_pd)
 
     from scipy.optimize import minimize_scalar  # slow to import

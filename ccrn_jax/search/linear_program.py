@@ -29,8 +29,8 @@ _AGREEMENT = 1e-6  # between a program's μs and that of the policy recovered fr
 
 class _Trial(NamedTuple):
     rho: float
-    mu_s: float  # -1 if infeasible
-    solution: np.ndarray | None
+    mu_s: float
+    solution: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,7 @@ class LinearProgram(Method):
 
     def _check(self, net: Network, model: Model, loads: int) -> None:
         require_decoupled(self, model)
-        if self.energy_limited and math.inf > net.M:
+        if self.energy_limited and net.M < math.inf:
             raise checks.BadValue("energy_limited", f"needs M = inf; got M = {net.M}")
         if states(net) > MAX_STATES:
             problem = f"lp serves up to {MAX_STATES:,} states, not {states(net):,}; use exact"
@@ -75,8 +75,6 @@ class LinearProgram(Method):
             if edges := _feasible(net, load, self._profile(net)):
                 tried = self._scan(net, load, *edges)
                 best = max(tried, key=lambda trial: trial.mu_s)
-                if best.solution is None:
-                    raise ArithmeticError(f"HiGHS found no solution at lambda_p = {load}")
                 rho[k], mu_s[k] = best.rho, max(best.mu_s, 0)
                 policy = _recover(net, best.rho, *best.solution)
                 evaluated += len(tried)
@@ -116,7 +114,9 @@ class LinearProgram(Method):
 @functools.lru_cache(maxsize=1024)
 def _most_admitted(net: Network, rho: float) -> float:
     at = program(net, rho)
-    return float(at.admitted @ np.ravel(at.maximise(at.admitted)))  # type: ignore[arg-type]
+    if (best := at.maximise(at.admitted)) is None:
+        raise ArithmeticError(f"HiGHS could not solve the program at rho = {rho}")
+    return float(at.admitted @ best.ravel())
 
 
 def _traffic(net: Network, rho: float) -> float:
@@ -142,8 +142,8 @@ def _feasible(net: Network, load: float, profile: dict[float, float]) -> tuple[f
         return 0.0, 0.0
     rho = list(profile)
     inside = [k for k, carried in enumerate(profile.values()) if carried >= load]
-    if not inside:
-        return None
+    if not inside:  # past the last ρ of the profile, only a policy that relays nothing is left
+        return (load / net.f_pd,) * 2 if load < net.f_pd and rho[-1] == _BUSIEST else None
 
     def edge(k: int) -> float:
         return float(
@@ -165,12 +165,12 @@ def _trial(net: Network, load: float, rho: float) -> _Trial:
     for shortfall in (0, 10 * programs.TOLERANCE, 300 * programs.TOLERANCE):
         if (best := at.maximise(objective, max(admitted - shortfall, 0))) is not None:
             return _Trial(rho, float(at.mu_s @ best.ravel()), best)
-    return _Trial(rho, -1.0, None)
+    raise ArithmeticError(f"HiGHS could not solve the program at lambda_p = {load}, rho = {rho}")
 
 
 def _recover(net: Network, rho: float, pi: np.ndarray, x: np.ndarray, y: np.ndarray) -> Policy:
     """a = x / π and b = y / π, and the greedy choice in states that the solution does not visit."""
-    if math.inf == net.N:
+    if net.N == math.inf:
         # Only totals matter, so constants serve. b leaves the relay a margin over the tolerance.
         sending = np.split(program(net, rho).mu_s, 3)[2]
         spare = max(sending @ y - 10 * programs.TOLERANCE, 0) / max(sending @ pi, 1e-300)

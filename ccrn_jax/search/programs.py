@@ -28,7 +28,7 @@ class Program:
     relay: np.ndarray  # ≤ 0: the stability of an unbounded relay
 
     def maximise(self, objective: np.ndarray, admitted: float | None = None) -> np.ndarray | None:
-        """The best (π, x, y), with `admitted` fixed if it is given. None if that is infeasible."""
+        """The best (π, x, y), with `admitted` fixed if it is given. None if HiGHS finds none."""
         # HiGHS sees each state's mass split among the four pure choices, which makes x, y ≤ π
         # mere bounds. It is several times faster for it.
         eye = sparse.eye_array(size := len(objective) // 3)
@@ -50,21 +50,21 @@ class Program:
             if result.success:
                 return np.asarray(mixed @ result.x).reshape(3, size)
             if result.status == _INFEASIBLE and admitted is not None:
-                return None
-        raise ArithmeticError(f"HiGHS could not solve a linear program: {result.message}")
+                break
+        return None
 
 
 def program(net: Network, rho: float) -> Program:
-    if math.inf == net.N:
+    if net.N == math.inf:
         return _battery_program(net, rho)
-    return _relay_program(net, rho) if math.inf == net.M else _occupation_program(net, rho)
+    return _relay_program(net, rho) if net.M == math.inf else _occupation_program(net, rho)
 
 
 def _battery_program(net: Network, rho: float) -> Program:
     """P1*, for dominant system 1. With an unbounded battery too, it has a single state."""
     size = states(net)
     powered = np.append(net.delta, np.ones(size - 1)) * (1 - rho)
-    if math.inf == net.M:
+    if net.M == math.inf:
         powered = np.array([min(net.delta, 1 - rho)])
     up, down = rho * net.delta, (1 - rho) * (1 - net.delta)
     cuts = up * _steps(size, 0) - down * _steps(size, 1)

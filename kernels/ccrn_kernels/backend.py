@@ -79,16 +79,7 @@ def _dispatch(
 
     @jax.custom_batching.custom_vmap
     def call(shared: tuple[Array, ...], operands: tuple[Array, ...]) -> list[Array]:
-        shape = jnp.broadcast_shapes(*map(_leading, operands, ranks))
-        chains = max(math.prod(shape), 1)
-        rows = [_flatten(x, rank, shape) for x, rank in zip(operands, ranks, strict=True)]
-
-        def bound(module: object, **options: bool) -> Callable[..., list[Array]]:
-            return functools.partial(getattr(module, name), chains, *settings, **options)
-
-        cpu = bound(native) if cpu_backend()[0] == "native" else bound(xla, cpu=True)
-        outputs = jax.lax.platform_dependent(*shared, *rows, cpu=cpu, default=bound(xla, cpu=False))
-        return [y[: math.prod(shape)].reshape(*shape, *y.shape[1:]) for y in outputs]
+        return _run(name, settings, ranks, cpu_backend()[0], shared, operands)
 
     @call.def_vmap
     def batch(size: int, batched: list, shared: tuple, operands: tuple) -> tuple[list, list[bool]]:
@@ -108,6 +99,23 @@ def _dispatch(
         return call(shared, tuple(aligned)), [True, True]
 
     return call(shared, operands)
+
+
+# The jit keeps the back ends' constants from `custom_vmap`, which cannot batch them in a loop.
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run(
+    name: str, settings: tuple, ranks: tuple[int, ...], on_cpu: str, shared: tuple, operands: tuple
+) -> list[Array]:
+    shape = jnp.broadcast_shapes(*map(_leading, operands, ranks))
+    chains = max(math.prod(shape), 1)
+    rows = [_flatten(x, rank, shape) for x, rank in zip(operands, ranks, strict=True)]
+
+    def bound(module: object, **options: bool) -> Callable[..., list[Array]]:
+        return functools.partial(getattr(module, name), chains, *settings, **options)
+
+    cpu = bound(native) if on_cpu == "native" else bound(xla, cpu=True)
+    outputs = jax.lax.platform_dependent(*shared, *rows, cpu=cpu, default=bound(xla, cpu=False))
+    return [y[: math.prod(shape)].reshape(*shape, *y.shape[1:]) for y in outputs]
 
 
 def _leading(operand: Array, rank: int) -> tuple[int, ...]:

@@ -73,6 +73,11 @@ def test_the_ends_of_the_range_of_loads(backend):
     assert_close(deaf.rho, dense.operating_point(ccrn.Network(3, 3, f_pd=0), 1, 0, 0.1)[0], 1e-12)
 
 
+@pytest.mark.parametrize("net", [ccrn.Network(3, 5, 0.3, 1, 0.3), ccrn.Network(0, 5, 0.4, 1, 0.8)])
+def test_traffic_that_only_tends_to_the_load_is_unstable(net):
+    assert not ccrn.evaluate(net, ccrn.Policy(1, 0), net.f_pd).stable
+
+
 @pytest.mark.parametrize("M", [2, math.inf])
 def test_an_unbounded_relay_must_keep_up(backend, M):
     """Equations 11 to 17 by hand."""

@@ -42,7 +42,7 @@ def test_a_real_secondary_queue_sends_no_dummy_packets():
     assert run.secondary_growing.tolist() == [False, True]
     assert np.abs(errors_away(run, "mu_s", [0.4, 0.8])).max() < 4
     assert abs(errors_away(run, "secondary_delay", 0.6 / 0.4)[0]) < 4
-    assert abs(errors_away(run, "wasted_energy", 1 - 0.4 / 0.8)[0]) < 4
+    assert abs(run.wasted_energy[0] - (1 - 0.4 / 0.8)) < 4 * run.wasted_energy_error[0]
 
 
 def test_unbounded_queues():

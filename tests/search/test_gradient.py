@@ -64,7 +64,7 @@ def test_coupled_beats_the_full_grid():
 
 
 def test_a_bound_on_delay():
-    net, loads = ccrn.Network(2, 2), [0.05, 0.1, 0.25]
+    net, loads = ccrn.Network(2, 2), [0.1, 0.11, 0.25]
     free = ccrn.optimize(net, loads, model="coupled")
     bounded, grid = (
         ccrn.optimize(net, loads, method, "coupled", max_delay=3.2)

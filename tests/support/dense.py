@@ -1,4 +1,4 @@
-"""The model written out plainly, with dense matrices and loops. It shares no code with the product."""
+"""The model written out plainly, with dense matrices and loops, and none of the product's code."""
 
 import itertools
 
@@ -38,7 +38,7 @@ def transition_matrix(net, a, b, rho):
 
 
 def long_run(moves):
-    """The distribution from state 0: each closed class's own, weighted by the chance to end there."""
+    """The distribution from state 0: each closed class's, weighted by the chance to end there."""
     moves = moves - np.diag(np.diag(moves))
     Q, linked = moves - np.diag(moves.sum(1)), moves.real > 0
     count, label = csgraph.connected_components(linked, connection="strong")

@@ -1,0 +1,166 @@
+import csv
+import errno
+import json
+import math
+import os
+import pty
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import image
+from scipy import io
+
+import ccrn_jax as ccrn
+from samples import assert_close
+
+
+def rows(path):
+    return list(csv.DictReader(Path(path).read_text().splitlines()))
+
+
+def test_the_main_job(run):
+    grid = "--method grid --family identical --levels 101"
+    outcome = run(f"region -M 3 -N 3 {grid} --plot region.png -o region.csv")
+    assert outcome.status == 0
+    assert "evaluated = 10,201, complete = yes" in outcome.out
+    assert "only the paper's decoupled model is stable" in outcome.err
+    saved = [float(row["mu_s"]) for row in rows("region.csv")]
+    assert_close(saved, ccrn.region(ccrn.Network(3, 3)).mu_s, 1e-6)
+    assert image.imread("region.png").std() > 0.05
+
+
+def test_every_format_holds_the_same_numbers(run):
+    command = "region -M 1,Inf -N 2 --delta 0.1,0.5 --lambda_p 0:0.2:0.6 --f_pd 0.25"
+    document = run(f"{command} --json -o sweep.json --plot sweep.pdf").json()
+    assert document == json.loads(Path("sweep.json").read_text())
+    assert document["network"]["M"] == [1, "inf"]
+    assert (document["format"], document["method"]) == (1, {"name": "exact"})
+    run(f"{command} -o sweep.csv"), run(f"{command} -o sweep.MAT")
+    table, matlab = rows("sweep.csv"), io.loadmat("sweep.MAT", squeeze_me=True)
+
+    nets = [ccrn.Network(M, 2, f_pd=0.25, delta=d) for M in (1, math.inf) for d in (0.1, 0.5)]
+    regions = [ccrn.region(net, [0, 0.2, 0.4, 0.6]) for net in nets]
+    assert_close([float(row["M"]) for row in table], np.repeat([1, math.inf], 8), 0)
+    for name in ("lambda_p", "stable", "rho", "mu_p", "mu_s"):
+        expected = np.ravel([getattr(region, name) for region in regions]).astype(float)
+        assert_close(expected, np.ravel([curve[name] for curve in document["curves"]]), 0)
+        assert_close(expected, [float(row[name]) for row in table], 0)
+        assert_close(expected, matlab[name], 0)
+    assert Path("sweep.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "mat"])
+@pytest.mark.parametrize(
+    "problem", ["-M 3 -N 2 --lambda-p 0.2", "-M 2,inf -N 0,2,inf --lambda-p .2,.23"]
+)
+def test_a_saved_optimum_evaluates_to_itself(run, problem, suffix):
+    best = run(f"optimize {problem} -o best.{suffix} --json").json()
+    again = run(f"evaluate {problem} --policy best.{suffix} --json").json()
+    for first, second in zip(best.get("curves", [best]), again.get("curves", [again]), strict=True):
+        assert first["policy"] == second["policy"]
+        assert_close(first["mu_s"], second["mu_s"], 1e-13)
+
+
+def test_unstable_is_an_answer(run):
+    point = run("evaluate -M 3 -N 3 --lambda-p 0.5 -a 1 -b 0 --json").json()
+    assert [point[name] for name in ("stable", "mu_s", "rho", "mu_p")] == [False, 0, None, None]
+    outcome = run("optimize -M 3 -N 3 --lambda-p 0.5 --plot policy.svg")
+    assert (outcome.status, outcome.err) == (0, "")
+    assert outcome.out.splitlines()[3].split() == ["0.500000", "no", "-", "-", "0.000000", "0"]
+
+
+def test_the_optimum_is_printed_and_drawn(run):
+    outcome = run("optimize -M 3 -N 3 --lambda-p 0.28 --plot policy.png")
+    assert f"{ccrn.optimize(ccrn.Network(3, 3), 0.28).mu_s:.6f}" in outcome.out
+    assert "a = 1 wherever it is free" in outcome.out
+    assert image.imread("policy.png").shape[1] > 2000
+
+
+def test_both_models_with_simulated_points(run):
+    both = "--model decoupled,coupled --simulate --slots 20000"
+    outcome = run(f"region -M 2 -N 2 --lambda-p 0.1,0.2,0.25 {both} --json --plot both.png")
+    paper, real = outcome.json()["curves"]
+    assert (paper["method"]["name"], real["method"]["name"]) == ("exact", "gradient")
+
+    def errors_away(curve):
+        return np.subtract(curve["mu_s"], curve["simulated_mu_s"]) / curve["simulated_mu_s_error"]
+
+    assert np.abs(errors_away(real)).max() < 4 < errors_away(paper).min()
+
+
+def test_simulate(run):
+    command = "simulate -M 2 -N 2 --lambda-p 0.4 -a 1 -b 0 --slots 2e4 --seed 3"
+    expected = ccrn.simulate(ccrn.Network(2, 2), ccrn.Policy(1, 0), 0.4, slots=20_000, seed=3)
+    result = run(f"{command} --json").json()
+    assert (result["mu_p"], result["mu_p_error"]) == (expected.mu_p, expected.mu_p_error)
+    outcome = run(command)
+    assert f"{expected.mu_p:.6f} +- " in outcome.out
+    assert "the primary queue kept growing" in outcome.err
+
+
+def test_compare(run):
+    command = "compare -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --levels 3"
+    curves = {curve["name"]: curve for curve in run(f"{command} --json").json()["curves"]}
+    assert list(curves) == ["exact", "full grid", "identical grid", "gradient"]
+    assert [curves[name]["evaluated"] for name in ("full grid", "identical grid")] == [
+        3**12,
+        101**2,
+    ]
+    for curve in curves.values():
+        assert_close(np.add(curve["mu_s"], curve["gap"]), curves["exact"]["mu_s"], 1e-15)
+    assert "compile_seconds" in run(f"{command} --plot compare.png").out
+    assert Path("compare.png").exists()
+
+
+def test_the_papers_figures(run):
+    assert run("figures out --format svg").status == 0
+    labels = (3, 4, 8, 9, 11, 12, 13, 14, 15, 17)
+    names = {f"fig{label}.{suffix}" for label in labels for suffix in ("svg", "csv")}
+    assert {path.name for path in Path("out").iterdir()} == names
+    assert {row["family"] for row in rows("out/fig3.csv")} == {"full", "identical"}
+    assert max(float(row["gap"]) for row in rows("out/fig3.csv")) < 1e-3
+
+
+def test_info(run, backend):
+    facts = run("info --json").json()
+    assert facts["backend"] == backend
+    assert (facts["vector_width"] in (2, 4, 8)) == (backend == "native")
+    assert backend in run("info").out
+
+
+def test_a_failed_write_loses_neither_the_result_nor_the_old_file(run, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    Path("best.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    outcome = run("optimize -M 3 -N 3 --lambda-p 0.25 -o best.csv")
+    assert (outcome.status, Path("best.csv").read_text()) == (1, "old")
+    assert "0.252520" in outcome.out
+    assert "No space left on device: 'best.csv'" in outcome.err
+
+
+def test_a_terminal_gets_a_bar_with_rate_and_time_left(run, monkeypatch):
+    reader, writer = pty.openpty()
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "120")
+    with os.fdopen(writer, "w") as terminal, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", terminal)
+        with ccrn.cli.terminal.progress("policies") as update:
+            update(1, 10**400), update(10**6, 10**400)
+        shown = os.read(reader, 1 << 16).decode()
+    os.close(reader)
+    assert "policies/s" in shown
+    assert "years left" in shown
+
+
+def test_help_does_not_start_jax(tmp_path):
+    code = "import sys, ccrn_jax.cli as c; c.run(['region', '-h']); sys.exit('jax' in sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0
+    assert "--lambda-p" in done.stdout
