@@ -72,8 +72,9 @@ def _policy(net: Network, table: np.ndarray) -> Policy:
             raise Unreadable(f"row {rows[first]}: {name} = {index[first]:g}, but {cause}")
 
     i, j = indices.astype(int)
-    source = np.zeros(net.shape, int)  # the row of each state, or 0
-    source[i[::-1], j[::-1]] = rows[::-1]
+    source = np.zeros(net.shape, int)  # the first row of each state, or 0
+    present, firsts = np.unique(i * net.shape[1] + j, return_index=True)
+    source.flat[present] = rows[firsts]
     if (repeated := source[i, j] != rows).any():
         k = repeated.argmax()
         state = f"state i = {i[k]}, j = {j[k]}"

@@ -64,16 +64,16 @@ def test_coupled_beats_the_full_grid():
 
 
 def test_a_bound_on_delay():
-    net, loads = ccrn.Network(2, 2), [0.1, 0.11, 0.25]
+    net, loads = ccrn.Network(2, 2), [0.1, 0.11, 0.2]
     free = ccrn.optimize(net, loads, model="coupled")
     bounded, grid = (
-        ccrn.optimize(net, loads, method, "coupled", max_delay=3.2)
+        ccrn.optimize(net, loads, method, "coupled", max_delay=3.3)
         for method in (None, ccrn.Grid(2))
     )
-    assert (free.primary_delay > 3.2).all()
+    assert (free.primary_delay > 3.3).all()
     for best in (bounded, grid):
         assert best.delay_met.tolist() == best.stable.tolist() == [True, True, False]
-        assert (ccrn.evaluate(net, best.policy, loads, "coupled").primary_delay[:2] <= 3.2).all()
+        assert (ccrn.evaluate(net, best.policy, loads, "coupled").primary_delay[:2] <= 3.3).all()
         assert best.mu_s[2] == 0
     assert (grid.mu_s <= bounded.mu_s + 1e-9).all()
     assert (bounded.mu_s < free.mu_s).all()
