@@ -78,7 +78,7 @@ def pool(workers: int | None, scheduler: Any) -> Iterator[Pool]:
         if isinstance(scheduler, distributed.Client):
             client = scheduler
         elif workers:
-            client = stack.enter_context(_local_client(workers))
+            client = stack.enter_context(local_client(workers))
         else:
             client = stack.enter_context(_connect(scheduler))
         dask = _Dask(client)
@@ -98,15 +98,15 @@ def _connect(address: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _local_client(workers: int) -> Iterator[Any]:
-    """A cluster on loopback whose workers each keep to their own share of the cores."""
+def local_client(workers: int, cores: int | None = None) -> Iterator[Any]:
+    """A cluster on loopback whose workers each keep to their own share of so many cores, or all."""
     import distributed
 
     pinned = hasattr(os, "sched_getaffinity")
-    cores = sorted(os.sched_getaffinity(0)) if pinned else list(range(os.cpu_count() or 1))
+    usable = (sorted(os.sched_getaffinity(0)) if pinned else range(os.cpu_count() or 1))[:cores]
 
     def worker(rank: int) -> dict[str, Any]:
-        own = cores[rank::workers] or [cores[rank % len(cores)]]
+        own = usable[rank::workers] or [usable[rank % len(usable)]]
         environment = {
             "PJRT_NPROC": str(len(own)),
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # workers may share a GPU

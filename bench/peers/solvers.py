@@ -10,6 +10,8 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from quantecon.markov.gth_solve import _gth_solve_jit
 
+from ccrn_kernels.precision import in_float64
+
 Solver = Callable[[], np.ndarray]
 
 _dgbsv = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(
@@ -74,5 +76,6 @@ def jax_dense(matrices: np.ndarray) -> Solver:
     systems = matrices.swapaxes(1, 2) - np.eye(size)
     systems[:, -1] = 1.0
     solve = jax.jit(jax.vmap(lambda system: jnp.linalg.solve(system, jnp.eye(size)[-1])))
-    on_device = jnp.asarray(systems)
-    return lambda: np.asarray(solve(on_device))
+    with jax.enable_x64():
+        on_cpu = jax.device_put(systems, jax.devices("cpu")[0])
+    return lambda: in_float64(solve, on_cpu)

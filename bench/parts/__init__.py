@@ -1,0 +1,1 @@
+"""Each module measures one thing, and prints its tables from `run`."""
