@@ -61,8 +61,6 @@ class Scan:
 
     def sizes(self, chunk: int) -> Sizes:
         loads = len(self.lambda_p)
-        if self.model.name != "decoupled":
-            return Sizes(chunk, chunk * loads)
         return Sizes(chunk, max(chunk // _SURVIVOR_SHARE, min(chunk * loads, 64)))
 
     def _keys(self, span: tuple, chunk: int) -> np.ndarray:
@@ -109,14 +107,12 @@ def _search(
 ) -> Array:
     """This device's chunks of the span: every `stride` places, from `first`."""
     first, stride = devices.index() * sizes.chunk, devices.count() * sizes.chunk
-    pairs = len(lambda_p) * sizes.chunk
-    rows = -(-pairs // sizes.slots)
+    loads = len(lambda_p)
 
-    def evaluate(start: Array, pair: Array, active: Array, best: Array) -> Array:
-        load, place = pair // sizes.chunk, start + pair % sizes.chunk
+    def evaluate(place: Array, load: Array, active: Array, best: Array) -> Array:
         policy = numbering.decode(net, low + place, high)
-        if screen is not None:
-            active = screening.confirmed(net, screen, policy, load, lambda_p, active)
+        if screen is not None and loads > 1:
+            active = screening.in_window(net, screen, policy, load, lambda_p, active)
         point = model.constrain(model.analysis(net, policy, lambda_p[load], active))
         score = jnp.where(jnp.isnan(point.mu_s), _FAILED, jnp.round(point.mu_s / UNIT))
         key = score.astype(jnp.int64) * LONGEST_SPAN + (LONGEST_SPAN - 1 - place)
@@ -124,27 +120,38 @@ def _search(
 
     def chunk(index: Array, best: Array) -> Array:
         start = first + index * stride
+        if screen is None:
+            load, offset = jnp.indices((loads, sizes.chunk)).reshape(2, -1)
+            return evaluate(start + offset, load, start + offset < length, best)
+
         place = start + jnp.arange(sizes.chunk)
-        waiting = jnp.broadcast_to(place < length, (len(lambda_p), sizes.chunk))
-        if screen is not None:
-            policy = numbering.decode(net, low + place, high)
-            waiting = screening.survivors(net, screen, policy, lambda_p, place < length)
+        policy, inside = numbering.decode(net, low + place, high), place < length
+        if loads > 1:
+            waiting = screening.survivors(net, screen, policy, lambda_p, inside)
+        else:
+            waiting = screening.in_window(net, screen, policy, jnp.zeros(1, int), lambda_p, inside)[
+                None
+            ]
+        counts = waiting.sum(0, dtype=jnp.int32)
+        total = counts.sum(dtype=jnp.int32)
+        before = lax.cond(total > 0, lambda: jnp.cumsum(counts) - counts, lambda: counts)
 
-        # The pairs are dealt into columns, and each round takes the next survivor of every column.
-        # That is many times cheaper than sorting or compacting them.
-        waiting = jnp.pad(waiting.ravel(), (0, rows * sizes.slots - pairs)).reshape(rows, -1)
-        row = jnp.arange(rows, dtype=jnp.int32)[:, None]
+        def one_round(number: Array, best: Array) -> Array:
+            rank = number * sizes.slots + jnp.arange(sizes.slots, dtype=jnp.int32)
+            load, offset = _nonzero_at(waiting, before, jnp.minimum(rank, total - 1))
+            return evaluate(start + offset, load, rank < total, best)
 
-        def after(taken: Array) -> Array:
-            return jnp.where(waiting & (row > taken), row, rows).min(0)
-
-        def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            taken, best = state
-            pair = jnp.minimum(taken * sizes.slots + jnp.arange(sizes.slots), pairs - 1)
-            return after(taken), evaluate(start, pair, taken < rows, best)
-
-        state = after(jnp.int32(-1)), best
-        return lax.while_loop(lambda state: (state[0] < rows).any(), one_round, state)[1]
+        return lax.fori_loop(jnp.int32(0), -(-total // sizes.slots), one_round, best)
 
     nothing = jnp.full(len(lambda_p), UNSTABLE, jnp.int64)
     return lax.fori_loop(0, -((first - length) // stride), chunk, nothing)[None]
+
+
+def _nonzero_at(flags: Array, before: Array, rank: Array) -> tuple[Array, Array]:
+    """The row and column of each rank among the true flags, given the count before each column.
+
+    `jnp.nonzero` would take several times as long as the solves.
+    """
+    column = jnp.searchsorted(before, rank, side="right") - 1
+    row = (jnp.cumsum(flags[:, column], 0, dtype=jnp.int32) <= rank - before[column]).sum(0)
+    return row, column

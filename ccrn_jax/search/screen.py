@@ -23,6 +23,7 @@ class Screen(NamedTuple):
     nodes: Any  # (nodes,), increasing
     curvature: Any  # (nodes - 1,): bounds |h''| between them
     windows: Any  # (loads, 2): start and end. An empty one has start > end.
+    window_slope: Any  # (loads,): bounds h' in each
     window_curvature: Any
 
 
@@ -38,9 +39,11 @@ class _Piece(NamedTuple):
     def between(cls, rho: Array, h: Array, curvature: Array) -> "_Piece":
         """The pieces between neighbours on the first axis."""
         width = jnp.diff(rho, axis=0)
-        return cls(h[:-1], jnp.diff(h, axis=0) / jnp.maximum(width, 1e-100), width, curvature / 2)
+        return cls(
+            h[:-1], jnp.diff(h, axis=0) * (1 / jnp.maximum(width, 1e-100)), width, curvature / 2
+        )
 
-    def pick(self, index: Array | int) -> "_Piece":
+    def pick(self, index: Array) -> "_Piece":
         return _Piece(*(field[index] for field in self))
 
     def lowest_at(self, x: Array) -> Array:
@@ -66,15 +69,16 @@ def plan(net: Network, lambda_p: np.ndarray, needed: np.ndarray) -> Screen:
     edges = np.unique([start[open_], end[open_]]) if open_.any() else np.array([0.5])
     nodes = _nodes(edges, node_count(len(lambda_p)), budget.best_rho(net))
     windows = np.stack([start, end], 1)
-    return Screen(
-        nodes, _curvature(net, nodes[:-1], nodes[1:]), windows, _curvature(net, start, end)
-    )
+    _, curvature = _bounds(net, nodes[:-1], nodes[1:])
+    return Screen(nodes, curvature, windows, *_bounds(net, start, end))
 
 
-def _curvature(net: Network, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _bounds(net: Network, left: np.ndarray, right: np.ndarray) -> tuple[Any, Any]:
+    """On h' and |h''| in each interval."""
     # The battery's features are sharpest at ρ = 1 - δ, which the samples must not step over.
     samples = [*np.linspace(left, right, 17), np.clip(1 - net.delta, left, right)]
-    return np.asarray(traffic.roughness(net, np.array(samples)).curvature.max(0) + 1e-30)
+    rough = traffic.roughness(net, np.array(samples))
+    return rough.slope.max(0), rough.curvature.max(0) + 1e-30
 
 
 def _nodes(edges: np.ndarray, count: int, peak: float) -> np.ndarray:
@@ -105,14 +109,21 @@ def survivors(
     return _crosses(lowest, highest, lambda_p[:, None]) & (start <= end)[:, None] & active
 
 
-def confirmed(
+def in_window(
     net: Network, screen: Screen, policy: Policy, load: Array, lambda_p: Array, active: Array
 ) -> Array:
-    """A second look at survivors, each with the number of its load, from that window's edges."""
-    edges = jnp.clip(screen.windows[load], 0, 1)
-    h = _traffic(net, policy, edges, active)
-    piece = _Piece.between(edges.T, h, screen.window_curvature[None, load]).pick(0)
-    return _crosses(h[0], piece.highest_up_to(piece.width), lambda_p[load]) & active
+    """A sharper test of each policy at one numbered load, from the edges of that window itself.
+
+    Once a window is narrow, h at its start rules out nearly all, and the second solve is skipped.
+    """
+    start, end = screen.windows[load].T
+    edges = jnp.clip(jnp.stack([start, end]), 0, 1)
+    active &= start <= end
+    (first,) = _traffic(net, policy, edges[:1].T, active)
+    active &= _crosses(first, first + screen.window_slope[load] * (end - start), lambda_p[load])
+    h = jnp.stack([first, *_traffic(net, policy, edges[1:].T, active)])
+    piece = _Piece.between(edges, h, screen.window_curvature[None, load])
+    return _crosses(first, piece.highest_up_to(piece.width)[0], lambda_p[load]) & active
 
 
 def _traffic(net: Network, policy: Policy, rho: Array, active: Array) -> Array:
