@@ -17,9 +17,9 @@ def width(offsets: Offsets) -> int:
 
 
 def canonical(diagonals: jax.Array, offsets: Offsets) -> tuple[jax.Array, Offsets]:
-    """The same chain with distinct offsets, at least one, and no move that leaves the range."""
+    """The same chain with distinct offsets, shortest first, and no move that leaves the range."""
     xp, states = diagonals.__array_namespace__(), diagonals.shape[-1]
-    kept = tuple(dict.fromkeys(offset for offset in offsets if abs(offset) < states))
+    kept = tuple(sorted(dict.fromkeys(k for k in offsets if abs(k) < states), key=abs))
     if not kept:
         return xp.zeros((*diagonals.shape[:-2], 1, states), diagonals.dtype), (1,)
     if kept != offsets:

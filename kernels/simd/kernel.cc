@@ -6,7 +6,8 @@ namespace ccrn {
 namespace {
 
 // Builds each row from the shared table as the elimination asks for it.
-template <class V>
+// W is the width of a lattice, or 0 for any other band.
+template <class V, Index W = 0>
 class ControlledSource {
  public:
   CCRN_INLINE ControlledSource(const Averages& problem, const Index* chains, Index count)
@@ -17,17 +18,19 @@ class ControlledSource {
 
   CCRN_INLINE void Load(Index p, V* moves, V* carried) {
     const Index state = band_.states - 1 - p;
-    const double* table = table_ + state * 2 * (band_.count + 2);
+    const Index count = W ? 6 : band_.count, split = W ? 3 : split_;
+    const double* table = table_ + state * 2 * (count + 2);
     carried[0] = V{} + restart_;
     CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
       const V yes = choices_[mode][state], no = 1.0 - yes;
       const V chosen = weights_[mode] * yes, declined = weights_[mode] * no;
       const V product = yes * no;  // negative just when the choice is no probability
       least_ = product < least_ ? product : least_;
-      for (Index k = mode ? split_ : 0; k < (mode ? band_.count : split_); ++k) {
-        moves[-band_.offsets[k]] = chosen * table[2 * k] + declined * table[2 * k + 1];
+      for (Index k = mode ? split : 0; k < (mode ? count : split); ++k) {
+        const Index offset = W ? LatticeOffset(W, k) : band_.offsets[k];
+        moves[-offset] = chosen * table[2 * k] + declined * table[2 * k + 1];
       }
-      const double* reward = table + 2 * (band_.count + mode);
+      const double* reward = table + 2 * (count + mode);
       carried[1 + mode] = yes * reward[0] + no * reward[1];
     }
   }
@@ -64,18 +67,28 @@ struct StoredSource {
   }
 };
 
-template <Index W>
-void NarrowAverages(const Averages& problem, const Share& share) {
-  if constexpr (W > 1) {
-    if (problem.band.width < W) return NarrowAverages<W - 1>(problem, share);
+// Asks for the choices that the chains from `first` on will read first.
+template <class V>
+CCRN_INLINE void PrefetchChoices(const Averages& problem, const Share& share, Index first) {
+  if (first + kLanesOf<V> > share.count) return;
+  for (const auto& choices : problem.choices) {
+    const LaneRows<V> rows(choices, share.chains + first, kLanesOf<V>);
+    for (Index back = 1; back <= Min(choices.length, kAhead); back += 8) {
+      rows.Prefetch(choices.length - back);
+    }
   }
-  NarrowBand<W> band;
+}
+
+template <Index W, bool Lattice>
+void NarrowAverages(const Averages& problem, const Share& share) {
+  if constexpr (W > (Lattice ? 3 : 1)) {
+    if (problem.band.width < W) return NarrowAverages<W - 1, Lattice>(problem, share);
+  }
+  NarrowBand<W, Lattice> band;
   for (Index first = 0; first < share.count; first += kLanes) {
     const Index *chains = share.chains + first, count = Min(kLanes, share.count - first);
-    ControlledSource<Pack> source(problem, chains, count);
-    if (first + 2 * kLanes <= share.count) {
-      for (const auto& choices : problem.choices) LaneRows<Pack>(choices, chains + kLanes, kLanes).Prefetch(choices.length);
-    }
+    ControlledSource<Pack, Lattice ? W : 0> source(problem, chains, count);
+    PrefetchChoices<Pack>(problem, share, first + kLanes);
     Pack last[kCarried];
     band.Eliminate(source, problem.band.states, last);
     source.Store(last, problem.rewards, chains, count);
@@ -88,6 +101,7 @@ void WideAverages(const Averages& problem, const Share& share) {
   for (Index first = 0; first < share.count; first += kLanesOf<V>) {
     const Index *chains = share.chains + first, count = Min(kLanesOf<V>, share.count - first);
     ControlledSource<V> source(problem, chains, count);
+    PrefetchChoices<V>(problem, share, first + kLanesOf<V>);
     band.template Eliminate<kCarried>(source);
     source.Store(band.At(problem.band.states - 1).carried, problem.rewards, chains, count);
   }
@@ -150,7 +164,11 @@ void WideSolve(const Solve& problem, const Share& share) {
 
 void RunAverages(const Averages& problem, const Share& share) {
   if (problem.band.width <= kNarrow && problem.band.width < problem.band.states) {
-    return NarrowAverages<kNarrow>(problem, share);
+    bool lattice = problem.band.count == 6 && problem.split == 3;
+    for (Index k = 0; lattice && k < 6; ++k) {
+      lattice = problem.band.offsets[k] == LatticeOffset(problem.band.width, k);
+    }
+    return (lattice ? NarrowAverages<kNarrow, true> : NarrowAverages<kNarrow, false>)(problem, share);
   }
   (share.packed ? WideAverages<Pack> : WideAverages<double>)(problem, share);
 }

@@ -51,11 +51,8 @@ class LaneRows {
     CCRN_UNROLL for (Index i = 0; i < kLanesOf<V>; ++i) tile[i] = v[i];
   }
 
-  // Asks for the last columns. Short rows are over before the hardware would see the pattern.
-  CCRN_INLINE void Prefetch(Index length) const {
-    for (Index column = length - 1; column >= length - Min(length, 32); column -= 8) {
-      CCRN_UNROLL for (Index i = 0; i < kLanesOf<V>; ++i) __builtin_prefetch(row_[i] + column);
-    }
+  CCRN_INLINE void Prefetch(Index column) const {
+    CCRN_UNROLL for (Index i = 0; i < kLanesOf<V>; ++i) __builtin_prefetch(row_[i] + column);
   }
 
  private:
@@ -90,6 +87,9 @@ class LaneRows {
   const double* row_[kLanesOf<V>];
 };
 
+// Rows are over before the hardware would see the pattern, so they are asked for this far ahead.
+constexpr Index kAhead = 32;
+
 // Reads the columns of some rows from the last to the first, a tile at a time.
 template <class V>
 class BackwardReader {
@@ -102,6 +102,7 @@ class BackwardReader {
       if (!tiled_) return rows_[column];
       first_ = column - Min(column, kLanesOf<V> - 1);
       rows_.Tile(first_, tile_);
+      if (first_ >= kAhead) rows_.Prefetch(first_ - kAhead);
     }
     return tile_[column - first_];
   }

@@ -10,7 +10,13 @@
 namespace ccrn {
 namespace {
 
-template <Index W>
+// A walk on a grid with rows of W - 1 states has six moves: 1, W - 1 and W up, then the same down.
+// Knowing that when compiling saves building and copying the rest of the band.
+constexpr Index LatticeOffset(Index W, Index k) {
+  return (k < 3 ? 1 : -1) * (k % 3 == 0 ? 1 : W - 2 + k % 3);
+}
+
+template <Index W, bool Lattice>
 class NarrowBand {
  public:
   // Leaves in `last` what state 0 carries once every other state is gone.
@@ -52,8 +58,10 @@ class NarrowBand {
   template <Index K>
   CCRN_INLINE void Admit(Window& window, Index p) {
     CCRN_UNROLL for (Index i = 0; i < K; ++i) {
-      window.moves[K][i] = At(p + K).moves[W + i - K];
-      window.moves[i][K] = At(p + i).moves[W + K - i];
+      const bool present = !Lattice || K - i == 1 || K - i >= W - 1;
+      const Pack nothing = -Pack{};  // unlike 0, -0 vanishes from a sum
+      window.moves[K][i] = present ? At(p + K).moves[W + i - K] : nothing;
+      window.moves[i][K] = present ? At(p + i).moves[W + K - i] : nothing;
     }
     CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) window.carried[K][e] = At(p + K).carried[e];
   }

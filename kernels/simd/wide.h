@@ -48,8 +48,8 @@ class WideBand {
   }
 
  private:
-  // Rows updated together: their multipliers take half of the registers.
-  static constexpr Index kTile = kLanes == 8 ? 4 : 2;
+  // Rows updated together: as many as leave their multipliers in registers.
+  static constexpr Index kTile = kLanes == 8 ? 4 : kLanes == 4 ? 3 : 2;
 
   struct Panel {
     Row rows[kPanel];
