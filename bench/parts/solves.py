@@ -91,7 +91,7 @@ def solves_a_second(size: int) -> tuple[dict[str, float], dict[str, float]]:
 
 
 def _flops(size: int) -> int:
-    """Of the elimination alone: each pivot updates its neighbours' moves and three carried values."""
+    """Of the elimination alone: a pivot updates its neighbours' moves and three more values."""
     neighbours = np.minimum(np.arange((size + 1) ** 2), size + 2)
     return int((2 * neighbours * (neighbours + 2)).sum())
 

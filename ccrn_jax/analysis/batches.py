@@ -1,5 +1,6 @@
 """Runs an analysis on a batch of any shape, in bounded memory and with few compilations."""
 
+import concurrent.futures
 import functools
 import math
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from ccrn_jax import checks
 from ccrn_jax.analysis import decoupled
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_kernels.backend import reads_numpy
+from ccrn_kernels.backend import platform, reads_numpy
+from ccrn_kernels.native import cores
 from ccrn_kernels.precision import in_float64, traced
 
 T = TypeVar("T")
@@ -20,7 +22,7 @@ Analysis = Callable[[Network, Policy, Any, Any], T]
 
 MAX_VALUES = 1 << 27  # in one result array: 1 GiB
 _CHUNK_VALUES = 1 << 21
-_SMALLEST_CHUNK = 64
+_CHEAP_VALUES = 1 << 14  # a smaller chunk would save no time
 
 # Up to these batch sizes, NumPy around the C++ kernel is done before XLA would have compiled.
 _UNCOMPILED: dict[Callable, float] = {
@@ -70,23 +72,28 @@ def run(
         return _in_chunks(directly, policy, values, shape, max(_DIRECT_VALUES // states(net), 16))
 
     # Chunks come in few sizes, padded with inactive entries, so a new batch size seldom compiles.
-    size = _SMALLEST_CHUNK
-    while size < count:
+    size = 1
+    while size < max(count, _CHEAP_VALUES // footprint):
         size *= 8
     size = min(size, 1 << max((_CHUNK_VALUES // footprint).bit_length() - 1, 0))
+    device = jax.default_device.value  # which other threads do not inherit
 
     def padded(policy: Policy, values: np.ndarray) -> T:
         def pad(rows: np.ndarray, *core: int) -> np.ndarray:
+            if rows.shape == (size, *core):
+                return rows
             full = np.zeros((size, *core))
             full[: len(rows)] = rows
             return full
 
         policy = unchecked(pad(policy.a, *net.shape), pad(policy.b, *net.shape))
-        return in_float64(
-            compiled(analysis), net, policy, pad(values), np.arange(size) < len(values)
-        )
+        active = np.arange(size) < len(values)
+        with jax.default_device(device):
+            return in_float64(compiled(analysis), net, policy, pad(values), active)
 
-    return _in_chunks(padded, policy, values, shape, size)
+    # XLA keeps most of a chunk on one CPU core. On a GPU, a second thread overlaps the copies.
+    threads = cores() if platform() == "cpu" else 2
+    return _in_chunks(padded, policy, values, shape, size, threads)
 
 
 def _in_chunks(
@@ -95,12 +102,19 @@ def _in_chunks(
     values: Any,
     shape: tuple,
     size: int,
+    threads: int = 1,
 ) -> T:
     """Calls a function on flat runs of the batch, which is never written out whole."""
     count = math.prod(shape)
     a, b, x = _rows(policy.a, shape, 2), _rows(policy.b, shape, 2), _rows(values, shape, 0)
-    runs = (slice(start, start + size) for start in range(0, max(count, 1), size))
-    parts = [function(unchecked(a(run), b(run)), x(run)) for run in runs]
+
+    def chunk(start: int) -> T:
+        run = slice(start, start + size)
+        return function(unchecked(a(run), b(run)), x(run))
+
+    parts = [chunk(0)]  # alone, since it may compile
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        parts += (pool.map if threads > 1 else map)(chunk, range(size, count, size))
 
     def join(*pieces: Any) -> Any:
         whole = pieces[0].__array_namespace__().concat(pieces) if pieces[1:] else pieces[0]

@@ -33,11 +33,15 @@ def cpu_backend() -> tuple[str, str]:
     return "native", ""
 
 
+def platform() -> str:
+    """Where work would run: "cpu", "gpu" and so on."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 def reads_numpy() -> bool:
     """Whether work would run on the C++ kernel, which can then read NumPy arrays where they lie."""
-    device = jax.default_device.value
-    platform = getattr(device, "platform", device) or jax.default_backend()
-    return platform == "cpu" and cpu_backend()[0] == "native"
+    return platform() == "cpu" and cpu_backend()[0] == "native"
 
 
 def averages(

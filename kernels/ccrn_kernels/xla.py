@@ -15,7 +15,7 @@ from jax import Array, lax
 from ccrn_kernels.band import RESTART, Offsets, width
 
 # On a CPU, chains go through in tiles whose windows hold about this many values and stay in cache.
-_CPU_TILE_VALUES = 1 << 14
+_CPU_TILE_VALUES = 1 << 13
 
 
 def averages(
