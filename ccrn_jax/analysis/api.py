@@ -47,7 +47,7 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     shape = batches.batch_shape(policy, "rho", rho)
     footprint = models.Decoupled().footprint(net)
     rates = batches.run(decoupled.service_rates, net, policy, rho, shape, footprint)
-    if not traced(rates) and np.isnan(rates.mu_p + rates.mu_s).any():
+    if not traced(rates) and math.isnan(np.sum(rates.mu_p) + np.sum(rates.mu_s)):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
     return rates
 

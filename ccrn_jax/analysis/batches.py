@@ -69,7 +69,9 @@ def run(
             with np.errstate(all="ignore"):  # branches that `where` discards divide by zero
                 return analysis(net, policy, values, np.True_)
 
-        return _in_chunks(directly, policy, values, shape, max(_DIRECT_VALUES // states(net), 16))
+        # The kernel has its own threads. A second one here overlaps NumPy's part with it.
+        size = max(_DIRECT_VALUES // states(net), 8 * cores())
+        return _in_chunks(directly, policy, values, shape, size, threads=2)
 
     # Chunks come in few sizes, padded with inactive entries, so a new batch size seldom compiles.
     size = 1
@@ -88,7 +90,8 @@ def run(
 
         policy = unchecked(pad(policy.a, *net.shape), pad(policy.b, *net.shape))
         active = np.arange(size) < len(values)
-        with jax.default_device(device):
+        # Under an outer `jit`, values that are not traced are still computed at once.
+        with jax.default_device(device), jax.core.eval_context():
             return in_float64(compiled(analysis), net, policy, pad(values), active)
 
     # XLA keeps most of a chunk on one CPU core. On a GPU, a second thread overlaps the copies.
@@ -102,7 +105,7 @@ def _in_chunks(
     values: Any,
     shape: tuple,
     size: int,
-    threads: int = 1,
+    threads: int,
 ) -> T:
     """Calls a function on flat runs of the batch, which is never written out whole."""
     count = math.prod(shape)
@@ -112,17 +115,17 @@ def _in_chunks(
         run = slice(start, start + size)
         return function(unchecked(a(run), b(run)), x(run))
 
-    parts = [chunk(0)]  # alone, since it may compile
+    first = chunk(0)  # alone, since it may compile
+    whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), first)
+
+    def store(start: int) -> None:
+        parts = chunk(start) if start else first
+        for target, part in zip(*map(jax.tree.leaves, (whole, parts)), strict=True):
+            target[start : start + size] = part[: count - start]
+
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        parts += (pool.map if threads > 1 else map)(chunk, range(size, count, size))
-
-    def join(*pieces: Any) -> Any:
-        whole = pieces[0].__array_namespace__().concat(pieces) if pieces[1:] else pieces[0]
-        whole = whole[:count].reshape(shape + whole.shape[1:])
-        read_only = isinstance(whole, np.ndarray) and not whole.flags.writeable
-        return (whole.copy() if read_only else whole)[()]
-
-    return jax.tree.map(join, *parts)
+        list((pool.map if count > size else map)(store, range(0, count, size)))
+    return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], whole)
 
 
 def _rows(array: np.ndarray, shape: tuple[int, ...], rank: int) -> Callable[[slice], np.ndarray]:

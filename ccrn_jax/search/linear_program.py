@@ -121,7 +121,7 @@ def _most_admitted(net: Network, rho: float) -> float:
 
 def _traffic(net: Network, rho: float) -> float:
     """The highest load that is feasible at this ρ."""
-    return rho * (net.f_pd + _most_admitted(net, rho))
+    return rho * (net.f_pd + (_most_admitted(net, rho) if rho < _BUSIEST else 0))
 
 
 @functools.lru_cache

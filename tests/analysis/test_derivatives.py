@@ -94,6 +94,16 @@ def test_the_coupled_model(backend):
         assert np.isfinite(differentiate(packed(random_policy(5, NET, pure=1), load))[2]).all()
 
 
+def test_constants_inside_jit():
+    policy = random_policy(0, NET)
+    scaled = jax.jit(lambda x: x * ccrn.stationary(NET, policy, 0.4))(2.0)
+    assert_close(
+        scaled.ravel() / 2,
+        dense.long_run(dense.transition_matrix(NET, policy.a, policy.b, 0.4)),
+        1e-14,
+    )
+
+
 def test_the_network_is_differentiable_too():
     def mu_s(delta):
         return ccrn.service_rates(ccrn.Network(2, 3, delta=delta), ccrn.Policy(0.7, 0.2), 0.4).mu_s
