@@ -51,7 +51,7 @@ def plot_regions(
     ax.set_ylim(0, 1.05 * ax.dataLim.y1 if ax.dataLim.y1 > 0 else 1)
     ax.grid(alpha=0.25)
     if ax.get_legend_handles_labels()[0]:
-        _legend(ax)
+        legend(ax)
     return ax
 
 
@@ -74,7 +74,7 @@ def regions_figure(regions: Sequence[Region], simulated: Sequence[tuple] = ()) -
         style: Any = {"fmt": "o", "ms": 4, "mfc": "none", "capsize": 2, "color": _style(k)["color"]}
         ax.errorbar(loads, mu_s, 2 * error, label=label, **style)
     if simulated:
-        _legend(ax)
+        legend(ax)
     ax.set_title(shared_title(regions), fontsize="medium")
     return ax.figure
 
@@ -180,7 +180,7 @@ def _style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def _legend(ax: Axes) -> None:
+def legend(ax: Axes) -> None:
     entries = len(ax.get_legend_handles_labels()[0])
     ax.legend(
         fontsize="small" if entries <= 10 else "xx-small", ncols=1 + entries // 21, handlelength=3

@@ -28,7 +28,8 @@ Band MakeBand(Index states, Offsets offsets) {
 template <class Buffer>
 auto MakeRows(const Buffer& buffer, Index chains) {
   const Index rows = buffer.dimensions()[0], length = buffer.element_count() / rows;
-  return Rows<std::remove_pointer_t<decltype(buffer.typed_data())>>{buffer.typed_data(), length, chains / rows};
+  return Rows<std::remove_pointer_t<decltype(buffer.typed_data())>>{buffer.typed_data(), length,
+                                                                    chains / rows};
 }
 
 // Two outputs, each with `length` values for each of `chains` chains.
@@ -80,17 +81,18 @@ ffi::Error AveragesCall(ffi::ThreadPool pool, Doubles table, Doubles choices0, D
                          {MakeRows(weights0, chains), MakeRows(weights1, chains)},
                          restart,
                          {rewards0->typed_data(), rewards1->typed_data()}};
-  return Status(Run(pool, kernel->averages, problem, AveragesScratch(band), MakeRows(active, chains),
-                    MakeOutputs(*rewards0, *rewards1)));
+  return Status(Run(pool, kernel->averages, problem, AveragesScratch(band),
+                    MakeRows(active, chains), MakeOutputs(*rewards0, *rewards1)));
 }
 
-ffi::Error SolveCall(ffi::ThreadPool pool, Doubles diagonals, Doubles leak, Doubles right, Flags active,
-                     Offsets offsets, bool transposed, ffi::Result<Doubles> solution,
+ffi::Error SolveCall(ffi::ThreadPool pool, Doubles diagonals, Doubles leak, Doubles right,
+                     Flags active, Offsets offsets, bool transposed, ffi::Result<Doubles> solution,
                      ffi::Result<Doubles> pivots) {
   const Index chains = solution->dimensions()[0];
   const Band band = MakeBand(solution->dimensions()[1], offsets);
-  const Solve problem{band,       MakeRows(diagonals, chains), MakeRows(leak, chains), MakeRows(right, chains),
-                      transposed, solution->typed_data(),      pivots->typed_data()};
+  const Solve problem{
+      band,       MakeRows(diagonals, chains), MakeRows(leak, chains), MakeRows(right, chains),
+      transposed, solution->typed_data(),      pivots->typed_data()};
   return Status(Run(pool, kernel->solve, problem, SolveScratch(band), MakeRows(active, chains),
                     MakeOutputs(*solution, *pivots)));
 }
@@ -117,9 +119,9 @@ CCRN_EXPORT double ccrn_multiply_adds(int64_t rounds) { return kernel->multiply_
 CCRN_EXPORT int ccrn_ffi_version() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }
 
 // Averages on arrays where they lie, each with one row a chain. Returns false if out of memory.
-CCRN_EXPORT bool ccrn_averages_in_place(int64_t threads, int64_t chains, int64_t states, int64_t count,
-                                        int64_t split, double restart, const int64_t* offsets,
-                                        double* const arrays[8]) {
+CCRN_EXPORT bool ccrn_averages_in_place(int64_t threads, int64_t chains, int64_t states,
+                                        int64_t count, int64_t split, double restart,
+                                        const int64_t* offsets, double* const arrays[8]) {
   const Band band = MakeBand(states, Offsets(offsets, count));
   const Averages problem{band,
                          split,

@@ -6,19 +6,22 @@ namespace ccrn {
 namespace {
 
 // Builds each row from the shared table as the elimination asks for it.
-// W is the width of a lattice, or 0 for any other band.
-template <class V, Index W = 0>
+// L is the length of a mirrored lattice's rows, or 0 for any other band.
+template <class V, Index L = 0>
 class ControlledSource {
  public:
   CCRN_INLINE ControlledSource(const Averages& problem, const Index* chains, Index count)
-      : band_(problem.band), split_(problem.split), table_(problem.table), restart_(problem.restart),
+      : band_(problem.band),
+        split_(problem.split),
+        table_(problem.table),
+        restart_(problem.restart),
         choices_{{problem.choices[0], chains, count}, {problem.choices[1], chains, count}},
         weights_{LaneRows<V>(problem.weights[0], chains, count)[0],
                  LaneRows<V>(problem.weights[1], chains, count)[0]} {}
 
   CCRN_INLINE void Load(Index p, V* moves, V* carried) {
     const Index state = band_.states - 1 - p;
-    const Index count = W ? 6 : band_.count, split = W ? 3 : split_;
+    const Index count = L ? kLatticeMoves : band_.count, split = L ? 3 : split_;
     const double* table = table_ + state * 2 * (count + 2);
     carried[0] = V{} + restart_;
     CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
@@ -27,7 +30,7 @@ class ControlledSource {
       const V product = yes * no;  // negative just when the choice is no probability
       least_ = product < least_ ? product : least_;
       for (Index k = mode ? split : 0; k < (mode ? count : split); ++k) {
-        const Index offset = W ? LatticeOffset(W, k) : band_.offsets[k];
+        const Index offset = L ? LatticeOffset(L, k, true) : band_.offsets[k];
         moves[-offset] = chosen * table[2 * k] + declined * table[2 * k + 1];
       }
       const double* reward = table + 2 * (count + mode);
@@ -61,7 +64,8 @@ struct StoredSource {
 
   CCRN_INLINE void Load(Index p, V* moves, V* carried) const {
     const Index state = band.states - 1 - p;
-    for (Index k = 0; k < band.count; ++k) moves[-band.offsets[k]] = diagonals[k * band.states + state];
+    for (Index k = 0; k < band.count; ++k)
+      moves[-band.offsets[k]] = diagonals[k * band.states + state];
     carried[0] = leak[state];
     carried[1] = right[state];
   }
@@ -82,7 +86,7 @@ CCRN_INLINE void PrefetchChoices(const Averages& problem, const Share& share, In
 template <Index W, bool Lattice>
 void NarrowAverages(const Averages& problem, const Share& share) {
   if constexpr (W > (Lattice ? 3 : 1)) {
-    if (problem.band.width < W) return NarrowAverages<W - 1, Lattice>(problem, share);
+    if (problem.band.width - Lattice < W) return NarrowAverages<W - 1, Lattice>(problem, share);
   }
   NarrowBand<W, Lattice> band;
   for (Index first = 0; first < share.count; first += kLanes) {
@@ -163,13 +167,11 @@ void WideSolve(const Solve& problem, const Share& share) {
 }
 
 void RunAverages(const Averages& problem, const Share& share) {
-  if (problem.band.width <= kNarrow && problem.band.width < problem.band.states) {
-    bool lattice = problem.band.count == 6 && problem.split == 3;
-    for (Index k = 0; lattice && k < 6; ++k) {
-      lattice = problem.band.offsets[k] == LatticeOffset(problem.band.width, k);
-    }
-    return (lattice ? NarrowAverages<kNarrow, true> : NarrowAverages<kNarrow, false>)(problem, share);
-  }
+  const Band& band = problem.band;
+  if (band.width - 1 <= kNarrow && LatticeRow(problem))
+    return NarrowAverages<kNarrow, true>(problem, share);
+  if (band.width <= kNarrow && band.width < band.states)
+    return NarrowAverages<kNarrow, false>(problem, share);
   (share.packed ? WideAverages<Pack> : WideAverages<double>)(problem, share);
 }
 

@@ -46,7 +46,7 @@ struct Solve {
 struct Share {
   const Index* chains;
   Index count;
-  bool packed;    // one chain a vector lane; otherwise one chain at a time, vectorised along its rows
+  bool packed;  // one chain a vector lane; otherwise one chain at a time, vectorised along its rows
   void* scratch;  // aligned to 64 bytes
 };
 
@@ -62,7 +62,9 @@ constexpr Index RowLength(const Band& band) { return kCarried + 2 * (band.width 
 constexpr Index WindowRows(const Band& band) { return band.width + 2 * kPanel; }
 constexpr Index AllRows(const Band& band) { return band.states + WindowRows(band); }
 constexpr Index AveragesScratch(const Band& band) { return WindowRows(band) * RowLength(band); }
-constexpr Index SolveScratch(const Band& band) { return AllRows(band) * RowLength(band) + band.states; }
+constexpr Index SolveScratch(const Band& band) {
+  return AllRows(band) * RowLength(band) + band.states;
+}
 
 // One compilation of kernel.cc.
 struct Kernel {

@@ -46,7 +46,8 @@ class LaneRows {
   // Columns [first, first + lanes), by a transpose in registers.
   CCRN_INLINE void Tile(Index first, V* tile) const {
     V v[kLanesOf<V>];
-    CCRN_UNROLL for (Index i = 0; i < kLanesOf<V>; ++i) std::memcpy(v + i, row_[i] + first, sizeof(V));
+    CCRN_UNROLL for (Index i = 0; i < kLanesOf<V>; ++i)
+        std::memcpy(v + i, row_[i] + first, sizeof(V));
     Transpose<kLanesOf<V> / 2>(v, std::make_index_sequence<kLanesOf<V>>());
     CCRN_UNROLL for (Index i = 0; i < kLanesOf<V>; ++i) tile[i] = v[i];
   }

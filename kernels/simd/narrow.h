@@ -6,16 +6,12 @@
 #pragma once
 
 #include "lanes.h"
+#include "lattice.h"
 
 namespace ccrn {
 namespace {
 
-// A walk on a grid with rows of W - 1 states has six moves: 1, W - 1 and W up, then the same down.
-// Knowing that when compiling saves building and copying the rest of the band.
-constexpr Index LatticeOffset(Index W, Index k) {
-  return (k < 3 ? 1 : -1) * (k % 3 == 0 ? 1 : W - 2 + k % 3);
-}
-
+// With Lattice, the source is a grid with rows of W states, which are mirrored as they come in.
 template <Index W, bool Lattice>
 class NarrowBand {
  public:
@@ -23,13 +19,14 @@ class NarrowBand {
   template <class Source>
   CCRN_INLINE void Eliminate(Source& source, Index states, Pack* last) {
     Window window;
-    for (Index p = 0; p < W; ++p) Load(source, p);
+    for (Index p = 0; p < kLead; ++p) Load(source, p);
     Open(window, std::make_index_sequence<W>());
     for (Index p = 0; p + W < states; ++p) {
-      Load(source, p + W);
+      if (!Lattice || p + kLead < states) Load(source, p + kLead);
       Admit<W>(window, p);
       Pivot<W>(window);
     }
+    if constexpr (Lattice) window = Mirrored(window);  // back again, so that state 0 is last
     Close<W - 1>(window);
     CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) last[e] = window.carried[0][e];
   }
@@ -44,21 +41,24 @@ class NarrowBand {
     Pack moves[2 * W + 1];
     Pack carried[kCarried];
   };
-  static constexpr Index kRing = 8;
-  static_assert(W < kRing);
+  // One row is loaded for each pivot, this far ahead, which fills the wait for the division.
+  static constexpr Index kLead = Lattice ? 2 * W - 1 : W;
+  static constexpr Index kLive = Lattice ? 3 * W - 1 : W + 1;
+  static constexpr Index kRing = kLive <= 8 ? 8 : kLive <= 16 ? 16 : 32;
 
   CCRN_INLINE Row& At(Index p) { return ring_[p & (kRing - 1)]; }
 
   template <class Source>
   CCRN_INLINE void Load(Source& source, Index p) {
-    source.Load(p, At(p).moves + W, At(p).carried);
+    Row& row = At(Lattice ? p + W - 1 - 2 * (size_t(p) % W) : p);
+    source.Load(p, row.moves + W, row.carried);
   }
 
   // Brings row and column p + K into the window. No earlier pivot has reached them.
   template <Index K>
   CCRN_INLINE void Admit(Window& window, Index p) {
     CCRN_UNROLL for (Index i = 0; i < K; ++i) {
-      const bool present = !Lattice || K - i == 1 || K - i >= W - 1;
+      const bool present = !Lattice || LatticeHas(W, K - i);
       const Pack nothing = -Pack{};  // unlike 0, -0 vanishes from a sum
       window.moves[K][i] = present ? At(p + K).moves[W + i - K] : nothing;
       window.moves[i][K] = present ? At(p + i).moves[W + K - i] : nothing;
@@ -88,6 +88,18 @@ class NarrowBand {
         window.carried[r - 1][e] = window.carried[r][e] + share * carried[e];
       }
     }
+  }
+
+  static CCRN_INLINE Window Mirrored(const Window& window) {
+    Window mirrored;
+    CCRN_UNROLL for (Index r = 0, from = W - 1; r < W; ++r, --from) {
+      CCRN_UNROLL for (Index c = 0; c < W; ++c) {
+        if (c != r) mirrored.moves[r][c] = window.moves[from][W - 1 - c];
+      }
+      CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) mirrored.carried[r][e] =
+          window.carried[from][e];
+    }
+    return mirrored;
   }
 
   template <Index K>

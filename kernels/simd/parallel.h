@@ -106,10 +106,11 @@ bool ForEachShare(Pool& pool, const Band& band, Index lanes, const Index* chains
   const Index flops = band.states * (band.width + kCarried) * (band.width + kCarried);
   const Index each = together * (1 + kTaskFlops / flops), shares = (count + each - 1) / each;
 
-  auto tasks = std::make_shared<Tasks>(shares, 8 * together * scratch, [=](Index task, void* memory) {
-    [[maybe_unused]] const FlushSubnormals flush;
-    run(Share{chains + task * each, std::min(each, count - task * each), packed, memory});
-  });
+  auto tasks =
+      std::make_shared<Tasks>(shares, 8 * together * scratch, [=](Index task, void* memory) {
+        [[maybe_unused]] const FlushSubnormals flush;
+        run(Share{chains + task * each, std::min(each, count - task * each), packed, memory});
+      });
   for (Index helper = 1; helper < std::min(threads, shares); ++helper) {
     pool.Schedule([tasks] { tasks->Work(); });
   }

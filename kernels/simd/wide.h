@@ -15,7 +15,10 @@ class WideBand {
   // WindowRows rows are enough to eliminate. With AllRows the factors stay: in row p, column p
   // holds the pivot, later columns the censored moves, and earlier ones the multipliers.
   WideBand(const Band& band, Index rows, void* scratch)
-      : states_(band.states), width_(band.width), length_(RowLength(band)), rows_(rows),
+      : states_(band.states),
+        width_(band.width),
+        length_(RowLength(band)),
+        rows_(rows),
         data_(static_cast<V*>(scratch)) {}
 
   // Only the first `Carried` carried values are kept up to date.

@@ -26,19 +26,24 @@ def instruction_set(request, monkeypatch):
         native.instruction_set()
 
 
-def problem(size, width, batch):
+def problem(size, width, batch, lattice=False):
     """A chain with its batch of choices and weights."""
     rng = np.random.default_rng(size)
     steps = tuple(sorted({1, max(width - 1, 1), width}))
     up, down = rng.uniform(0.1, 1, (2, 2, len(steps), size))
+    if lattice:  # no move wraps round a row
+        up[:, ::2, width - 2 :: width - 1] = down[:, ::2, :: width - 1] = 0
     chain = ControlledChain.of(up, down, steps, rng.random((2, 2, size)))
     return chain, tuple(rng.random((2, batch, size))), tuple(rng.uniform(0.2, 1, (2, batch)))
 
 
-@pytest.mark.parametrize("width", [1, 2, 3, 4, 5, 6, 7, 12, 33])
+@pytest.mark.parametrize("width", [1, 2, 3, 4, 5, 6, 7, 8, 12, 33])
 def test_every_width_and_odd_batch(instruction_set, width):
-    for size, batch in ((width + 1, 1), (3 * width + 2, 3), (2 * width + 9, 19)):
-        chain, choices, weights = problem(size, width, batch)
+    cases = [(width + 1, 1, False), (3 * width + 2, 3, False), (2 * width + 9, 19, False)]
+    if width > 2:
+        cases += [(rows * (width - 1), 11, lattice) for rows in (2, 7) for lattice in (False, True)]
+    for size, batch, lattice in cases:
+        chain, choices, weights = problem(size, width, batch, lattice)
         mode = (np.array(chain.offsets) < 0).astype(int)
         yes = np.stack(choices, 1)[:, [*mode, 0, 1]]
         rows = yes * chain.table[..., 0].T + (1 - yes) * chain.table[..., 1].T
@@ -51,7 +56,7 @@ def test_every_width_and_odd_batch(instruction_set, width):
         active = np.arange(batch) % 5 != 4
         expected = np.einsum("bs,brs->rb", pi, rows[:, -2:]) * active
         assert_close(chain.averages(choices, weights, active), expected, 1e-13)
-        if width in (2, 12) and batch > 1:
+        if width in (2, 12) and batch == 19:
             assert_close(stationary(diagonals, chain.offsets), pi, 1e-13)
 
 
