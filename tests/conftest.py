@@ -6,6 +6,9 @@ import pytest
 
 from ccrn_kernels.backend import cpu_backend
 
+# Compiling is most of the tests' time. The processes that they start inherit this.
+quickly = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
+jax.config.update("jax_disable_most_optimizations", quickly)
 DEFAULT_BACKEND = cpu_backend()[0]
 
 hypothesis.settings.register_profile(

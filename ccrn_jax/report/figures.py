@@ -44,9 +44,9 @@ _FIGURES = {
     3: (
         "Full and identical grid searches",
         [
-            _sized(M, N, grid, f", {grid.family}")
-            for M, N, levels in ((1, 1, 21), (3, 1, 5), (1, 3, 3))
-            for grid in (Grid(levels), Grid(101, "identical"))
+            _sized(M, N, grid, f", {grid.family}", points)
+            for M, N, levels in ((1, 1, 11), (3, 1, 5))
+            for grid, points in ((Grid(101, "identical"), 50), (Grid(levels), 15))
         ],
     ),
     4: ("Harvesting rate, $M = N = 3$", _harvests(3, 3, *_RATES, 1)),
@@ -58,7 +58,7 @@ _FIGURES = {
         "Dominant system 2, with and without the energy limit",
         [
             _sized(inf, 10),
-            _sized(inf, 10, LinearProgram(energy_limited=True), ", energy-limited", points=16),
+            _sized(inf, 10, LinearProgram(energy_limited=True), ", energy-limited", points=30),
         ],
     ),
     14: ("Relay size with one quantum of battery", [_sized(1, N) for N in (1, 2, 3, 10, 30, inf)]),
@@ -90,6 +90,10 @@ def write(folder: Path, suffix: str) -> Iterator[Path]:
         if not all(each.complete for each in regions):
             raise ArithmeticError(f"a search for {picture.name} did not converge")
         ax = plots.plot_regions(regions, labels=[curve.label for curve in curves])
+        for k, curve in enumerate(curves):
+            if getattr(curve.method, "family", None) == "full":  # as rings on the line before
+                ax.lines[k].set(ls="none", marker="o", mfc="none", color=ax.lines[k - 1].get_color())
+        plots.legend(ax)
         ax.set_title(title, fontsize="medium")
         export.write(table, "region", [cases.of_search(each) for each in regions])
         plots.save(ax.figure, picture)
