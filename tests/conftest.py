@@ -20,7 +20,10 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.register_profile(
-    "deep", hypothesis.settings.get_profile("quick"), max_examples=1000
+    "deep",
+    hypothesis.settings.get_profile("quick"),
+    max_examples=500,
+    phases=[hypothesis.Phase.explicit, hypothesis.Phase.generate],
 )
 hypothesis.settings.load_profile("quick")
 

@@ -7,32 +7,37 @@ from ccrn_jax.model.policy import written_out
 from measure import afresh, agree, table, timed
 from peers import algorithm_1
 
-NET, LOAD, POLICIES = ccrn.Network(3, 3), 0.25, 2**24
+NET, POLICIES = ccrn.Network(3, 3), 2**24
+# At the first a policy near the peak of G soon rules out the rest. At the second none can.
+LOADS = 0.25, 0.3
 SOLVES_A_ROOT = 7
 
 
 def run() -> None:
     from parts import solves  # kept out of the new processes, whose memory is measured
 
-    (one, one_again), one_memory = afresh(_search, [LOAD])
-    (many, many_again), many_memory = afresh(_search, None)
     peer = solves.best_peer(solves.solves_a_second(3)[0]) / SOLVES_A_ROOT
     printed = _algorithm_1_rate()
+    runs = {f"lambda_p = {load}": afresh(_search, [load]) for load in LOADS}
+    runs["50 loads"] = afresh(_search, None)
+    rows = [[name, *seconds, POLICIES / seconds[0], peak] for name, (seconds, peak) in runs.items()]
     table(
         ["16,777,216 policies", "first call, s", "later call, s", "policies a second", "peak MB"],
         [
-            ["one load", one, one_again, POLICIES / one, one_memory],
-            ["50 loads", many, many_again, POLICIES / many, many_memory],
-            ["fastest peer's solve rate / 7", "", "", peer, ""],
+            *rows,
+            ["fastest peer's solve rate / 7", POLICIES / peer, "", peer, ""],
             ["Algorithm 1, from a sample", POLICIES / printed, "", printed, ""],
         ],
     )
-    ratios = {
-        "one load / (fastest peer / 7)": POLICIES / one / peer,
-        "one load / Algorithm 1": POLICIES / one / printed,
-        "time for 50 loads / time for one": many / one,
-    }
-    table(["ratio, first call included", ""], ratios.items())
+    *singles, many = (seconds[0] for seconds, _ in runs.values())
+    table(
+        ["ratio, first call included", *list(runs)[:-1]],
+        [
+            ["rate / (fastest peer / 7)", *(POLICIES / one / peer for one in singles)],
+            ["rate / Algorithm 1", *(POLICIES / one / printed for one in singles)],
+            ["time for 50 loads / time for one", *(many / one for one in singles)],
+        ],
+    )
 
 
 def _search(loads: list[float] | None) -> list[float]:
@@ -52,6 +57,6 @@ def _algorithm_1_rate() -> float:
     )
     matrices = ccrn.transition_matrix(NET, policies, [[0], [1]]).swapaxes(0, 1)
     cases = list(zip(policies.a, policies.b, matrices, strict=True))
-    found, seconds = timed(lambda: [algorithm_1.mu_s(NET, a, b, P, LOAD) for a, b, P in cases])
-    agree(ccrn.evaluate(NET, policies, LOAD).mu_s, found, 2 * algorithm_1.STEP)
+    found, seconds = timed(lambda: [algorithm_1.mu_s(NET, a, b, P, LOADS[0]) for a, b, P in cases])
+    agree(ccrn.evaluate(NET, policies, LOADS[0]).mu_s, found, 2 * algorithm_1.STEP)
     return len(cases) / seconds

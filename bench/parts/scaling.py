@@ -11,7 +11,7 @@ from measure import afresh, fastest, peak_memory, table
 
 # For each panel: what grows, then M, N and the batch.
 PANELS = {
-    "M = N, batch 32": [(n, (n, n, 32)) for n in (10, 20, 30, 60, 100, 200, 300)],
+    "M = N, batch 32": [(n, (n, n, 32)) for n in (20, 30, 60, 100, 200, 300)],
     "M, with N = 3, batch 256": [(n, (n, 3, 256)) for n in (100, 1000, 10_000, 100_000)],
     "N, with M = 3, batch 256": [(n, (3, n, 256)) for n in (100, 1000, 10_000, 100_000)],
     "batch, with M = N = 3": [(n, (3, 3, n)) for n in (10**4, 10**5, 10**6, 10**7)],

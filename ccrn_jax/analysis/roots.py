@@ -74,7 +74,9 @@ def first_root(
         # A function that broke the bounds and jumped past zero is bisected.
         x, ceiling = xp.where(past, old.x, old.trial), xp.where(past, old.trial, old.ceiling)
         trial = xp.minimum(xp.where(past, xp.inf, x + ahead), (x + ceiling) / 2)
-        closed_in = (trial - x <= _STEP_TOLERANCE * x) & ((slope > 0) | past)
+        # A short step alone shows no root: caution can shorten it too.
+        near = _STEP_TOLERANCE * x
+        closed_in = (ceiling - x <= 2 * near) | (~past & (-value <= near * slope) & (step > 0))
         found = closed_in | ~(xp.abs(value) > tolerance)
         new = _Walk(
             x=xp.where(xp.isnan(value), xp.nan, xp.where(found, old.trial, x)),

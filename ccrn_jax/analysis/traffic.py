@@ -46,12 +46,14 @@ def roughness(net: Network, rho: Any, most_admitted: Any = 1.0) -> Roughness:
 
     flow = overheard(net) * most_admitted * rho
     if net.N < math.inf:
-        flow = xp.minimum(flow, net.f_sd * xp.minimum(net.delta, 1 - rho))
+        flow = varying = xp.minimum(flow, net.f_sd * xp.minimum(net.delta, 1 - rho))
+    else:  # only the battery moves it, and not once that is nearly always full
+        varying = flow * xp.minimum(1.0, 4 * down / (up + 1e-300))
     unit = rho * (1 - rho)  # dρ/dx
     length = unit / (battery + relay + 2)
     return Roughness(
         slope=net.f_pd + flow / length,
-        curvature=0.1 * flow / length**2,
+        curvature=0.1 * varying / length**2,
         length=length,
         reach=unit * 2 / xp.maximum(battery, 4.0),
     )

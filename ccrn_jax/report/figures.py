@@ -92,7 +92,9 @@ def write(folder: Path, suffix: str) -> Iterator[Path]:
         ax = plots.plot_regions(regions, labels=[curve.label for curve in curves])
         for k, curve in enumerate(curves):
             if getattr(curve.method, "family", None) == "full":  # as rings on the line before
-                ax.lines[k].set(ls="none", marker="o", mfc="none", color=ax.lines[k - 1].get_color())
+                ax.lines[k].set(
+                    ls="none", marker="o", mfc="none", color=ax.lines[k - 1].get_color()
+                )
         plots.legend(ax)
         ax.set_title(title, fontsize="medium")
         export.write(table, "region", [cases.of_search(each) for each in regions])

@@ -25,7 +25,7 @@ def test_no_hump_is_stepped_over(net, seed):
     rho = np.linspace(0, 1 - 1e-6, 2001)
     for a, b in zip(policies.a, policies.b, strict=True):
         policy = ccrn.Policy(a, b)
-        h = rho * ccrn.service_rates(net, policy, rho).mu_p
+        h = (rho * ccrn.service_rates(net, policy, rho).mu_p).round(14)
         peaks = h[1:-1][(h[1:-1] > h[:-2]) & (h[1:-1] >= h[2:])][:4]
         loads = np.clip([*(peaks - 1e-9), *(peaks + 1e-4), h.max() / 2], 0, 1)
         point = ccrn.evaluate(net, policy, loads)
@@ -36,7 +36,7 @@ def test_no_hump_is_stepped_over(net, seed):
             assert not stable or abs(root * mu_p - load) < 1e-12
 
 
-@given(networks(M=(0, 1, 3, 12, 40), N=(1, 2, 3, 8, 20)), seeds)
+@given(networks(M=(0, 1, 3, 12, 40), N=(1, 2, 3, 8, 20, math.inf)), seeds)
 def test_curvature_stays_within_the_bound_that_the_searches_use(net, seed):
     rho = np.linspace(0.01, 0.99, 197)
     policy = random_policy(seed, net, (6, 1, 1), pure=0.9)
@@ -76,6 +76,13 @@ def test_the_ends_of_the_range_of_loads(backend):
 @pytest.mark.parametrize("net", [ccrn.Network(3, 5, 0.3, 1, 0.3), ccrn.Network(0, 5, 0.4, 1, 0.8)])
 def test_traffic_that_only_tends_to_the_load_is_unstable(net):
     assert not ccrn.evaluate(net, ccrn.Policy(1, 0), net.f_pd).stable
+
+
+@pytest.mark.parametrize("delta", [0.9, 1])
+def test_short_steps_are_not_taken_for_a_root(delta):
+    """A full battery admits nothing, so h only tends to f_pd."""
+    net = ccrn.Network(4, math.inf, f_pd=0.25, f_ps=0.25, delta=delta)
+    assert not ccrn.evaluate(net, ccrn.Policy([[1], [1], [0.3], [1], [0]], 0), 0.25).stable
 
 
 @pytest.mark.parametrize("M", [2, math.inf])
