@@ -45,7 +45,7 @@ _FIGURES = {
         "Full and identical grid searches",
         [
             _sized(M, N, grid, f", {grid.family}", points)
-            for M, N, levels in ((1, 1, 11), (3, 1, 5))
+            for M, N, levels in ((1, 1, 11), (3, 1, 4), (1, 2, 4))
             for grid, points in ((Grid(101, "identical"), 50), (Grid(levels), 15))
         ],
     ),

@@ -22,6 +22,7 @@ from ccrn_kernels.precision import numbers
 MAX_BYTES = 256 << 20
 _MAX_ITEMS = 25_000_000  # in JSON or a MATLAB file, where a few bytes can stand for many more
 _SAME_LOAD = 5.1e-7  # so that a load can be copied from a printed table
+_NO_POLICY = 'is neither a saved result nor {"a": ..., "b": ...}'
 
 
 def read_policy(path: str | os.PathLike, net: Network, lambda_p: Any = None) -> Policy:
@@ -35,7 +36,7 @@ def read_policy(path: str | os.PathLike, net: Network, lambda_p: Any = None) -> 
         raise checks.BadValue("path", f"must be a path; got {path!r:.60}")
     loads = numbers("lambda_p", math.nan if lambda_p is None else lambda_p)
     try:
-        found = _for_network(_candidates(_content(Path(path)), net), net, path)
+        found = _for_network(_candidates(Path(path), net), net, path)
         if len(found) == 1:
             return written_out(net, found[0][1]())
         each = [written_out(net, _for_load(found, load)) for load in loads.flat]
@@ -58,11 +59,12 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _candidates(content: bytes, net: Network) -> list[Candidate]:
+def _candidates(path: Path, net: Network) -> list[Candidate]:
+    content = _content(path)
     if content.startswith(b"MATLAB ") and content[126:128] in (b"IM", b"MI"):
         return _from_matlab(content, net)
     text = spreadsheets.decoded(content)
-    if text.lstrip().startswith("{"):
+    if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
         return _from_json(text, net)
     return policy_tables.candidates(text, net)
 
@@ -101,12 +103,14 @@ def _from_json(text: str, net: Network) -> list[Candidate]:
     if sum(map(text.count, ",[{")) > _MAX_ITEMS:
         raise Unreadable(f"holds more than {_MAX_ITEMS:,} items, the limit")
     try:
-        document = json.loads(text.lstrip(), object_pairs_hook=_keys_once)
+        document = json.loads(text, object_pairs_hook=_keys_once)
     except json.JSONDecodeError as error:
         where = f"row {error.lineno}, column {error.colno}"
         raise Unreadable(f"{where}: it is not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError):
         raise Unreadable("is nested too deeply, or has a number that is too long") from None
+    if not isinstance(document, dict):
+        raise Unreadable(_NO_POLICY)
     if document.get("kind") == "checkpoint":
         raise Unreadable("is a checkpoint; run its search with -o to get a result")
     _check_format(document.get("format", files.FORMAT))
@@ -115,7 +119,7 @@ def _from_json(text: str, net: Network) -> list[Candidate]:
             each for record in document.get("curves", [document]) for each in _saved(record, net)
         ]
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
-        raise Unreadable('is neither a saved result nor {"a": ..., "b": ...}') from None
+        raise Unreadable(_NO_POLICY) from None
 
 
 def _keys_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

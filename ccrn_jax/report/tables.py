@@ -10,7 +10,8 @@ from ccrn_jax.model.network import PROBABILITIES
 from ccrn_jax.model.policy import free_entries
 from ccrn_jax.report.cases import Case, tidy, varying
 
-_SETTINGS = {"M", "N", *PROBABILITIES, "max_delay", "time_limit", "within", "tolerance", "lambda_s"}
+_SWEPT = ("M", "N", *PROBABILITIES, "max_delay")
+_SETTINGS = {*_SWEPT, "time_limit", "within", "tolerance", "lambda_s"}
 _WIDEST_POLICY = 12
 
 
@@ -19,10 +20,7 @@ def results(kind: str, cases: Sequence[Case]) -> str:
     differing = varying([case.labels for case in cases])
     shared = {name: value for name, value in cases[0].labels.items() if name not in differing}
     if "name" in differing or "model" in differing:  # the method and its settings go with these
-        differing = [name for name in differing if name in ("name", "model", *_SETTINGS)]
-        differing = [
-            name for name in differing if name not in ("tolerance", "time_limit", "within")
-        ]
+        differing = [name for name in differing if name in ("name", "model", *_SWEPT)]
 
     table = tidy(cases)
     shown = [name for name in table if any(name in case.columns for case in cases)]
@@ -53,6 +51,8 @@ def _text(name: str, value: Any) -> str:
         return "-"
     if name in _SETTINGS:
         return f"{value:.10g}"
+    if name == "lambda_p" and 1e-12 < round(value, 6) - value < 1e-8:  # just inside a limit
+        return f"{value:.10f}"
     if name.endswith("seconds"):
         return f"{value:.3f}"
     if name.endswith("gap"):

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 from ccrn_jax.runtime.cluster import Pool
 
-_FIRST_SPAN = 64
 _GROWTH = 4  # early spans are short, so that the next can be screened against their best
 _SPAN_SECONDS = 0.5
 _SAVE_SECONDS = 3.0
@@ -35,6 +34,7 @@ class State(NamedTuple):
 class Spans(NamedTuple):
     total: int
     block: int  # no span crosses a multiple of this
+    first: int  # the length of the first ones
     longest: int
 
 
@@ -54,7 +54,7 @@ def run(
     if state.done == spans.total:
         return state
     pending: collections.deque = collections.deque()
-    issued, length, saved = state.done, _FIRST_SPAN, time.monotonic()
+    issued, length, saved = state.done, spans.first, time.monotonic()
     with _interruptions() as check, pool as workers:
         try:
             while True:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.monitoring
 import numpy as np
+import scipy.optimize.elementwise  # noqa: F401  (now, so that no method is timed importing it)
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models

@@ -21,6 +21,7 @@ from ccrn_jax.search.numbering import MAX_LEVELS, Numbering
 
 MAX_WORK = 4e13  # multiply-adds: about an hour on two cores
 MAX_WORKERS = 256
+_FIRST_WORK = 10**9  # nothing screens the first span, and no budget can cut it short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +107,8 @@ class Grid(Method):
             checkpoint = Checkpoint(Path(self.checkpoint), self._identity(problem))
             state, save = checkpoint.open(state), checkpoint.save
         task = scan.Scan(net, problem.model, numbering, loads, self.chunk_size)
-        spans = sweep.Spans(numbering.count, numbering.block, scan.LONGEST_SPAN)
+        first = min(1 + _FIRST_WORK // (problem.model.work(net) * len(loads)), 64)
+        spans = sweep.Spans(numbering.count, numbering.block, first, scan.LONGEST_SPAN)
         pool = cluster.pool(self.workers, self.scheduler)
         state = sweep.run(task, spans, state, pool, satisfied, save)
 

@@ -136,6 +136,15 @@ def test_a_damaged_file_gives_a_policy_or_a_clear_error(read, name, place, remov
         assert policy.a.shape == policy.b.shape == (3, 3)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"), [("\n// a\n{}", "row 2, column 1"), ("[]", "neither")]
+)
+def test_a_json_file_is_not_taken_for_a_table(tmp_path, text, message):
+    (tmp_path / "policy.json").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        ccrn.read_policy(tmp_path / "policy.json", NET)
+
+
 def test_an_oversized_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(policy_files.MAX_BYTES + 1)
