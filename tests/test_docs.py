@@ -6,9 +6,9 @@ import re
 import shlex
 
 import pytest
-from samples import TESTS
 
 from ccrn_jax import cli
+from samples import TESTS
 
 PAGES = [TESTS.parent / "README.md", *sorted((TESTS.parent / "docs").glob("*.md"))]
 TESTED_ELSEWHERE = ("ccrn figures", "ccrn region -M 3 -N 3 --method grid")

@@ -25,6 +25,7 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Runs a command, and returns its exit status."""
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # those are for developers
         warnings.showwarning = lambda message, *_, **__: note(str(message))
         try:
             return app(list(arguments) or ["--help"], "ccrn", standalone_mode=False) or 0

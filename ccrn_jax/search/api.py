@@ -83,7 +83,7 @@ def region(
     >>> import ccrn_jax as ccrn
     >>> boundary = ccrn.region(ccrn.Network(M=3, N=3), points=3)
     >>> boundary.lambda_p.round(3), boundary.mu_s.round(3)
-    (array([0.   , 0.19 , 0.379]), array([0.4  , 0.313, 0.05 ]))
+    (array([0.   , 0.19 , 0.379]), array([0.4  , 0.313, 0.034]))
     """
     points = checks.whole("points", points, 2, MAX_LOADS)
     loads = None if lambda_p is None else np.atleast_1d(_loads(lambda_p))

@@ -18,11 +18,11 @@ NET, LOADS = ccrn.Network(2, 2), [0.2, 0.23, 0.33]
 SEARCH = "optimize -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --method grid --levels 3 --json"
 # The command line, made to send itself a signal after a few spans.
 INTERRUPTED = """
-import os, sys
-import ccrn_jax as ccrn
+import os, signal, sys
 from ccrn_jax import cli
 from ccrn_jax.runtime import sweep
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
 merge, sweep._SAVE_SECONDS = sweep._merge, float(sys.argv[2])
 def merge_or_die(*arguments, spans=[]):
     spans.append(0)
