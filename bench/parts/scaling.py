@@ -11,7 +11,7 @@ from measure import afresh, fastest, peak_memory, table
 
 # For each panel: what grows, then M, N and the batch.
 PANELS = {
-    "M = N, batch 32": [(n, (n, n, 32)) for n in (20, 30, 60, 100, 200, 300)],
+    "M = N, batch 32": [(n, (n, n, 32)) for n in (10, 20, 30, 60, 100, 200, 300)],
     "M, with N = 3, batch 256": [(n, (n, 3, 256)) for n in (100, 1000, 10_000, 100_000)],
     "N, with M = 3, batch 256": [(n, (3, n, 256)) for n in (100, 1000, 10_000, 100_000)],
     "batch, with M = N = 3": [(n, (3, 3, n)) for n in (10**4, 10**5, 10**6, 10**7)],
@@ -38,6 +38,8 @@ def run() -> None:
         top.loglog(x, work * seconds[-1] / work[-1], "k:", label="∝ batch × states × width²")
         bottom.loglog(x, np.maximum(memory, 1), "o-", label="used by the call (floor 1 MB)")
         bottom.loglog(x, policies, "k:", label="the policies passed in")
+        top.tick_params(which="minor", labelbottom=False)
+        bottom.tick_params(which="minor", labelbottom=False)
         top.set(ylabel="seconds")
         bottom.set(xlabel=name, ylabel="MB")
         rows += [
