@@ -1,5 +1,6 @@
 """The paper's ten result figures, each with the numbers behind it."""
 
+import concurrent.futures
 import dataclasses
 from collections.abc import Iterator
 from math import inf
@@ -11,6 +12,8 @@ from ccrn_jax.search.api import region
 from ccrn_jax.search.grid import Grid
 from ccrn_jax.search.linear_program import LinearProgram
 from ccrn_jax.search.method import Method
+from ccrn_jax.search.results import Region
+from ccrn_kernels.native import cores
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +89,8 @@ def write(folder: Path, suffix: str) -> Iterator[Path]:
     for (title, curves), (picture, table) in zip(
         _FIGURES.values(), paths(folder, suffix), strict=True
     ):
-        regions = [region(curve.net, method=curve.method, points=curve.points) for curve in curves]
+        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:  # grids compile side by side
+            regions = list(pool.map(_solve, curves))
         if not all(each.complete for each in regions):
             raise ArithmeticError(f"a search for {picture.name} did not converge")
         ax = plots.plot_regions(regions, labels=[curve.label for curve in curves])
@@ -100,3 +104,7 @@ def write(folder: Path, suffix: str) -> Iterator[Path]:
         export.write(table, "region", [cases.of_search(each) for each in regions])
         plots.save(ax.figure, picture)
         yield picture
+
+
+def _solve(curve: _Curve) -> Region:
+    return region(curve.net, method=curve.method, points=curve.points)

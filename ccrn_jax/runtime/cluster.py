@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import os
+import signal
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
@@ -128,5 +129,6 @@ def local_client(workers: int, cores: int | None = None) -> Iterator[Any]:
 
 def dask_setup(worker: object) -> None:
     """Dask calls this in each local worker, before JAX starts its threads."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches it too; the search closes it
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, map(int, os.environ["CCRN_WORKER_CORES"].split(",")))

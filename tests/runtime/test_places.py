@@ -16,7 +16,7 @@ import commands
 
 NET, LOADS = ccrn.Network(2, 2), [0.2, 0.23, 0.33]
 SEARCH = "optimize -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --method grid --levels 3 --json"
-# The command line, made to send itself a signal after a few spans.
+# The command line, made to signal its process group after a few spans.
 INTERRUPTED = """
 import os, signal, sys
 from ccrn_jax import cli
@@ -27,7 +27,7 @@ merge, sweep._SAVE_SECONDS = sweep._merge, float(sys.argv[2])
 def merge_or_die(*arguments, spans=[]):
     spans.append(0)
     if len(spans) == 6:
-        os.kill(os.getpid(), int(sys.argv[1]))
+        os.killpg(0, int(sys.argv[1]))
     return merge(*arguments)
 sweep._merge = merge_or_die
 sys.exit(cli.run(sys.argv[3:]))
@@ -80,24 +80,20 @@ def test_a_cluster_that_loses_a_worker():
 
 
 @pytest.mark.parametrize(
-    ("number", "save_every", "status", "resume"),
+    ("number", "save_every", "status", "start", "resume"),
     [
-        (signal.SIGKILL, 0, -9, "--workers 2"),
-        (signal.SIGTERM, 1000, 143, None),
-        (signal.SIGINT, 1000, 130, None),
+        (signal.SIGKILL, 0, -9, "", "--workers 2"),
+        (signal.SIGTERM, 1000, 143, "", None),
+        (signal.SIGINT, 1000, 130, "--workers 1", None),
     ],
 )
-def test_killed_and_resumed(tmp_path, number, save_every, status, resume):
+def test_killed_and_resumed(tmp_path, number, save_every, status, start, resume):
     search, path = f"{SEARCH} --checkpoint search.json", tmp_path / "search.json"
-    command = [
-        sys.executable,
-        "-c",
-        INTERRUPTED,
-        str(int(number)),
-        str(save_every),
-        *search.split(),
-    ]
-    stopped = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
+    arguments = f"{number:d} {save_every} {search} {start}".split()
+    options = {"capture_output": True, "text": True, "timeout": 240, "start_new_session": True}
+    stopped = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED, *arguments], cwd=tmp_path, **options
+    )
     assert (stopped.returncode, stopped.stdout) == (status, "")
     assert "Traceback" not in stopped.stderr
     assert 0 < json.loads(path.read_text())["evaluated"] < 3**12
