@@ -151,7 +151,10 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(run, monkeypatch):
         patch.setattr(sys, "stderr", terminal)
         with ccrn.cli.terminal.progress("policies") as update:
             update(1, 10**400), update(10**6, 10**400)
-        shown = os.read(reader, 1 << 16).decode()
+        print("END", file=terminal, flush=True)
+        shown = ""
+        while "END" not in shown:  # a terminal hands its output over in pieces
+            shown += os.read(reader, 1 << 16).decode(errors="replace")
     os.close(reader)
     assert "policies/s" in shown
     assert "years left" in shown
