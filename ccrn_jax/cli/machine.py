@@ -14,7 +14,7 @@ from ccrn_kernels import backend, native
 
 def facts() -> dict[str, Any]:
     name, reason = backend.cpu_backend()
-    if (place := jax.default_backend()) != "cpu":
+    if (place := backend.platform()) != "cpu":
         name, reason = "xla", f"work runs on the {place}"
     simd, lanes = native.instruction_set() if name == "native" else (None, None)
     return {

@@ -17,6 +17,7 @@ from ccrn_jax.analysis.api import stationary
 from ccrn_jax.model.policy import free_entries
 from ccrn_jax.report.cases import varying
 from ccrn_jax.search import exact
+from ccrn_jax.search.api import LAST_LOAD
 from ccrn_jax.search.results import Optimum, Region
 
 if TYPE_CHECKING:
@@ -144,7 +145,7 @@ def _outline(region: Region) -> tuple[np.ndarray, np.ndarray]:
     if not len(loads) or region.lambda_p.max() < region.lambda_p_max - 1e-6:
         return loads, mu_s
     if isinstance(region.method, exact.Exact) and loads[-1] < region.lambda_p_max - 1e-6:
-        corner = np.array([region.lambda_p_max * (1 - 2e-9)])
+        corner = np.array([region.lambda_p_max * LAST_LOAD])
         loads = np.append(loads, corner)
         mu_s = np.append(mu_s, exact.solve(region.network, corner).point.mu_s)
     return np.append(loads, loads[-1]), np.append(mu_s, 0.0)

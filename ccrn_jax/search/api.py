@@ -18,6 +18,7 @@ from ccrn_kernels.precision import numbers, traced
 MAX_LOADS = 10_000
 MAX_POLICY_VALUES = 1 << 25  # loads × states, since each load has its own policy
 POINTS = 50
+LAST_LOAD = 1 - 2e-9  # of a region, as a share of `lambda_p_max`, which may itself be unstable
 
 
 def optimize(
@@ -96,7 +97,7 @@ def region(
         highest = exact.lambda_p_max(net)
     if loads is None:
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
-        loads = np.linspace(0, float(f"{highest * (1 - 2e-9):.10g}"), points)
+        loads = np.linspace(0, float(f"{highest * LAST_LOAD:.10g}"), points)
     best = optimize(net, loads, method, model, max_delay=max_delay, progress=progress)
     fields = {field.name: getattr(best, field.name) for field in dataclasses.fields(best)}
     return Region(**fields, lambda_p_max=highest)

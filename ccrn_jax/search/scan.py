@@ -129,9 +129,8 @@ def _search(
         if loads > 1:
             waiting = screening.survivors(net, screen, policy, lambda_p, inside)
         else:
-            waiting = screening.in_window(net, screen, policy, jnp.zeros(1, int), lambda_p, inside)[
-                None
-            ]
+            only = jnp.zeros(1, int)
+            waiting = screening.in_window(net, screen, policy, only, lambda_p, inside)[None]
         counts = waiting.sum(0, dtype=jnp.int32)
         total = counts.sum(dtype=jnp.int32)
         before = lax.cond(total > 0, lambda: jnp.cumsum(counts) - counts, lambda: counts)
