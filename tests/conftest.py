@@ -9,6 +9,9 @@ from ccrn_kernels.backend import cpu_backend
 # Compiling is most of the tests' time. The processes that they start inherit this.
 quickly = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
 jax.config.update("jax_disable_most_optimizations", quickly)
+if quickly and jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 DEFAULT_BACKEND = cpu_backend()[0]
 
 hypothesis.settings.register_profile(

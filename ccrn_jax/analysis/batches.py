@@ -24,11 +24,7 @@ MAX_VALUES = 1 << 27  # in one result array: 1 GiB
 _CHUNK_VALUES = 1 << 21
 _CHEAP_VALUES = 1 << 14  # a smaller chunk would save no time
 
-# Up to these batch sizes, NumPy around the C++ kernel is done before XLA would have compiled.
-_UNCOMPILED: dict[Callable, float] = {
-    decoupled.service_rates: math.inf,
-    decoupled.evaluate: 1 << 17,
-}
+_UNCOMPILED = decoupled.service_rates, decoupled.evaluate  # NumPy can do their few other steps
 _DIRECT_VALUES = 1 << 21
 
 
@@ -63,7 +59,7 @@ def run(
         return compiled(analysis)(net, policy, values, np.True_)
 
     count = math.prod(shape)
-    if count <= _UNCOMPILED.get(analysis, -1) and reads_numpy():
+    if analysis in _UNCOMPILED and reads_numpy():
 
         def directly(policy: Policy, values: np.ndarray) -> T:
             with np.errstate(all="ignore"):  # branches that `where` discards divide by zero

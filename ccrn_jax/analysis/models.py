@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ccrn_jax import checks
-from ccrn_jax.analysis import coupled, decoupled
+from ccrn_jax.analysis import coupled, decoupled, traffic
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.network import Network, band_width, states
 from ccrn_jax.model.policy import Policy, unchecked
@@ -68,7 +68,9 @@ class Decoupled:
             arrivals, capacity = decoupled.relay_rates(net, policy, point)
             mu_s = capacity - arrivals
         # The same policy carries the most traffic at every ρ, so any one ρ shows the way to it.
-        return jnp.where(point.stable, mu_s, point.mu_p - 2), None
+        near = jnp.clip(sum(traffic.root_range(net, lambda_p)) / 2, 0.05, 0.95)
+        mu_p = decoupled.service_rates(net, policy, near, active & ~point.stable).mu_p
+        return jnp.where(point.stable, mu_s, mu_p - 2), None
 
     def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
         if net.N < math.inf:

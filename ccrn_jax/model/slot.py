@@ -62,12 +62,13 @@ def charge(net: Network, xp: ModuleType = jnp) -> Array:
 
 
 def weights(net: Network, rho: Array) -> Pair:
-    """The probabilities of a busy slot and of an idle one.
+    """The probabilities of a busy slot and of an idle one."""
+    return rho, rho.__array_namespace__().minimum(most_powered(net), 1 - rho)
 
-    An unbounded battery loses no energy, so the idle slots that it can power are min(δ, 1 - ρ).
-    """
-    xp = rho.__array_namespace__()
-    return rho, xp.minimum(net.delta, 1 - rho) if net.M == math.inf else 1 - rho
+
+def most_powered(net: Network) -> float:
+    """An unbounded battery loses no energy, so the idle slots that it can power are at most δ."""
+    return net.delta if net.M == math.inf else 1.0
 
 
 # States are numbered along the longer queue, which makes the band as narrow as it can be.

@@ -2,8 +2,10 @@
 
 import csv
 import io
+import itertools
 import json
 import math
+import operator
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ SUFFIXES = (".csv", ".json", ".mat")
 # The most states, summed over all loads and cases, whose policies a file holds. `read_policy` takes
 # any file within these.
 _MOST_STATES = {".json": 5_000_000, ".mat": 10_000_000, ".csv": 1_000_000}
+_LAST_COLUMNS = ("solved", "ruled_out")  # so that those of version 0.1.0 keep their places
 
 
 def check_size(argument: str, suffix: str, kind: str, states: int) -> None:
@@ -92,10 +95,10 @@ def _csv(kind: str, cases: Sequence[Case]) -> bytes:
                 *(x.ravel().tolist() for x in (*np.indices(a.shape), a, b)), strict=True
             )
         )
+    places = sorted(range(len(header)), key=lambda place: header[place] in _LAST_COLUMNS)
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(rows)
+    lines = map(operator.itemgetter(*places), itertools.chain([header], rows))
+    csv.writer(text, lineterminator="\n").writerows(lines)
     return text.getvalue().encode()
 
 

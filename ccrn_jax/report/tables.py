@@ -73,7 +73,7 @@ def _summaries(kind: str, cases: Sequence[Case], differing: list[str]) -> str:
         rows.append(row)
     if len(rows) == 1:
         return _pairs(rows[0])
-    return aligned({name: [row[name] for row in rows] for name in rows[0]})
+    return aligned({name: [row.get(name, math.nan) for row in rows] for name in rows[0]})
 
 
 def _estimates(columns: Mapping[str, Sequence[Any]]) -> str:

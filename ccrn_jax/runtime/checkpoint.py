@@ -28,7 +28,8 @@ class Checkpoint:
             if saved[name] != ours:
                 difference = _difference(name, saved[name], ours)
                 raise self._refusal(f"belongs to another search: {difference}")
-        return State(saved["evaluated"], Best(saved["scores"], saved["positions"]))
+        best = Best(saved["scores"], saved["positions"], saved.get("solved"))  # 0.1.0 had no count
+        return State(saved["evaluated"], best)
 
     def save(self, state: State) -> None:
         """Hours of work should not end for a full disk, so a failure here only warns."""

@@ -20,10 +20,9 @@ _SAVE_SECONDS = 3.0
 
 
 class Best(NamedTuple):
-    """For each load."""
-
-    scores: list[int]
+    scores: list[int]  # for each load
     positions: list[int]
+    solved: int | None = 0  # positions that it took a full evaluation to rank, if that is known
 
 
 class State(NamedTuple):
@@ -87,9 +86,12 @@ def _timed(task: Task, start: int, stop: int, scores: list[int]) -> tuple[Best, 
 
 
 def _merge(earlier: Best, later: Best) -> Best:
-    pairs = zip(zip(*earlier, strict=True), zip(*later, strict=True), strict=True)
+    pairs = zip(zip(*earlier[:2], strict=True), zip(*later[:2], strict=True), strict=True)
     scores, positions = zip(*(new if new[0] > old[0] else old for old, new in pairs), strict=True)
-    return Best(list(scores), list(positions))
+    solved = (
+        None if earlier.solved is None or later.solved is None else earlier.solved + later.solved
+    )
+    return Best(list(scores), list(positions), solved)
 
 
 @contextlib.contextmanager

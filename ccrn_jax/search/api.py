@@ -59,6 +59,8 @@ def optimize(
         lambda_p=loads.copy()[()],
         complete=bool(found.converged.all()),
         evaluated=found.evaluated,
+        solved=found.solved,
+        ruled_out=None if found.solved is None else found.evaluated - found.solved,
         history=None if found.history is None else found.history.reshape(-1, *loads.shape),
         network=net,
         method=method,

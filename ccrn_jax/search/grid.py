@@ -114,7 +114,9 @@ class Grid(Method):
 
         policy = numbering.policies_at(net, state.best.positions)
         finished = np.full(len(loads), state.done == numbering.count)
-        return Solution(policy, problem.evaluate(policy), finished, state.done)
+        return Solution(
+            policy, problem.evaluate(policy), finished, state.done, solved=state.best.solved
+        )
 
     def _identity(self, problem: Problem) -> dict[str, Any]:
         """All that decides the answer."""

@@ -42,6 +42,7 @@ class Solution:
     converged: np.ndarray
     evaluated: int
     history: np.ndarray | None = None
+    solved: int | None = None
 
 
 class Method(abc.ABC):

@@ -23,6 +23,9 @@ class Optimum:
         converged: whether the search at this load ran to its end.
         complete: whether it did so at every load.
         evaluated: the number of policies tried. A grid counts each once, however many loads.
+        solved, ruled_out: from `Grid`, how many of those it took to their operating point, and how
+            many a bound showed to be no better than an earlier one. The split varies from run to
+            run. Otherwise None, as when a checkpoint that it resumed held no such counts.
         history: from `Gradient`, the best μs after each step, (steps, ...). Otherwise None.
         network, method, model, max_delay: what was asked.
     """
@@ -44,6 +47,8 @@ class Optimum:
     method: Method
     model: str
     max_delay: float | None
+    solved: int | None = None
+    ruled_out: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

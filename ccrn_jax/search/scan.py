@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ccrn_jax.analysis.models import Model, solve_footprint
 from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.sweep import Best
 from ccrn_jax.search import screen as screening
@@ -24,6 +25,11 @@ UNSTABLE = -1
 LONGEST_SPAN = 1 << 25
 _FAILED = 1 << 37  # the score of a policy whose operating point could not be resolved
 _SURVIVOR_SHARE = 32  # one round evaluates in full at most this fraction of a chunk
+
+
+class Tally(NamedTuple):
+    keys: Array  # the best at each load
+    solved: Array  # how many policies were evaluated in full
 
 
 class Sizes(NamedTuple):
@@ -43,16 +49,20 @@ class Scan:
 
     def __call__(self, start: int, stop: int, scores: list[int]) -> tuple[Best, int]:
         """The best of the span wherever it beats `scores`, and the least span worth a call."""
-        low, high = self.numbering.split(start)
+        screen = self.screen(scores)
+        chunk = self.chunk_size or self._chunk()
+        if screen is not None and not screen.open.any():
+            return Best([UNSTABLE] * len(scores), [start] * len(scores), 0), chunk
         with jax.enable_x64():
-            span = low, high, stop - start, self.screen(scores)
-            run = functools.partial(self._keys, span)
-            keys, chunk = devices.fitting_memory(run, self.chunk_size or self._chunk())
+            span = *self.numbering.split(start), stop - start, screen
+            (keys, solved), chunk = devices.fitting_memory(
+                functools.partial(self._run, span), chunk
+            )
         found, place = np.divmod(keys.max(0), LONGEST_SPAN)
         if (found == _FAILED).any():
             raise ArithmeticError(f"an operating point on {self.net} could not be resolved")
         positions = [start + LONGEST_SPAN - 1 - place for place in place.tolist()]
-        return Best(found.tolist(), positions), chunk * len(keys)
+        return Best(found.tolist(), positions, int(solved.sum())), chunk * len(keys)
 
     def screen(self, scores: list[int]) -> screening.Screen | None:
         if self.model.name != "decoupled":
@@ -63,9 +73,9 @@ class Scan:
         loads = len(self.lambda_p)
         return Sizes(chunk, max(chunk // _SURVIVOR_SHARE, min(chunk * loads, 64)))
 
-    def _keys(self, span: tuple, chunk: int) -> np.ndarray:
+    def _run(self, span: tuple, chunk: int) -> tuple[np.ndarray, np.ndarray]:
         fixed = devices.mesh(), self.numbering, self.sizes(chunk)
-        return np.asarray(step(*fixed, self.net, self.model, self.lambda_p, *span))
+        return jax.device_get(step(*fixed, self.net, self.model, self.lambda_p, *span))
 
     def _chunk(self) -> int:
         loads = len(self.lambda_p)
@@ -88,8 +98,8 @@ def _plan(net: Network, lambda_p: tuple[float, ...], scores: tuple[int, ...]) ->
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def step(mesh: devices.Mesh, numbering: Numbering, sizes: Sizes, *arguments: object) -> Array:
-    """The best key that each device finds at each load, (devices, loads)."""
+def step(mesh: devices.Mesh, numbering: Numbering, sizes: Sizes, *arguments: object) -> Tally:
+    """What each device finds, on the first axis."""
     search = functools.partial(_search, numbering, sizes)
     return devices.on_each(mesh, search, shared=arguments)
 
@@ -104,46 +114,48 @@ def _search(
     high: Array,
     length: Array,
     screen: screening.Screen | None,
-) -> Array:
+) -> Tally:
     """This device's chunks of the span: every `stride` places, from `first`."""
     first, stride = devices.index() * sizes.chunk, devices.count() * sizes.chunk
     loads = len(lambda_p)
 
-    def evaluate(place: Array, load: Array, active: Array, best: Array) -> Array:
-        policy = numbering.decode(net, low + place, high)
-        if screen is not None and loads > 1:
+    def evaluate(policy: Policy, place: Array, load: Array, active: Array) -> tuple[Array, Array]:
+        """The key of each policy at its load, and whether the screen let it through."""
+        if screen is not None:
             active = screening.in_window(net, screen, policy, load, lambda_p, active)
         point = model.constrain(model.analysis(net, policy, lambda_p[load], active))
         score = jnp.where(jnp.isnan(point.mu_s), _FAILED, jnp.round(point.mu_s / UNIT))
         key = score.astype(jnp.int64) * LONGEST_SPAN + (LONGEST_SPAN - 1 - place)
-        return best.at[load].max(jnp.where(active & point.stable, key, UNSTABLE))
+        return jnp.where(active & point.stable, key, UNSTABLE), active
 
-    def chunk(index: Array, best: Array) -> Array:
+    def chunk(index: Array, best: Tally) -> Tally:
         start = first + index * stride
-        if screen is None:
-            load, offset = jnp.indices((loads, sizes.chunk)).reshape(2, -1)
-            return evaluate(start + offset, load, start + offset < length, best)
-
         place = start + jnp.arange(sizes.chunk)
-        policy, inside = numbering.decode(net, low + place, high), place < length
-        if loads > 1:
-            waiting = screening.survivors(net, screen, policy, lambda_p, inside)
-        else:
-            only = jnp.zeros(1, int)
-            waiting = screening.in_window(net, screen, policy, only, lambda_p, inside)[None]
+        policy, waiting = numbering.decode(net, low + place, high), (place < length)[None]
+        if screen is not None:
+            waiting = screening.survivors(net, screen, policy, lambda_p, waiting[0])
+        if screen is None or loads == 1:
+            keys, solved = evaluate(policy, place, np.arange(loads)[:, None], waiting)
+            return Tally(jnp.maximum(best.keys, keys.max(1)), best.solved + solved.sum())
+
         counts = waiting.sum(0, dtype=jnp.int32)
         total = counts.sum(dtype=jnp.int32)
         before = lax.cond(total > 0, lambda: jnp.cumsum(counts) - counts, lambda: counts)
 
-        def one_round(number: Array, best: Array) -> Array:
+        def one_round(number: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             rank = number * sizes.slots + jnp.arange(sizes.slots, dtype=jnp.int32)
             load, offset = _nonzero_at(waiting, before, jnp.minimum(rank, total - 1))
-            return evaluate(start + offset, load, rank < total, best)
+            some = jax.tree.map(lambda x: x[offset], policy)
+            keys, solved = evaluate(some, start + offset, load, rank < total)
+            return found[0].at[load].max(keys), found[1].at[offset].max(solved)
 
-        return lax.fori_loop(jnp.int32(0), -(-total // sizes.slots), one_round, best)
+        rounds, none = -(-total // sizes.slots), jnp.zeros(sizes.chunk, bool)
+        keys, solved = lax.fori_loop(jnp.int32(0), rounds, one_round, (best.keys, none))
+        return Tally(keys, best.solved + solved.sum())
 
-    nothing = jnp.full(len(lambda_p), UNSTABLE, jnp.int64)
-    return lax.fori_loop(0, -((first - length) // stride), chunk, nothing)[None]
+    nothing = Tally(jnp.full(len(lambda_p), UNSTABLE, jnp.int64), jnp.int64(0))
+    best = lax.fori_loop(0, -((first - length) // stride), chunk, nothing)
+    return Tally(best.keys[None], best.solved[None])
 
 
 def _nonzero_at(flags: Array, before: Array, rank: Array) -> tuple[Array, Array]:

@@ -1,10 +1,13 @@
-"""Rules out most policies of a grid with a few solves each, for all loads at once.
+"""Rules out most policies of a grid with one to three solves each, for all loads at once.
 
 In the decoupled model a policy beats the best so far only if its root lies in the window of ρ
-where G(ρ) - λp is higher. h does not depend on the load, so its values at a few nodes, with a bound
-on its curvature between them, say for every load whether the root can be there.
+where G(ρ) - λp is higher. h does not depend on the load, and it is a ratio of two functions that
+are log-convex in u, the logarithm of the odds of a busy slot. So its values at a few nodes bound it
+in every load's window: see docs/kernel.md.
 """
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,126 +15,101 @@ import numpy as np
 from jax import Array
 
 from ccrn_jax.analysis import budget, decoupled, traffic
-from ccrn_jax.model.network import Network
-from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.analysis.api import evaluate
+from ccrn_jax.model import slot
+from ccrn_jax.model.network import Network, band_width, states
+from ccrn_jax.model.policy import GREEDY, Policy
 
-_MOST_NODES = 6
-_ROUNDING = 1e-13  # what the screen allows for in h and in μs
+_ROUNDING = 1e-13  # what the screen allows for in ρ, in h and in μs
+_LIGHTEST = 1e-100  # a lighter load is not screened at the nodes
 
 
 class Screen(NamedTuple):
-    nodes: Any  # (nodes,), increasing
-    curvature: Any  # (nodes - 1,): bounds |h''| between them
-    windows: Any  # (loads, 2): start and end. An empty one has start > end.
-    window_slope: Any  # (loads,): bounds h' in each
-    window_curvature: Any
+    windows: Any  # (2, loads): start and end. An empty one has start > end.
+    nodes: Any  # the centre, and then any others: one below it and one above
+    window_offsets: Any  # u less the centre's
+    node_offsets: Any
 
-
-class _Piece(NamedTuple):
-    """h between two values of ρ at which it is known."""
-
-    value: Array  # at the left one
-    slope: Array  # of the chord
-    width: Array
-    bend: Array  # half of the most that |h''| can be
-
-    @classmethod
-    def between(cls, rho: Array, h: Array, curvature: Array) -> "_Piece":
-        """The pieces between neighbours on the first axis."""
-        width = jnp.diff(rho, axis=0)
-        return cls(
-            h[:-1], jnp.diff(h, axis=0) * (1 / jnp.maximum(width, 1e-100)), width, curvature / 2
-        )
-
-    def pick(self, index: Array) -> "_Piece":
-        return _Piece(*(field[index] for field in self))
-
-    def lowest_at(self, x: Array) -> Array:
-        return self.value + x * (self.slope - self.bend * (self.width - x))
-
-    def highest_up_to(self, reach: Array) -> Array:
-        x = jnp.clip((self.width + self.slope * (1 / self.bend)) / 2, 0, reach)
-        return self.value + x * (self.slope + self.bend * (self.width - x))
+    @property
+    def open(self) -> Any:
+        return self.windows[0] <= self.windows[1]
 
 
 def node_count(loads: int) -> int:
-    return min(2 * loads, _MOST_NODES)
+    return 1 if loads == 1 else 3
 
 
 def plan(net: Network, lambda_p: np.ndarray, needed: np.ndarray) -> Screen:
     """The screen that passes every policy whose μs may reach `needed`."""
     start, end = budget.window(net, needed + lambda_p - _ROUNDING)
-    first, last = traffic.root_range(net, lambda_p)
+    first, last = _settling_range(net, tuple(lambda_p))
     start, end = np.maximum(start, first), np.minimum(end, last)
-    end = np.where(lambda_p == 0, np.where(start > 0, -1.0, np.minimum(end, 0.0)), end)
+    windows = np.stack([start, np.where(start <= end, end, -1.0)])
 
-    open_ = start <= end
-    edges = np.unique([start[open_], end[open_]]) if open_.any() else np.array([0.5])
-    nodes = _nodes(edges, node_count(len(lambda_p)), budget.best_rho(net))
-    windows = np.stack([start, end], 1)
-    _, curvature = _bounds(net, nodes[:-1], nodes[1:])
-    return Screen(nodes, curvature, windows, *_bounds(net, start, end))
-
-
-def _bounds(net: Network, left: np.ndarray, right: np.ndarray) -> tuple[Any, Any]:
-    """On h' and |h''| in each interval."""
-    # The battery's features are sharpest at ρ = 1 - δ, which the samples must not step over.
-    samples = [*np.linspace(left, right, 17), np.clip(1 - net.delta, left, right)]
-    rough = traffic.roughness(net, np.array(samples))
-    return rough.slope.max(0), rough.curvature.max(0) + 1e-30
+    # The bounds are sharpest at the centre. Windows that stay open close in on the peak of G.
+    edges = windows[:, (start <= end) & (lambda_p > _LIGHTEST)]
+    low, high = (edges.min(), edges.max()) if edges.size else (0.5, 0.5)
+    centre = peak if low < (peak := budget.best_rho(net)) < high else (low + high) / 2
+    nodes = np.array([low] if node_count(len(lambda_p)) == 1 else [centre, low, high])
+    odds = [np.log(np.divide(*_weights(net, rho))) for rho in (windows, nodes)]
+    return Screen(windows, nodes, *(u - odds[1][0] for u in odds))
 
 
-def _nodes(edges: np.ndarray, count: int, peak: float) -> np.ndarray:
-    """The screen is sharpest at a node, so nodes go on the windows' edges if there are enough."""
-    if len(edges) <= count:
-        return np.pad(edges, (0, count - len(edges)), "edge")
-    nodes = np.linspace(edges[0], edges[-1], count)
-    if edges[0] < peak < edges[-1]:  # many windows close in on it
-        nodes[1 + np.abs(nodes[1:-1] - peak).argmin()] = peak
-    return nodes
+@functools.lru_cache(maxsize=1)
+def _settling_range(net: Network, lambda_p: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Where any policy can settle. None does so below the greedy one."""
+    first, last = traffic.root_range(net, np.array(lambda_p))
+    if net.N < math.inf:
+        greedy = evaluate(net, GREEDY, lambda_p)
+        first = np.where(greedy.stable, greedy.rho * (1 - _ROUNDING), np.inf)
+    return first, last
+
+
+def _weights(net: Network, rho: Any) -> tuple[Any, Any]:
+    xp = rho.__array_namespace__()
+    busy, idle = slot.weights(net, xp.clip(rho, 0, traffic.BUSIEST))
+    return xp.maximum(busy, 1e-200), xp.maximum(idle, 1e-200)
 
 
 def survivors(
     net: Network, screen: Screen, policy: Policy, lambda_p: Array, active: Array
 ) -> Array:
     """Which policies may have their smallest root in each load's window, (loads, policies)."""
-    nodes, (start, end) = screen.nodes, screen.windows.T
-    h = _traffic(net, policy, nodes, active)
-    pieces = _Piece.between(nodes[:, None], h, screen.curvature[:, None])
-    before = [h[0]]  # the most that h can have reached by each node
-    for peak in pieces.highest_up_to(pieces.width)[:-1]:
-        before.append(jnp.maximum(before[-1], peak))
+    choices = tuple(choice[:, None] for choice in slot.choices(net, policy))
+    weights = slot.weights(net, screen.nodes)
+    admitted, log_z = slot.chain(net).average_and_log_z(choices, weights, active[:, None])
+    h = screen.nodes[:, None] * (net.f_pd + admitted.T)
+    start, end = screen.window_offsets[..., None]
+    load, steepest = lambda_p[:, None], float(states(net))
 
-    first, last = ((nodes[1:-1] < edge[:, None]).sum(1) for edge in (start, end))
-    lowest = pieces.pick(first).lowest_at((start - nodes[first])[:, None])
-    highest = pieces.pick(last).highest_up_to((end - nodes[last])[:, None])
-    highest = jnp.maximum(jnp.stack(before)[last], highest)
-    return _crosses(lowest, highest, lambda_p[:, None]) & (start <= end)[:, None] & active
+    if len(screen.nodes) == 1:
+        out = (h > load + _ROUNDING) | (h < (load - _ROUNDING) * jnp.exp(-steepest * end))
+    else:
+        shift = states(net) * jnp.log(_weights(net, screen.nodes)[1])[:, None]
+        noise = 2.0**-52 * (jnp.abs(log_z.T) - shift + states(net) * band_width(net)).max(0)
+        log_h, level = jnp.log(h + 1e-300), log_z.T - shift
+        sides = jnp.abs(screen.node_offsets[1:, None])
+        outward = (log_h[1:] - log_h[0]) / sides
+
+        def bend(convex: Array) -> Array:
+            """How much its slope rises at the centre."""
+            return ((convex[1:] - convex[0] + 4 * noise) / sides).sum(0)
+
+        def at(offset: Array, slopes: Array) -> Array:
+            slopes = jnp.fmin(slopes, steepest)
+            return jnp.where(offset < 0, slopes[0], slopes[1]) * jnp.abs(offset)
+
+        rising, falling = outward + bend(level), bend(level + log_h) - outward
+        lowest = log_h[0] - at(start, falling)
+        highest = log_h[0] + jnp.maximum(at(start, rising), at(end, rising))
+        out = (lowest > jnp.log(load + _ROUNDING)) | (highest < jnp.log(load - _ROUNDING))
+    return (~out | (load <= _LIGHTEST)) & screen.open[:, None] & active
 
 
 def in_window(
     net: Network, screen: Screen, policy: Policy, load: Array, lambda_p: Array, active: Array
 ) -> Array:
-    """A sharper test of each policy at one numbered load, from the edges of that window itself.
-
-    Once a window is narrow, h at its start rules out nearly all, and the second solve is skipped.
-    """
-    start, end = screen.windows[load].T
-    edges = jnp.clip(jnp.stack([start, end]), 0, 1)
-    active &= start <= end
-    (first,) = _traffic(net, policy, edges[:1].T, active)
-    active &= _crosses(first, first + screen.window_slope[load] * (end - start), lambda_p[load])
-    h = jnp.stack([first, *_traffic(net, policy, edges[1:].T, active)])
-    piece = _Piece.between(edges, h, screen.window_curvature[None, load])
-    return _crosses(first, piece.highest_up_to(piece.width)[0], lambda_p[load]) & active
-
-
-def _traffic(net: Network, policy: Policy, rho: Array, active: Array) -> Array:
-    """h at a few values of ρ for each policy, (values, policies)."""
-    at_each = unchecked(policy.a[:, None], policy.b[:, None])
-    return (rho * decoupled.service_rates(net, at_each, rho, active[:, None]).mu_p).T
-
-
-def _crosses(lowest: Array, highest: Array, load: Array) -> Array:
-    """Unless h is already above the load at the window's start, or never reaches it by the end."""
-    return ~((lowest > load + _ROUNDING) | (highest < load - _ROUNDING))
+    """Whether each policy has a root in one numbered load's window, and none plainly before."""
+    start, end = screen.windows[:, load]
+    point = decoupled.primary_point(net, policy, lambda_p[load], active, (start, end))
+    return point.stable & ~(point.rho * point.mu_p > lambda_p[load] + _ROUNDING)

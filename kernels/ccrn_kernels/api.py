@@ -49,8 +49,7 @@ def _is_offset(value: object) -> bool:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _stationary(diagonals: jax.Array, offsets: band.Offsets) -> jax.Array:
-    diagonals, offsets = band.canonical(diagonals, offsets)
-    # Rates have no unit of time, while the restart has: make the fastest of them 1.
-    fastest = jax.lax.stop_gradient(diagonals.max((-2, -1), keepdims=True))
-    scaled = diagonals / jnp.where(fastest > 0, fastest, 1.0)
-    return chain.distribution(scaled, offsets, jnp.array(True))
+    # Rates have no unit of time, and those of a repeated offset must add up to a finite number.
+    huge = diagonals.max((-2, -1), keepdims=True) > 2.0**998
+    diagonals, offsets = band.canonical(diagonals * jnp.where(huge, 2.0**-24, 1.0), offsets)
+    return chain.distribution(diagonals, offsets, jnp.array(True))

@@ -6,47 +6,31 @@ import numpy as np
 
 Offsets = tuple[int, ...]
 
-# Every state restarts from state 0 at this rate. That leaves one closed class, whose distribution
-# is the long-run one from state 0, and keeps every quantity of the elimination below 1 / RESTART.
-RESTART = 1e-200
-
 
 def width(offsets: Offsets) -> int:
     """The half-width of the band."""
     return max(map(abs, offsets))
 
 
+def targets(offsets: Offsets, states: int) -> np.ndarray:
+    """Where each move ends, (K, S). Some are outside the range."""
+    return np.arange(states) + np.array(offsets)[:, None]
+
+
 def canonical(diagonals: jax.Array, offsets: Offsets) -> tuple[jax.Array, Offsets]:
-    """The same chain with distinct offsets, shortest first, and no move that leaves the range."""
+    """The same chain with distinct offsets, and no move that leaves the range."""
     xp, states = diagonals.__array_namespace__(), diagonals.shape[-1]
-    kept = tuple(sorted(dict.fromkeys(k for k in offsets if abs(k) < states), key=abs))
+    kept = tuple(dict.fromkeys(k for k in offsets if abs(k) < states))
     if not kept:
         return xp.zeros((*diagonals.shape[:-2], 1, states), diagonals.dtype), (1,)
     if kept != offsets:
-        rows = [diagonals[..., np.flatnonzero(np.equal(offsets, offset)), :] for offset in kept]
-        diagonals = xp.stack([row.sum(-2) for row in rows], -2)
-    targets = xp.arange(states) + np.array(kept)[:, None]
-    return xp.where((targets >= 0) & (targets < states), diagonals, 0.0), kept
-
-
-def shift(values: jax.Array, offset: int) -> jax.Array:
-    """Moves entry s of the last axis to s + offset, and fills with zeros."""
-    padding = [(0, 0, 0)] * (values.ndim - 1) + [(offset, -offset, 0)]
-    return jax.lax.pad(values, jnp.zeros((), values.dtype), padding)
-
-
-def net_inflow(mass: jax.Array, diagonals: jax.Array, offsets: Offsets) -> jax.Array:
-    """The row vector `mass` times the generator whose off-diagonal part is `diagonals`."""
-    flows = mass[..., None, :] * diagonals
-    if len(offsets) > 16:  # one scatter, where a shift for each diagonal would be slow to compile
-        targets = np.clip(
-            np.arange(mass.shape[-1]) + np.array(offsets)[:, None], 0, mass.shape[-1] - 1
-        )
-        return (-flows.sum(-2)).at[..., targets].add(flows)
-    net = jnp.zeros(())
-    for flow, offset in zip(jnp.unstack(flows, axis=-2), offsets, strict=True):
-        net += shift(flow, offset) - flow
-    return net
+        copies = [np.flatnonzero(np.equal(offsets, offset)) for offset in kept]
+        most = max(map(len, copies))
+        rows = np.array([np.resize(each, most) for each in copies])
+        real = np.arange(most) < np.array([[len(each)] for each in copies])
+        diagonals = xp.where(real[..., None], diagonals[..., rows, :], 0.0).sum(-2)
+    ends = xp.arange(states) + np.array(kept)[:, None]
+    return xp.where((ends >= 0) & (ends < states), diagonals, 0.0), kept
 
 
 def dense(diagonals: jax.Array, offsets: Offsets) -> jax.Array:

@@ -6,22 +6,47 @@ each row as it needs it, so the only arrays as large as the batch are the choice
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ccrn_kernels import backend, chain, native
+from ccrn_kernels import chain, primitive
 from ccrn_kernels.band import Offsets, canonical
+from ccrn_kernels.operation import Operation
 
 Pair = tuple[Array, Array]
+
+
+class Equation(NamedTuple):
+    """x·(base + the first mean reward) = target, for x from `start` to `end`, which is below 1."""
+
+    cap: Array | float  # of the second mode's weight
+    base: Array | float
+    target: Array
+    start: Array
+    end: Array
+
+    def weights(self, x: Array) -> Pair:
+        return x, x.__array_namespace__().minimum(self.cap, 1 - x)
+
+
+class Root(NamedTuple):
+    """Where none is found the numbers mean nothing. One that could not be resolved is NaN."""
+
+    x: Array
+    rewards: Pair
+    found: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ControlledChain:
-    """`table[s, k]` is move k of state s if the choice is (taken, declined); then two rewards."""
+    """`table[s, k]` is move k of state s if the choice is (taken, declined); then two rewards.
+
+    The moves of a state add up to at most 1 in each mode, and so do the two weights.
+    """
 
     table: Array
     offsets: Offsets = dataclasses.field(metadata={"static": True})
@@ -57,36 +82,60 @@ class ControlledChain:
     def averages(self, choices: Pair, weights: Pair, active: Array) -> Pair:
         """The two rewards averaged over that distribution, which is never formed.
 
-        They are zero where not `active`, and NaN where a choice is not a probability. A NumPy table
-        needs `backend.reads_numpy()`, takes a flat NumPy batch, and compiles nothing.
+        They are zero where not `active`, and NaN where a choice is not a probability.
         """
-        if isinstance(self.table, np.ndarray):
-            return native.averages_in_place(
-                self.offsets, self.split, self.table, *choices, *weights, active
-            )
-        return _averages(self, choices, weights, active)
+        first, second = self._run("averages", 2, active, *choices, *weights)
+        return first, second
+
+    def average_and_log_z(self, choices: Pair, weights: Pair, active: Array) -> Pair:
+        """The first of those, and the logarithm of the weight of the chain's spanning forests."""
+        first, _, log_z = self._run("averages", 3, active, *choices, *weights)
+        return first, log_z
+
+    def smallest_root(self, choices: Pair, equation: Equation, active: Array) -> Root:
+        """The first x at which the left side reaches the target. It is proved to be the first."""
+        arrays = jax.tree.leaves((self, choices, equation))
+        in_jax = any(isinstance(array, Array) for array in arrays)
+        return (_differentiable_root if in_jax else _root)(self, choices, equation, active)
+
+    def _run(self, name: str, results: int, active: Array, *operands: Array | float) -> list[Array]:
+        states = self.table.shape[:1]
+        shapes = self.table.shape, states, states, *[()] * (len(operands) - 2)
+        operation = Operation(name, self.offsets, self.split, shapes, ((),) * results)
+        return primitive.run(operation, active, self.table, *operands)
 
     def _expected(self, row: int, choice: Array) -> Array:
         return choice * self.table[:, row, 0] + (1 - choice) * self.table[:, row, 1]
 
 
-@jax.custom_jvp
-def _averages(model: ControlledChain, choices: Pair, weights: Pair, active: Array) -> Pair:
-    first, second = backend.averages(
-        model.table, model.offsets, model.split, choices, weights, active
-    )
-    return first, second
+def _root(model: ControlledChain, choices: Pair, equation: Equation, active: Array) -> Root:
+    active = active & (equation.start <= equation.end)
+    x, first, second, found = model._run("smallest_root", 4, active, *choices, *equation)
+    return Root(x, (first, second), found > 0)
 
 
-@_averages.defjvp
-def _derivative(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
-    active = primals[-1]
+_differentiable_root = jax.custom_jvp(_root)
 
-    def plainly(model: ControlledChain, choices: Pair, weights: Pair) -> Pair:
-        pi = model.distribution(choices, weights, active)
-        first, second = ((choice * (1 - choice) < 0).any(-1) for choice in choices)
-        spoil = jnp.where((first | second) & active, jnp.nan, 1.0)
-        first, second = ((pi * reward).sum(-1) * spoil for reward in model.rewards(choices))
-        return first, second
 
-    return jax.jvp(plainly, primals[:-1], tangents[:-1])
+def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
+    root = _differentiable_root(*primals)
+
+    def at(x: Array, model: ControlledChain, choices: Pair, equation: Equation) -> tuple:
+        first, second = model.averages(choices, equation.weights(x), root.found)
+        return x * (equation.base + first) - equation.target, first, second
+
+    leaves, tree = jax.tree.flatten(primals[:3])
+    given = {k: dx for k, dx in enumerate(jax.tree.leaves(tangents[:3])) if isinstance(dx, Array)}
+
+    def at_the_root(varied: dict[int, Array]) -> tuple:
+        return at(root.x, *tree.unflatten([varied.get(k, x) for k, x in enumerate(leaves)]))
+
+    _, (push, *direct) = jax.jvp(at_the_root, [{k: leaves[k] for k in given}], [given])
+    _, (slope, *rises) = jax.jvp(lambda x: at(x, *primals[:3]), [root.x], [jnp.ones_like(root.x)])
+    # At a tangent root the derivative is infinite; the floor keeps its sign.
+    shift = push * jnp.where(root.found, -1 / jnp.maximum(slope, 1e-15), 0.0)
+    rewards = direct[0] + rises[0] * shift, direct[1] + rises[1] * shift
+    return root, Root(shift, rewards, jnp.zeros(root.found.shape, jax.dtypes.float0))
+
+
+_differentiable_root.defjvp(_implicit_derivative, symbolic_zeros=True)

@@ -1,21 +1,23 @@
-"""The C++ back end, called through `jax.ffi`.
+"""The C++ back end, called through `jax.ffi` or directly.
 
 Operands have the chains on their first axis. One with fewer rows than there are chains has each
-row repeated for consecutive chains, without a copy. Inactive chains cost nothing and give zeros.
+row repeated for consecutive chains, without a copy.
 """
 
 import ctypes
 import functools
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 import ccrn_kernels
-from ccrn_kernels.band import RESTART, Offsets
+from ccrn_kernels.operation import Operation, Shape
 
 
 class Unavailable(Exception):
@@ -39,13 +41,12 @@ def library() -> ctypes.CDLL:
     kernel.ccrn_select.restype = ctypes.c_char_p
     kernel.ccrn_multiply_adds.restype = ctypes.c_double
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
-    kernel.ccrn_averages_in_place.restype = ctypes.c_bool
-    kernel.ccrn_averages_in_place.argtypes = (
-        [ctypes.c_int64] * 5 + [ctypes.c_double] + [ctypes.c_void_p] * 2
+    kernel.ccrn_call_in_place.restype = ctypes.c_bool
+    kernel.ccrn_call_in_place.argtypes = (
+        [ctypes.c_char_p] + [ctypes.c_int64] * 5 + [ctypes.c_void_p]
     )
     _select(kernel)
-    for name in ("ccrn_averages", "ccrn_solve"):
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(kernel, name)), platform="cpu")
+    jax.ffi.register_ffi_target("ccrn_call", jax.ffi.pycapsule(kernel.ccrn_call), platform="cpu")
     return kernel
 
 
@@ -73,42 +74,65 @@ def _running_ffi_version() -> int:
     return 1000 * int(major) + int(minor)
 
 
-def averages(
-    chains: int, offsets: Offsets, split: int, table: jax.Array, *operands: jax.Array
-) -> list[jax.Array]:
-    """See `backend.averages`."""
-    call = jax.ffi.ffi_call("ccrn_averages", [jax.ShapeDtypeStruct((chains,), np.float64)] * 2)
-    attributes = {"offsets": np.array(offsets, np.int64), "split": np.int64(split)}
-    return list(call(table, *operands, **attributes, restart=np.float64(RESTART)))
-
-
-def averages_in_place(offsets: Offsets, split: int, *operands: Any) -> tuple[Any, Any]:
-    """`averages` of NumPy arrays, without going through XLA.
-
-    JAX copies any array that is not aligned to 64 bytes, and NumPy's seldom are. For small chains
-    that copy takes longer than the solve.
-    """
-    states, chains = len(operands[0]), len(operands[3])
-    shapes = [(states, len(offsets) + 2, 2)] + [(chains, states)] * 2 + [(chains,)] * 3
-    arrays = [
-        np.require(np.broadcast_to(array, shape), kind, ["C", "ALIGNED"])
-        for array, shape, kind in zip(operands, shapes, [float] * 5 + [bool], strict=True)
-    ]
-    rewards, steps = (np.empty(chains), np.empty(chains)), np.array(offsets, np.int64)
-    addresses = np.array([array.ctypes.data for array in (*arrays, *rewards)], np.uintp)
-    sizes = cores(), chains, states, len(offsets), split
-    if not library().ccrn_averages_in_place(*sizes, RESTART, steps.ctypes, addresses.ctypes):
-        raise MemoryError("out of memory in the banded kernel")
-    return rewards
-
-
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def solve(chains: int, offsets: Offsets, transposed: bool, *operands: jax.Array) -> list[jax.Array]:
-    """See `backend.solve`."""
-    result = jax.ShapeDtypeStruct((chains, operands[0].shape[-1]), np.float64)
-    call = jax.ffi.ffi_call("ccrn_solve", [result] * 2)
-    return list(call(*operands, offsets=np.array(offsets, np.int64), transposed=transposed))
+def serves(operation: Operation) -> bool:
+    """It has every value and gradient. Two gradients make a forward derivative of the averages."""
+    match operation.derivatives:
+        case ():
+            return True
+        case (only,):
+            return only.reverse or operation.name == "averages"
+    return False
+
+
+def call(operation: Operation, chains: int, active: Array, *operands: Array) -> list[Array]:
+    """An operation that it `serves`, as part of a JAX program."""
+
+    def kernel(name: str, results: Sequence[Shape], *operands: Array) -> list[Array]:
+        types = [jax.ShapeDtypeStruct((chains, *own), np.float64) for own in results]
+        band = {
+            "offsets": np.array(operation.offsets, np.int64),
+            "split": np.int64(operation.split),
+        }
+        return list(jax.ffi.ffi_call("ccrn_call", types)(active, *operands, name=name, **band))
+
+    if not operation.derivatives:
+        return kernel(operation.name, operation.results, *operands)
+    ((varied, fixed, reverse),) = operation.derivatives
+
+    def gradients(*cotangents: Array) -> list[Array]:
+        results = [operation.operands[k] if k in varied else (0,) for k in range(fixed)]
+        every = kernel(f"{operation.name}_gradient", results, *operands[:fixed], *cotangents)
+        return [every[k] for k in varied]
+
+    def along(gradient: Array, tangent: Array) -> Array:
+        rows = tangent.reshape(len(tangent), 1, -1)
+        return (gradient.reshape(len(rows), -1, rows.shape[-1]) * rows).sum(-1).ravel()
+
+    if reverse:
+        return gradients(*operands[fixed:])
+    units = np.eye(2)[..., None]
+    return [
+        sum(map(along, gradients(*unit), operands[fixed:]), start=np.zeros(())) for unit in units
+    ]
+
+
+def call_in_place(operation: Operation, chains: int, *arrays: Any) -> list[np.ndarray]:
+    """An operation on NumPy arrays, without going through XLA.
+
+    JAX copies any array that is not aligned to 64 bytes, and NumPy's seldom are. For small chains
+    that copy takes longer than the solve.
+    """
+    kinds = [bool] + [float] * len(operation.operands)
+    inputs = [np.require(x, kind, "CA") for x, kind in zip(arrays, kinds, strict=True)]
+    results = [np.empty((chains, *own)) for own in operation.results]
+    described = [n for x in inputs + results for n in (x.ctypes.data, len(x), x.size)]
+    numbers = np.array([*operation.offsets, *described], np.int64)
+    sizes = cores(), len(operation.offsets), operation.split, len(inputs), len(results)
+    if not library().ccrn_call_in_place(operation.name.encode(), *sizes, numbers.ctypes):
+        raise MemoryError("out of memory in the banded kernel")
+    return results

@@ -41,4 +41,4 @@ def in_float64(function: Callable[..., T], *arguments: Any) -> T:
     """Calls a JAX function in float64, and returns NumPy unless the caller is being traced."""
     with jax.enable_x64():
         result = function(*arguments)
-    return result if traced(result) else jax.tree.map(np.asarray, result)
+    return result if traced(result) else jax.tree.map(np.array, result)  # copied, to be writable

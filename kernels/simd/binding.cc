@@ -1,4 +1,4 @@
-// The ways into the kernel: two XLA custom calls, a direct call, and the choice of instruction set.
+// The ways into the kernel: an XLA custom call, a direct call, and the choice of instruction set.
 #include <cstdlib>
 #include <string_view>
 #include <vector>
@@ -13,88 +13,106 @@ namespace ccrn {
 namespace {
 
 namespace ffi = xla::ffi;
-using Doubles = ffi::Buffer<ffi::F64>;
-using Flags = ffi::Buffer<ffi::PRED>;
 using Offsets = ffi::Span<const int64_t>;
 
 const Kernel* kernel = &baseline;
 
-Band MakeBand(Index states, Offsets offsets) {
-  Index width = 1;
-  for (int64_t offset : offsets) width = std::max<Index>(width, std::abs(offset));
-  return {states, width, static_cast<Index>(offsets.size()), offsets.begin()};
-}
-
-template <class Buffer>
-auto MakeRows(const Buffer& buffer, Index chains) {
-  const Index rows = buffer.dimensions()[0], length = buffer.element_count() / rows;
-  return Rows<std::remove_pointer_t<decltype(buffer.typed_data())>>{buffer.typed_data(), length,
-                                                                    chains / rows};
-}
-
-// Two outputs, each with `length` values for each of `chains` chains.
-struct Outputs {
-  Index chains, length;
-  double* data[2];
+// An array whose first axis has `rows` entries.
+struct Array {
+  void* data;
+  Index rows, size;
 };
 
-Outputs MakeOutputs(Doubles& first, Doubles& second) {
-  const Index chains = first.dimensions()[0], length = first.element_count() / chains;
-  return {chains, length, {first.typed_data(), second.typed_data()}};
-}
+// The first input says which chains are active.
+struct Call {
+  std::string_view name;
+  Offsets offsets;
+  Index split;
+  std::vector<Array> inputs, results;
+};
 
-// Runs the active chains, and zeroes the outputs of the others. Returns false if out of memory.
-template <class Pool, class Problem>
-bool Run(Pool& pool, void (*solver)(const Problem&, const Share&), const Problem& problem,
-         Index scratch, const Rows<bool>& active, const Outputs& outputs) {
-  const std::unique_ptr<Index[]> chains(new (std::nothrow) Index[outputs.chains]);
-  if (!chains) return false;
-  Index count = 0;
-  for (Index row = 0, chain = 0; chain < outputs.chains; ++row, chain += active.repeat) {
-    if (active.data[row]) {
-      for (Index i = 0; i < active.repeat; ++i) chains[count++] = chain + i;
-    } else {
-      for (double* output : outputs.data) {
-        std::fill_n(output + chain * outputs.length, active.repeat * outputs.length, 0.0);
-      }
-    }
+struct Operation {
+  std::string_view name;
+  Solver Kernel::* solver;
+  Index (*scratch)(const Band&);
+  bool has_table;
+};
+
+constexpr Operation kOperations[] = {
+    {"averages", &Kernel::averages, WindowScratch, true},
+    {"averages_gradient", &Kernel::averages_gradient, FactorScratch, true},
+    {"smallest_root", &Kernel::smallest_root, WindowScratch, true},
+    {"distribution", &Kernel::distribution, FactorScratch, false},
+    {"distribution_gradient", &Kernel::distribution_gradient, FactorScratch, false},
+};
+
+Problem MakeProblem(const Call& call, bool has_table) {
+  const Index chains = call.results[0].rows, count = call.offsets.size();
+  Problem problem{{0, 1, count, call.offsets.begin()}, nullptr, call.split, {}, {}};
+  for (int64_t offset : call.offsets) {
+    problem.band.width = std::max<Index>(problem.band.width, std::abs(offset));
   }
-  return ForEachShare(pool, problem.band, kernel->lanes, chains.get(), count, scratch,
-                      [&](const Share& share) { solver(problem, share); });
+  std::transform(call.inputs.begin() + 1, call.inputs.end(), problem.operands, [&](Array x) {
+    return Rows{static_cast<const double*>(x.data), x.size / x.rows, chains / x.rows};
+  });
+  std::transform(call.results.begin(), call.results.end(), problem.results,
+                 [&](Array x) { return Result{static_cast<double*>(x.data), x.size / chains}; });
+  problem.band.states = problem.operands[0].length / (has_table ? 2 * (count + 2) : count);
+  return problem;
 }
 
-ffi::Error Status(bool had_memory) {
-  if (had_memory) return ffi::Error::Success();
+// Lists the active chains from `first` to `end`, and zeroes the results of the others.
+Index ListActive(const Call& call, const Problem& problem, Index first, Index end, Index* chains) {
+  const bool* active = static_cast<const bool*>(call.inputs[0].data);
+  const Index repeat = call.results[0].rows / call.inputs[0].rows;
+  Index count = 0;
+  for (Index row = first / repeat; first < end;) {
+    const bool wanted = active[row];
+    while (++row * repeat < end && active[row] == wanted) continue;
+    const Index stop = std::min(row * repeat, end);
+    for (const Result& result : problem.results) {
+      if (!wanted)
+        std::fill(result.data + first * result.length, result.data + stop * result.length, 0.0);
+    }
+    for (; wanted && first < stop; ++first) chains[count++] = first;
+    first = stop;
+  }
+  return count;
+}
+
+// Returns false if out of memory.
+template <class Pool>
+bool Run(Pool& pool, const Call& call) {
+  const Operation& operation =
+      *std::find_if(std::begin(kOperations), std::end(kOperations),
+                    [&](const Operation& each) { return each.name == call.name; });
+  Problem problem = MakeProblem(call, operation.has_table);
+  const Rows tables = problem.operands[0];
+  const Index total = call.results[0].rows, run = operation.has_table ? tables.repeat : total;
+  const std::unique_ptr<Index[]> chains(new (std::nothrow) Index[run]);
+  const auto solve = [&](const Share& share) { (kernel->*operation.solver)(problem, share); };
+  for (Index first = 0; chains && first < total; first += run) {  // each table takes its turn
+    if (operation.has_table) problem.table = tables.data + first / run * tables.length;
+    const Index count = ListActive(call, problem, first, first + run, chains.get());
+    const Index scratch = operation.scratch(problem.band);
+    if (!ForEachShare(pool, problem.band, kernel->lanes, chains.get(), count, scratch, solve))
+      return false;
+  }
+  return chains != nullptr;
+}
+
+ffi::Error FromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets results,
+                   std::string_view name, Offsets offsets, int64_t split) {
+  const auto array = [](const ffi::AnyBuffer& x) {
+    return Array{x.untyped_data(), x.dimensions()[0], static_cast<Index>(x.element_count())};
+  };
+  Call call{name, offsets, split, {}, {}};
+  for (size_t i = 0; i < inputs.size(); ++i)
+    call.inputs.push_back(array(*inputs.get<ffi::AnyBuffer>(i)));
+  for (size_t i = 0; i < results.size(); ++i)
+    call.results.push_back(array(**results.get<ffi::AnyBuffer>(i)));
+  if (Run(pool, call)) return ffi::Error::Success();
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "out of memory in the banded kernel");
-}
-
-ffi::Error AveragesCall(ffi::ThreadPool pool, Doubles table, Doubles choices0, Doubles choices1,
-                        Doubles weights0, Doubles weights1, Flags active, Offsets offsets,
-                        int64_t split, double restart, ffi::Result<Doubles> rewards0,
-                        ffi::Result<Doubles> rewards1) {
-  const Index chains = rewards0->dimensions()[0];
-  const Band band = MakeBand(table.dimensions()[0], offsets);
-  const Averages problem{band,
-                         split,
-                         table.typed_data(),
-                         {MakeRows(choices0, chains), MakeRows(choices1, chains)},
-                         {MakeRows(weights0, chains), MakeRows(weights1, chains)},
-                         restart,
-                         {rewards0->typed_data(), rewards1->typed_data()}};
-  return Status(Run(pool, kernel->averages, problem, AveragesScratch(band),
-                    MakeRows(active, chains), MakeOutputs(*rewards0, *rewards1)));
-}
-
-ffi::Error SolveCall(ffi::ThreadPool pool, Doubles diagonals, Doubles leak, Doubles right,
-                     Flags active, Offsets offsets, bool transposed, ffi::Result<Doubles> solution,
-                     ffi::Result<Doubles> pivots) {
-  const Index chains = solution->dimensions()[0];
-  const Band band = MakeBand(solution->dimensions()[1], offsets);
-  const Solve problem{
-      band,       MakeRows(diagonals, chains), MakeRows(leak, chains), MakeRows(right, chains),
-      transposed, solution->typed_data(),      pivots->typed_data()};
-  return Status(Run(pool, kernel->solve, problem, SolveScratch(band), MakeRows(active, chains),
-                    MakeOutputs(*solution, *pivots)));
 }
 
 }  // namespace
@@ -118,55 +136,30 @@ CCRN_EXPORT int ccrn_lanes() { return static_cast<int>(kernel->lanes); }
 CCRN_EXPORT double ccrn_multiply_adds(int64_t rounds) { return kernel->multiply_adds(rounds); }
 CCRN_EXPORT int ccrn_ffi_version() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }
 
-// Averages on arrays where they lie, each with one row a chain. Returns false if out of memory.
-CCRN_EXPORT bool ccrn_averages_in_place(int64_t threads, int64_t chains, int64_t states,
-                                        int64_t count, int64_t split, double restart,
-                                        const int64_t* offsets, double* const arrays[8]) {
-  const Band band = MakeBand(states, Offsets(offsets, count));
-  const Averages problem{band,
-                         split,
-                         arrays[0],
-                         {{arrays[1], states, 1}, {arrays[2], states, 1}},
-                         {{arrays[3], 1, 1}, {arrays[4], 1, 1}},
-                         restart,
-                         {arrays[6], arrays[7]}};
-  const Rows<bool> active{reinterpret_cast<const bool*>(arrays[5]), 1, 1};
+// An operation on arrays where they lie. `numbers` holds the offsets, and then the address, the
+// rows and the size of each input and result. Returns false if out of memory.
+CCRN_EXPORT bool ccrn_call_in_place(const char* name, int64_t threads, int64_t offsets,
+                                    int64_t split, int64_t inputs, int64_t results,
+                                    const int64_t* numbers) {
+  Call call{name, Offsets(numbers, offsets), split, {}, {}};
+  for (Index i = 0; i < inputs + results; ++i) {
+    const int64_t* array = numbers + offsets + 3 * i;
+    (i < inputs ? call.inputs : call.results)
+        .push_back({reinterpret_cast<void*>(array[0]), array[1], array[2]});
+  }
   OwnThreads pool(threads);
-  return Run(pool, kernel->averages, problem, AveragesScratch(band), active,
-             {chains, 1, {arrays[6], arrays[7]}});
+  return Run(pool, call);
 }
 
-CCRN_EXPORT XLA_FFI_Error* ccrn_averages(XLA_FFI_CallFrame* frame) {
+CCRN_EXPORT XLA_FFI_Error* ccrn_call(XLA_FFI_CallFrame* frame) {
   static auto* handler = ffi::Ffi::Bind()
                              .Ctx<ffi::ThreadPool>()
-                             .Arg<Doubles>()  // table
-                             .Arg<Doubles>()  // choices
-                             .Arg<Doubles>()
-                             .Arg<Doubles>()  // weights
-                             .Arg<Doubles>()
-                             .Arg<Flags>()
+                             .RemainingArgs()
+                             .RemainingRets()
+                             .Attr<std::string_view>("name")
                              .Attr<Offsets>("offsets")
                              .Attr<int64_t>("split")
-                             .Attr<double>("restart")
-                             .Ret<Doubles>()
-                             .Ret<Doubles>()
-                             .To(AveragesCall)
-                             .release();
-  return handler->Call(frame);
-}
-
-CCRN_EXPORT XLA_FFI_Error* ccrn_solve(XLA_FFI_CallFrame* frame) {
-  static auto* handler = ffi::Ffi::Bind()
-                             .Ctx<ffi::ThreadPool>()
-                             .Arg<Doubles>()  // diagonals
-                             .Arg<Doubles>()  // leak
-                             .Arg<Doubles>()  // right
-                             .Arg<Flags>()
-                             .Attr<Offsets>("offsets")
-                             .Attr<bool>("transposed")
-                             .Ret<Doubles>()
-                             .Ret<Doubles>()
-                             .To(SolveCall)
+                             .To(FromXla)
                              .release();
   return handler->Call(frame);
 }

@@ -1,4 +1,4 @@
-// The problems that the kernel solves, as plain data. ccrn_kernels/native.py describes the arrays.
+// The problems that the kernel solves, as plain data. ccrn_kernels/operation.py lists the arrays.
 #pragma once
 
 #include <cstddef>
@@ -9,11 +9,16 @@ namespace ccrn {
 using Index = std::ptrdiff_t;
 
 // An operand with one row for every `repeat` consecutive chains.
-template <class T>
 struct Rows {
-  const T* data;
+  const double* data;
   Index length;
   Index repeat;
+};
+
+// A result with one row a chain. It is not wanted if the rows have no length.
+struct Result {
+  double* data;
+  Index length;
 };
 
 struct Band {
@@ -23,23 +28,28 @@ struct Band {
   const int64_t* offsets;  // distinct, non-zero
 };
 
-// Long-run rewards of chains that share a table of moves and differ in their choices and weights.
-struct Averages {
+constexpr Index kMostOperands = 8, kMostResults = 5;
+
+struct Problem {
   Band band;
-  Index split;          // offsets[0, split) belong to the first mode, the rest to the second
-  const double* table;  // [state][count moves, then 2 rewards][chosen, declined]
-  Rows<double> choices[2];
-  Rows<double> weights[2];
-  double restart;
-  double* rewards[2];
+  // Chains that share a table, [state][count moves, then 2 rewards][chosen, declined], have it as
+  // operand 0. Their first `split` moves belong to the first mode.
+  const double* table;
+  Index split;
+  Rows operands[kMostOperands];
+  Result results[kMostResults];
 };
 
-// A x = b or x A = b, with A = diag(leak + sum of moves) - moves.
-struct Solve {
-  Band band;
-  Rows<double> diagonals, leak, right;
-  bool transposed;
-  double *solution, *pivots;
+// Where such chains have their other operands. Choices, weights and cotangents come in pairs.
+enum Operand {
+  kChoices = 1,
+  kWeights = 3,
+  kCotangents = 5,
+  kCap = 3,
+  kBase,
+  kTarget,
+  kStart,
+  kEnd
 };
 
 // The chains that one call works on, and the memory that it may use.
@@ -49,6 +59,9 @@ struct Share {
   bool packed;  // one chain a vector lane; otherwise one chain at a time, vectorised along its rows
   void* scratch;  // aligned to 64 bytes
 };
+
+// The rate at which every state restarts from state 0. See restart.h.
+constexpr double kRestart = 1e-200;
 
 // Bands up to this half-width are eliminated in registers.
 constexpr Index kNarrow = 6;
@@ -61,17 +74,23 @@ constexpr Index kCarried = 3;
 constexpr Index RowLength(const Band& band) { return kCarried + 2 * (band.width + 2 * kPanel); }
 constexpr Index WindowRows(const Band& band) { return band.width + 2 * kPanel; }
 constexpr Index AllRows(const Band& band) { return band.states + WindowRows(band); }
-constexpr Index AveragesScratch(const Band& band) { return WindowRows(band) * RowLength(band); }
-constexpr Index SolveScratch(const Band& band) {
-  return AllRows(band) * RowLength(band) + band.states;
+constexpr Index VectorLength(const Band& band) { return band.states + 2 * band.width; }
+constexpr Index kVectors = 3;
+
+constexpr Index WindowScratch(const Band& band) {
+  return (band.width <= kNarrow + 1 ? 32 : WindowRows(band)) * RowLength(band);
 }
+constexpr Index FactorScratch(const Band& band) {
+  return AllRows(band) * RowLength(band) + kVectors * VectorLength(band);
+}
+
+using Solver = void (*)(const Problem&, const Share&);
 
 // One compilation of kernel.cc.
 struct Kernel {
   const char* name;
   Index lanes;
-  void (*averages)(const Averages&, const Share&);
-  void (*solve)(const Solve&, const Share&);
+  Solver averages, averages_gradient, smallest_root, distribution, distribution_gradient;
   double (*multiply_adds)(Index rounds);  // keeps the multipliers busy; returns the operations done
 };
 

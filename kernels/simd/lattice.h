@@ -21,7 +21,7 @@ constexpr Index LatticeOffset(Index L, Index k, bool mirrored) {
 constexpr bool LatticeHas(Index L, Index length) { return length == 1 || length >= L - 1; }
 
 // L, or 0 if the chain is no such walk. With L < 3 two mirrored moves would coincide.
-inline Index LatticeRow(const Averages& problem) {
+inline Index LatticeRow(const Problem& problem) {
   const Band& band = problem.band;
   const Index L = band.width - 1;
   if (band.count != kLatticeMoves || problem.split != 3 || L < 3 || band.states % L) return 0;

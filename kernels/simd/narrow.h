@@ -1,12 +1,10 @@
 // GTH elimination of a narrow band, with the whole working window in registers.
 //
-// Position p is state S - 1 - p, so elimination runs forward and ends at state 0. A source writes
-// row p through Load(p, moves, carried): moves[d] is the move from p to p + d, and carried holds
-// the leak and two rewards. It writes the same slots for every row.
+// `source(p, moves, carried)` writes row p as a source does, and then the leak and two rewards.
 #pragma once
 
-#include "lanes.h"
 #include "lattice.h"
+#include "restart.h"
 
 namespace ccrn {
 namespace {
@@ -15,19 +13,24 @@ namespace {
 template <Index W, bool Lattice>
 class NarrowBand {
  public:
+  // Loading writes the same slots of every row, so the others need clearing only once.
+  static void Prepare(void* scratch) { std::memset(scratch, 0, kRing * sizeof(Row)); }
+
+  CCRN_INLINE explicit NarrowBand(void* scratch) : ring_(static_cast<Row*>(scratch)) {}
+
   // Leaves in `last` what state 0 carries once every other state is gone.
   template <class Source>
-  CCRN_INLINE void Eliminate(Source& source, Index states, Pack* last) {
+  CCRN_INLINE void Eliminate(Source source, Index states, Tally<Pack>& tally, Pack* last) {
     Window window;
     for (Index p = 0; p < kLead; ++p) Load(source, p);
     Open(window, std::make_index_sequence<W>());
     for (Index p = 0; p + W < states; ++p) {
       if (!Lattice || p + kLead < states) Load(source, p + kLead);
       Admit<W>(window, p);
-      Pivot<W>(window);
+      Pivot<W>(window, tally);
     }
     if constexpr (Lattice) window = Mirrored(window);  // back again, so that state 0 is last
-    Close<W - 1>(window);
+    Close<W - 1>(window, tally);
     CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) last[e] = window.carried[0][e];
   }
 
@@ -51,7 +54,7 @@ class NarrowBand {
   template <class Source>
   CCRN_INLINE void Load(Source& source, Index p) {
     Row& row = At(Lattice ? p + W - 1 - 2 * (size_t(p) % W) : p);
-    source.Load(p, row.moves + W, row.carried);
+    source(p, row.moves + W, row.carried);
   }
 
   // Brings row and column p + K into the window. No earlier pivot has reached them.
@@ -73,12 +76,13 @@ class NarrowBand {
 
   // Removes index 0 from a window with K other positions, and slides those up by one.
   template <Index K>
-  static CCRN_INLINE void Pivot(Window& window) {
+  static CCRN_INLINE void Pivot(Window& window, Tally<Pack>& tally) {
     Pack moves[K + 1], carried[kCarried], sums[2] = {window.carried[0][0], window.moves[0][1]};
     CCRN_UNROLL for (Index c = 1; c <= K; ++c) moves[c] = window.moves[0][c];
     CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) carried[e] = window.carried[0][e];
     CCRN_UNROLL for (Index c = 2; c <= K; ++c) sums[c & 1] += moves[c];
-    const Pack inverse = 1.0 / (sums[0] + sums[1]);
+    const Pack pivot = sums[0] + sums[1], inverse = 1.0 / pivot;
+    tally.Note(pivot, carried[0] * inverse);
     CCRN_UNROLL for (Index r = 1; r <= K; ++r) {
       const Pack share = window.moves[r][0] * inverse;
       CCRN_UNROLL for (Index c = 1; c <= K; ++c) {
@@ -103,14 +107,14 @@ class NarrowBand {
   }
 
   template <Index K>
-  static CCRN_INLINE void Close(Window& window) {
+  static CCRN_INLINE void Close(Window& window, Tally<Pack>& tally) {
     if constexpr (K > 0) {
-      Pivot<K>(window);
-      Close<K - 1>(window);
+      Pivot<K>(window, tally);
+      Close<K - 1>(window, tally);
     }
   }
 
-  Row ring_[kRing] = {};
+  Row* const ring_;
 };
 
 }  // namespace

@@ -31,16 +31,21 @@ class Tasks {
     Index task = next_++, finished = 0;
     if (task >= count_) return;
     void* scratch = operator new(scratch_bytes_, kAlignment, std::nothrow);
+    bool had_memory = scratch;
     for (; task < count_; task = next_++, ++finished) {
-      if (scratch) task_(task, scratch);
+      try {
+        if (had_memory) task_(task, scratch);
+      } catch (const std::bad_alloc&) {
+        had_memory = false;
+      }
     }
     std::lock_guard<std::mutex> lock(mutex_);
-    out_of_memory_ |= !scratch;
+    out_of_memory_ |= !had_memory;
     operator delete(scratch, kAlignment);
     if ((finished_ += finished) == count_) all_finished_.notify_one();
   }
 
-  // False if a thread could not get its scratch memory.
+  // False if a thread could not get the memory that it needed.
   bool Wait() {
     std::unique_lock<std::mutex> lock(mutex_);
     all_finished_.wait(lock, [this] { return finished_ == count_; });
@@ -104,7 +109,10 @@ bool ForEachShare(Pool& pool, const Band& band, Index lanes, const Index* chains
                        (2 * count >= lanes && lanes * 8 * band.width * band.width <= kCacheBytes));
   const Index together = packed ? lanes : 1;
   const Index flops = band.states * (band.width + kCarried) * (band.width + kCarried);
-  const Index each = together * (1 + kTaskFlops / flops), shares = (count + each - 1) / each;
+  // Long shares keep the lanes full, where they leave enough to even out the threads.
+  const Index packs =
+      std::max(1 + kTaskFlops / flops, std::min<Index>(count / (8 * threads * together), 32));
+  const Index each = together * packs, shares = (count + each - 1) / each;
 
   auto tasks =
       std::make_shared<Tasks>(shares, 8 * together * scratch, [=](Index task, void* memory) {

@@ -4,7 +4,7 @@
 // below them once: each value loaded and stored takes kPanel multiply-adds.
 #pragma once
 
-#include "lanes.h"
+#include "restart.h"
 
 namespace ccrn {
 namespace {
@@ -12,8 +12,7 @@ namespace {
 template <class V>
 class WideBand {
  public:
-  // WindowRows rows are enough to eliminate. With AllRows the factors stay: in row p, column p
-  // holds the pivot, later columns the censored moves, and earlier ones the multipliers.
+  // WindowRows rows are enough to eliminate. With AllRows the factors stay: see factors.h.
   WideBand(const Band& band, Index rows, void* scratch)
       : states_(band.states),
         width_(band.width),
@@ -23,7 +22,7 @@ class WideBand {
 
   // Only the first `Carried` carried values are kept up to date.
   template <Index Carried, class Source>
-  void Eliminate(Source& source) {
+  void Eliminate(Source source, Tally<V>& tally) {
     Index loaded = 0;
     for (Index p = 0; p < states_; p += kPanel) {
       const Index end = Min(p + kPanel + width_, states_);
@@ -32,6 +31,9 @@ class WideBand {
       Panel panel;
       Row row = At(p);
       FinishPivots<0, Carried>(panel, row, p, end);
+      for (Index q = 0; q < Min(kPanel, states_ - 1 - p); ++q) {
+        tally.Note(panel.pivots[q], panel.rows[q].carried[0] * panel.inverses[q]);
+      }
       for (Index r = p + kPanel; r < end; r += kTile) {
         Row tile[kTile];
         CCRN_UNROLL for (Index i = 0; i < kTile; ++i) tile[i] = row = Next(row);
@@ -56,7 +58,7 @@ class WideBand {
 
   struct Panel {
     Row rows[kPanel];
-    V inverses[kPanel];
+    V pivots[kPanel], inverses[kPanel];
   };
 
   CCRN_INLINE Row Next(Row row) const {
@@ -70,7 +72,7 @@ class WideBand {
     const Row row = At(p);
     for (Index i = 0; i < length_; ++i) row.carried[i] = V{};
     if (p < states_) {
-      source.Load(p, &row[p], row.carried);
+      source(p, &row[p], row.carried);
     } else {
       row.carried[0] += 1.0;
     }
@@ -84,9 +86,9 @@ class WideBand {
     for (Index c = p + Q + 1; c < end; c += 4) {
       CCRN_UNROLL for (Index i = 0; i < 4; ++i) sums[i] += row[c + i];  // zeros from `end` on
     }
-    row[p + Q] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    panel.pivots[Q] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
     panel.rows[Q] = row;
-    panel.inverses[Q] = 1.0 / row[p + Q];
+    row[p + Q] = panel.inverses[Q] = 1.0 / panel.pivots[Q];
     if constexpr (Q + 1 < kPanel) FinishPivots<Q + 1, Carried>(panel, row = Next(row), p, end);
   }
 

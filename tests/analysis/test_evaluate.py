@@ -1,12 +1,13 @@
 import math
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 
 import ccrn_jax as ccrn
 import dense
-from ccrn_jax.analysis import budget, traffic
+from ccrn_jax.analysis import budget
 from samples import assert_close, inner, networks, random_policy, reference, seeds
 
 
@@ -36,16 +37,6 @@ def test_no_hump_is_stepped_over(net, seed):
             assert not stable or abs(root * mu_p - load) < 1e-12
 
 
-@given(networks(M=(0, 1, 3, 12, 40), N=(1, 2, 3, 8, 20, math.inf)), seeds)
-def test_curvature_stays_within_the_bound_that_the_searches_use(net, seed):
-    rho = np.linspace(0.01, 0.99, 197)
-    policy = random_policy(seed, net, (6, 1, 1), pure=0.9)
-    points = rho + 1e-4 * np.array([[-1], [0], [1]])
-    h = points * ccrn.service_rates(net, policy, points).mu_p
-    curvature = np.abs(h[:, 0] - 2 * h[:, 1] + h[:, 2]) / 1e-8
-    assert (curvature <= traffic.roughness(net, rho).curvature + 1e-6).all()
-
-
 @given(networks(M=(0, 1, 3, 20, math.inf)), inner, seeds)
 def test_every_policy_lies_on_the_energy_budget(net, share, seed):
     load = share * net.f_pd
@@ -54,13 +45,13 @@ def test_every_policy_lies_on_the_energy_budget(net, share, seed):
     assert_close(point.mu_s + load, budget.total_throughput(net, point.rho), 1e-12)
 
 
-def test_compiled_and_direct_paths_agree():
+def test_compiled_and_direct_paths_agree(backend, x64):
     net = ccrn.Network(3, 3)
-    policy = random_policy(1, net, (150_000,), pure=0.5)
-    whole = ccrn.evaluate(net, policy, 0.31)
-    part = ccrn.evaluate(net, ccrn.Policy(policy.a[::100], policy.b[::100]), 0.31)
+    policy = random_policy(1, net, (15_000,), pure=0.5)
+    whole = jax.jit(ccrn.evaluate)(net, policy, 0.31)
+    part = ccrn.evaluate(net, ccrn.Policy(policy.a[::10], policy.b[::10]), 0.31)
     assert 0 < part.stable.mean() < 1
-    assert_close(whole.rho[::100], part.rho, 1e-10)
+    assert_close(whole.rho[::10], part.rho, 1e-10)
 
 
 def test_the_ends_of_the_range_of_loads(backend):

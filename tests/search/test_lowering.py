@@ -39,6 +39,6 @@ def test_the_step_that_a_search_runs_lowers_for_cuda(
     program = caught.value.args[0]
     assert "stablehlo.while" in program
     assert "xf64>" in program
-    for foreign in ("callback", "ccrn_averages", "ccrn_solve", "infeed", "outfeed", "lapack"):
+    for foreign in ("callback", "ccrn_call", "infeed", "outfeed", "lapack"):
         assert f"@{foreign}" not in program
         assert f"_{foreign}" not in program

@@ -1,0 +1,57 @@
+"""What a back end is asked to do, as plain data."""
+
+import dataclasses
+from typing import NamedTuple
+
+from ccrn_kernels.band import Offsets
+
+Shape = tuple[int, ...]
+
+
+class Derivative(NamedTuple):
+    """It is linear in the operands from `fixed` on: tangents, or cotangents if `reverse`."""
+
+    varied: tuple[int, ...]  # the operands that it is taken along
+    fixed: int
+    reverse: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    """A function of each chain of a batch, or a derivative of one. Shapes are those of one chain.
+
+    | name          | operands                                          | results                 |
+    | distribution  | diagonals, of a canonical band                    | π                       |
+    | averages      | table, two choices, two weights                   | two rewards, any log Z  |
+    | smallest_root | table, two choices, cap, base, target, start, end | x, two rewards, found   |
+    """
+
+    name: str
+    offsets: Offsets
+    split: int  # how many moves belong to the first mode
+    operands: tuple[Shape, ...]
+    results: tuple[Shape, ...]
+    derivatives: tuple[Derivative, ...] = ()
+
+    @property
+    def states(self) -> int:
+        return self.operands[0][-1 if self.name == "distribution" else 0]
+
+    def differentiated(self, varied: tuple[int, ...]) -> "Operation":
+        """Takes a tangent for each varied operand too. log Z has no derivative, and is left out."""
+        plain = self.name == "averages" and not self.derivatives
+        return dataclasses.replace(
+            self,
+            operands=self.operands + tuple(self.operands[k] for k in varied),
+            results=self.results[:2] if plain else self.results,
+            derivatives=(*self.derivatives, Derivative(varied, len(self.operands))),
+        )
+
+    def transposed(self) -> "Operation":
+        *earlier, last = self.derivatives
+        return dataclasses.replace(
+            self,
+            operands=self.operands[: last.fixed] + self.results,
+            results=self.operands[last.fixed :],
+            derivatives=(*earlier, last._replace(reverse=not last.reverse)),
+        )

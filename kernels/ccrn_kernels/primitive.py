@@ -1,0 +1,127 @@
+"""The kernel's door: every operation goes through here, from NumPy or from inside JAX.
+
+Leading axes of the operands broadcast, and `jax.vmap` adds to them, so that however a batch is
+formed it reaches a back end as one flat axis. The derivative of an operation is another operation,
+so JAX keeps only the operands for a reverse pass, and each chain can take its own way through it.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ccrn_kernels import backend, native
+from ccrn_kernels.operation import Operation, Shape
+
+
+def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
+    """The results for the active chains. Inactive ones give zeros, and cost next to nothing."""
+    arrays = [x if hasattr(x, "shape") else np.asarray(x) for x in (active, *operands)]
+    if not any(isinstance(array, jax.Array) for array in arrays) and backend.reads_numpy():
+        return _flatly(native.call_in_place, operation, arrays)
+    return list(_primitive.bind(*arrays, operation=operation, on_cpu=backend.cpu_backend()[0]))
+
+
+_primitive = Primitive("markov_chains")
+_primitive.multiple_results = True
+
+
+@_primitive.def_impl
+@functools.partial(jax.jit, static_argnames=("operation", "on_cpu"))
+def _eagerly(*arrays: Any, operation: Operation, on_cpu: str) -> Any:
+    return _primitive.bind(*arrays, operation=operation, on_cpu=on_cpu)
+
+
+@_primitive.def_abstract_eval
+def _result_types(*arrays: Any, operation: Operation, on_cpu: str) -> list[Any]:
+    shape = np.broadcast_shapes(*_batch_shapes(operation, arrays))
+    return [jax.core.ShapedArray(shape + own, np.float64) for own in operation.results]
+
+
+def _lowered(*arrays: Any, operation: Operation, on_cpu: str, cpu: bool) -> list[Any]:
+    with jax.enable_x64():
+        if cpu and on_cpu == "native" and native.serves(operation):
+            return _flatly(native.call, operation, arrays)
+        from ccrn_kernels.xla import operations
+
+        return _flatly(functools.partial(operations.call, cpu=cpu), operation, arrays)
+
+
+for _platform in ("cpu", None):
+    _rule = mlir.lower_fun(functools.partial(_lowered, cpu=_platform == "cpu"))
+    mlir.register_lowering(_primitive, _rule, platform=_platform)
+
+
+def _batched(arrays: Sequence, axes: Sequence, *, operation: Operation, on_cpu: str) -> tuple:
+    pairs = zip(arrays, axes, strict=True)
+    lifted = [
+        jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs
+    ]
+    depths = list(map(len, _batch_shapes(operation, lifted)))
+    aligned = (
+        jnp.expand_dims(x, range(1, 1 + max(depths) - depth))
+        for x, depth in zip(lifted, depths, strict=True)
+    )
+    results = _primitive.bind(*aligned, operation=operation, on_cpu=on_cpu)
+    return results, [0] * len(results)
+
+
+def _differentiated(
+    arrays: Sequence, tangents: Sequence, *, operation: Operation, on_cpu: str
+) -> tuple:
+    given = {k: dx for k, dx in enumerate(tangents[1:]) if not isinstance(dx, ad.Zero)}
+    results = _primitive.bind(*arrays, operation=operation, on_cpu=on_cpu)
+    derivative = operation.differentiated(tuple(given))
+    changes = _primitive.bind(*arrays, *given.values(), operation=derivative, on_cpu=on_cpu)
+    return results, [*changes, *map(jnp.zeros_like, results[len(changes) :])]
+
+
+def _transposed(cotangents: Sequence, *arrays: Any, operation: Operation, on_cpu: str) -> list:
+    fixed = 1 + operation.derivatives[-1].fixed
+    operands = *arrays[:fixed], *map(ad.instantiate_zeros, cotangents)
+    results = _primitive.bind(*operands, operation=operation.transposed(), on_cpu=on_cpu)
+    return [None] * fixed + [
+        _summed_to(x.aval.shape, result) if ad.is_undefined_primal(x) else None
+        for x, result in zip(arrays[fixed:], results, strict=True)
+    ]
+
+
+batching.primitive_batchers[_primitive] = _batched
+ad.primitive_jvps[_primitive] = _differentiated
+ad.primitive_transposes[_primitive] = _transposed
+
+
+def _summed_to(shape: Shape, array: Any) -> Any:
+    padded = (1,) * (array.ndim - len(shape)) + shape
+    axes = [axis for axis, size in enumerate(padded) if size != array.shape[axis]]
+    return (array.sum(axes) if axes else array).reshape(shape)
+
+
+def _batch_shapes(operation: Operation, arrays: Sequence) -> list[Shape]:
+    pairs = zip(arrays, ((), *operation.operands), strict=True)
+    return [x.shape[: x.ndim - len(own)] for x, own in pairs]
+
+
+def _flatly(call: Any, operation: Operation, arrays: Sequence) -> list[Any]:
+    """Calls a back end on one batch axis."""
+    batches = _batch_shapes(operation, arrays)
+    shape = np.broadcast_shapes(*batches)
+    if 0 in shape:
+        return [np.zeros(shape + own) for own in operation.results]
+    rows = (_rows(x, batch, shape) for x, batch in zip(arrays, batches, strict=True))
+    return [y.reshape(shape + y.shape[1:]) for y in call(operation, math.prod(shape), *rows)]
+
+
+def _rows(array: Any, batch: Shape, shape: Shape) -> Any:
+    """One row for each chain, or for each run of chains that the last batch axes repeat it over."""
+    own, batch = array.shape[len(batch) :], (1,) * (len(shape) - len(batch)) + batch
+    varying = max((axis + 1 for axis, size in enumerate(batch) if size > 1), default=0)
+    if (full := shape[:varying] + batch[varying:]) != batch:
+        array = array.__array_namespace__().broadcast_to(array, full + own)
+    return array.reshape(math.prod(full), *own)
