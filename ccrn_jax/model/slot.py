@@ -16,7 +16,7 @@ from jax import Array
 
 from ccrn_jax.model.network import Network, overheard, states
 from ccrn_jax.model.policy import Policy
-from ccrn_kernels.controlled import ControlledChain, Pair
+from ccrn_kernels.controlled import ControlledChain, Pair, capped_weights
 
 
 def chain(net: Network, xp: ModuleType = jnp) -> ControlledChain:
@@ -63,7 +63,7 @@ def charge(net: Network, xp: ModuleType = jnp) -> Array:
 
 def weights(net: Network, rho: Array) -> Pair:
     """The probabilities of a busy slot and of an idle one."""
-    return rho, rho.__array_namespace__().minimum(most_powered(net), 1 - rho)
+    return capped_weights(rho, most_powered(net))
 
 
 def most_powered(net: Network) -> float:

@@ -19,6 +19,11 @@ from ccrn_kernels.operation import Operation
 Pair = tuple[Array, Array]
 
 
+def capped_weights(x: Array, cap: Array | float) -> Pair:
+    """x and min(1 - x, cap). Unlike `minimum`, a cap of 1 leaves the derivative at x = 0 whole."""
+    return x, x.__array_namespace__().where(1 - x > cap, cap, 1 - x)
+
+
 class Equation(NamedTuple):
     """x·(base + the first mean reward) = target, for x from `start` to `end`, which is below 1."""
 
@@ -29,7 +34,7 @@ class Equation(NamedTuple):
     end: Array
 
     def weights(self, x: Array) -> Pair:
-        return x, x.__array_namespace__().minimum(self.cap, 1 - x)
+        return capped_weights(x, self.cap)
 
 
 class Root(NamedTuple):

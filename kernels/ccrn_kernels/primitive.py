@@ -30,12 +30,13 @@ def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
 
 _primitive = Primitive("markov_chains")
 _primitive.multiple_results = True
+_compiled = jax.jit(_primitive.bind, static_argnames=("operation", "on_cpu"))
 
 
 @_primitive.def_impl
-@functools.partial(jax.jit, static_argnames=("operation", "on_cpu"))
 def _eagerly(*arrays: Any, operation: Operation, on_cpu: str) -> Any:
-    return _primitive.bind(*arrays, operation=operation, on_cpu=on_cpu)
+    with jax.disable_jit(False):
+        return _compiled(*arrays, operation=operation, on_cpu=on_cpu)
 
 
 @_primitive.def_abstract_eval

@@ -7,8 +7,6 @@
 namespace ccrn {
 namespace {
 
-using Vector = std::vector<Extended>;
-
 double Operand(const OneChain& chain, Index operand, Index column) {
   const Rows& rows = chain.problem.operands[operand];
   return rows.data[chain.index / rows.repeat * rows.length + column];
@@ -21,63 +19,71 @@ double Expected(const OneChain& chain, Index state, Index k, Index mode) {
   return yes * entry[0] + (1 - yes) * entry[1];
 }
 
-Extended Move(const OneChain& chain, Index state, Index k) {
+template <class Number = Extended<double>>
+Number Move(const OneChain& chain, Index state, Index k) {
   if (!chain.problem.table) return Operand(chain, 0, k * chain.problem.band.states + state);
   const Index mode = k >= chain.problem.split;
-  return Extended(chain.weights[mode]) * Expected(chain, state, k, mode);
+  return Number(chain.weights[mode]) * Number(Expected(chain, state, k, mode));
 }
 
+template <class Number>
 class BandMatrix {
  public:
   explicit BandMatrix(const Band& band)
       : width_(band.width), values_(band.states * (2 * band.width + 1)) {}
 
-  Extended* operator[](Index row) { return &values_[2 * width_ * row + width_]; }
-  const Extended* operator[](Index row) const { return &values_[2 * width_ * row + width_]; }
+  Number* operator[](Index row) { return &values_[2 * width_ * row + width_]; }
+  const Number* operator[](Index row) const { return &values_[2 * width_ * row + width_]; }
 
  private:
   Index width_;
-  Vector values_;
-};
-
-// A bilinear form, left · A⁻¹ · right, with each side carried through the elimination.
-struct Form {
-  Vector left, right;
+  std::vector<Number> values_;
 };
 
 // A = diag(leak + the sum of each state's moves) - moves, eliminated from the last state down.
 //
 // One state of each closed class leaks at rate 1: the anchor, or else the class's lowest. The mass
 // that a class loses that way is its weight, and is spread over the time from leak to leak.
+template <class Real>
 class Factors {
+  using Number = Extended<Real>;
+  using Vector = std::vector<Number>;
+  using Matrix = BandMatrix<Number>;
+
+  // A bilinear form, left · A⁻¹ · right.
+  struct Form {
+    Vector left, right;
+  };
+
  public:
   Factors(const OneChain& chain, Index anchor)
       : band_(chain.problem.band), moves_(band_), leaks_(band_.states), anchors_(band_.states) {
     for (Index s = 0; s < band_.states; ++s) {
-      for (Index k = 0; k < band_.count; ++k) moves_[s][s + band_.offsets[k]] = Move(chain, s, k);
+      for (Index k = 0; k < band_.count; ++k)
+        moves_[s][s + band_.offsets[k]] = Move<Number>(chain, s, k);
     }
     if (anchor >= 0) leaks_[anchor] = anchors_[anchor] = 1;
     for (Index k = band_.states - 1; k >= 0; --k) Eliminate(k);
-    visits_ = Left(Start()), times_ = Right(Vector(band_.states, 1.0));
+    visits_ = Left(Start()), times_ = Right(Vector(band_.states, Number(1)));
   }
 
   Vector Distribution() const { return Left(PerTime(visits_)); }
 
   double LogZ() const {
-    Extended z = 1 / kRestart;
+    Number z(1 / kRestart);
     for (Index s = 0; s < band_.states; ++s)
-      z = z * (anchors_[s] ? kRestart * times_[s] : Pivot(s));
+      z = z * (anchors_[s] ? Number(kRestart) * times_[s] : Pivot(s));
     return z.Log();
   }
 
   // A change of the moves shifts mass within each closed class, and from one class to another.
-  BandMatrix Slopes(const double* rewards) const {
+  Matrix Slopes(const double* rewards) const {
     Vector gains = PerTime(Right(Vector(rewards, rewards + band_.states)));
     Vector relative = Right(gains);
-    for (Index s = 0; s < band_.states; ++s) relative[s] = rewards[s] + -relative[s];
-    BandMatrix slopes(band_);
+    for (Index s = 0; s < band_.states; ++s) relative[s] = Number(rewards[s]) + -relative[s];
+    Matrix slopes(band_);
     std::vector<Form> forms = {{PerTime(visits_), relative}};
-    if (std::count_if(anchors_.begin(), anchors_.end(), [](Extended x) { return !!x; }) > 1) {
+    if (std::count_if(anchors_.begin(), anchors_.end(), [](Number x) { return !!x; }) > 1) {
       forms.push_back({Start(), gains});
     }
     Differentiate(forms, slopes);
@@ -86,7 +92,7 @@ class Factors {
 
  private:
   Index Lowest(Index k) const { return std::max<Index>(k - band_.width, 0); }
-  Extended Pivot(Index k) const { return moves_[k][k]; }
+  Number Pivot(Index k) const { return moves_[k][k]; }
 
   Vector Start() const {
     Vector start(band_.states);
@@ -101,26 +107,26 @@ class Factors {
   }
 
   void Eliminate(Index k) {
-    Extended pivot = leaks_[k];
+    Number pivot = leaks_[k];
     for (Index t = Lowest(k); t < k; ++t) pivot += moves_[k][t];
     if (!pivot) pivot = leaks_[k] = anchors_[k] = 1;
     moves_[k][k] = pivot;
     for (Index s = Lowest(k); s < k; ++s) {
       if (!moves_[s][k]) continue;
-      const Extended share = moves_[s][k] / pivot, *from = moves_[k];
-      Extended* to = moves_[s];
+      const Number share = moves_[s][k] / pivot, *from = moves_[k];
+      Number* to = moves_[s];
       for (Index t = Lowest(k); t < k; ++t) to[t] += share * from[t];
       leaks_[s] += share * leaks_[k];
     }
   }
 
-  Extended Link(Index k, Index below, bool left) const {
+  Number Link(Index k, Index below, bool left) const {
     return left ? moves_[k][below] : moves_[below][k];
   }
 
   Vector Carried(Vector values, bool left) const {
     for (Index k = band_.states - 1; k > 0; --k) {
-      const Extended share = values[k] / Pivot(k);
+      const Number share = values[k] / Pivot(k);
       for (Index s = Lowest(k); share && s < k; ++s) values[s] += share * Link(k, s, left);
     }
     return values;
@@ -139,7 +145,7 @@ class Factors {
 
   // Runs the elimination backwards. A slope is y[s]·(x[t] - x[s]) for the form's two solutions,
   // but with two wells those differences cancel to nothing, where this keeps its digits.
-  void Differentiate(std::vector<Form> forms, BandMatrix& slopes) const {
+  void Differentiate(std::vector<Form> forms, Matrix& slopes) const {
     std::vector<Form> solved;
     for (Form& form : forms) {
       form = {Carried(form.left, true), Carried(form.right, false)};
@@ -147,11 +153,11 @@ class Factors {
     }
     Vector leak_slopes(band_.states);
     for (Index k = 0; k < band_.states; ++k) {
-      Extended* row = slopes[k];
-      Extended through_pivot, through_leak;
+      Number* row = slopes[k];
+      Number through_pivot, through_leak;
       for (Index s = Lowest(k); s < k; ++s) {
-        const Extended into = moves_[s][k];
-        Extended onward = leak_slopes[s] * leaks_[k];
+        const Number into = moves_[s][k];
+        Number onward = leak_slopes[s] * leaks_[k];
         for (Index t = Lowest(k); t < k; ++t) {
           onward += slopes[s][t] * moves_[k][t];
           row[t] += slopes[s][t] * into;
@@ -172,7 +178,7 @@ class Factors {
   }
 
   const Band band_;
-  BandMatrix moves_;  // each as it stood when its higher state went, with the pivots between
+  Matrix moves_;  // each as it stood when its higher state went, with the pivots between
   Vector leaks_, anchors_, visits_, times_;
 };
 
@@ -210,10 +216,10 @@ Index ClosedClasses(const OneChain& chain) {
 
 void ExactAverages(const OneChain& chain, double results[3]) {
   const Band& band = chain.problem.band;
-  const Factors factors(chain, -1);
-  const Vector pi = factors.Distribution();
+  const Factors<double> factors(chain, -1);
+  const auto pi = factors.Distribution();
   for (Index mode = 0; mode < 2; ++mode) {
-    Extended mean;
+    Extended<double> mean;
     for (Index s = 0; s < band.states; ++s)
       mean += pi[s] * Expected(chain, s, band.count + mode, mode);
     results[mode] = mean.Value();
@@ -222,14 +228,15 @@ void ExactAverages(const OneChain& chain, double results[3]) {
 }
 
 void ExactDistribution(const OneChain& chain, double* pi) {
-  for (Extended mass : Factors(chain, -1).Distribution()) *pi++ = mass.Value();
+  for (const auto mass : Factors<double>(chain, -1).Distribution()) *pi++ = mass.Value();
 }
 
 void ExactSlopes(const OneChain& chain, const double* rewards, double* pi, double* slopes) {
   const Band& band = chain.problem.band;
   ExactDistribution(chain, pi);
   const Index mode = std::max_element(pi, pi + band.states) - pi;
-  const BandMatrix each = Factors(chain, mode).Slopes(rewards);
+  // A slope is right to the rounding error over its move's rate, so slow moves need more digits.
+  const auto each = Factors<long double>(chain, mode).Slopes(rewards);
   for (Index k = 0; k < band.count; ++k) {
     for (Index s = 0; s < band.states; ++s) *slopes++ = each[s][s + band.offsets[k]].Value();
   }

@@ -9,9 +9,10 @@ namespace ccrn {
 
 // mantissa × 2^(256 × exponent), with a mantissa that is 0 or between 2^-128 and 2^128 in size.
 // The steps are so coarse that nearly every sum finds its two exponents equal.
+template <class Real>
 class Extended {
  public:
-  Extended(double mantissa = 0, int64_t exponent = 0) : mantissa_(mantissa), exponent_(exponent) {
+  Extended(Real mantissa = 0, int64_t exponent = 0) : mantissa_(mantissa), exponent_(exponent) {
     while (std::abs(mantissa_) > 0x1p128 && std::isfinite(mantissa_)) Rescale(kDown, 1);
     while (std::abs(mantissa_) < 0x1p-128 && mantissa_ != 0) Rescale(1 / kDown, -1);
   }
@@ -43,7 +44,7 @@ class Extended {
 
   void Rescale(double factor, int64_t steps) { mantissa_ *= factor, exponent_ += steps; }
 
-  double mantissa_;
+  Real mantissa_;
   int64_t exponent_;
 };
 

@@ -24,12 +24,12 @@ class WideBand {
   template <Index Carried, class Source>
   void Eliminate(Source source, Tally<V>& tally) {
     Index loaded = 0;
+    Row row = At(0), fresh = row;
     for (Index p = 0; p < states_; p += kPanel) {
       const Index end = Min(p + kPanel + width_, states_);
-      for (; loaded < end + kPanel; ++loaded) Load(source, loaded);
+      for (; loaded < end + kPanel; ++loaded, fresh = Next(fresh)) Load(source, loaded, fresh);
 
       Panel panel;
-      Row row = At(p);
       FinishPivots<0, Carried>(panel, row, p, end);
       for (Index q = 0; q < Min(kPanel, states_ - 1 - p); ++q) {
         tally.Note(panel.pivots[q], panel.rows[q].carried[0] * panel.inverses[q]);
@@ -39,6 +39,7 @@ class WideBand {
         CCRN_UNROLL for (Index i = 0; i < kTile; ++i) tile[i] = row = Next(row);
         Update<kTile, kPanel, Carried>(tile, panel, p, end);
       }
+      row = Next(panel.rows[kPanel - 1]);
     }
   }
 
@@ -68,8 +69,7 @@ class WideBand {
 
   // Rows past the last state only leak, which keeps their pivots away from zero.
   template <class Source>
-  CCRN_INLINE void Load(Source& source, Index p) {
-    const Row row = At(p);
+  CCRN_INLINE void Load(Source& source, Index p, Row row) {
     for (Index i = 0; i < length_; ++i) row.carried[i] = V{};
     if (p < states_) {
       source(p, &row[p], row.carried);

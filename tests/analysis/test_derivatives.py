@@ -84,6 +84,20 @@ def test_gradients_are_finite_at_pure_and_unstable_policies(backend):
         assert not gradients[2].any()
 
 
+def test_the_derivative_at_no_load_is_the_one_from_above():
+    policy = random_policy(0, NET)
+    at_zero, near = point_jacobian()(np.array([packed(policy, x) for x in (0, 1e-9, 0)]))[:2]
+    assert_close(at_zero, near, 1e-7)
+
+
+def test_eager_gradients_without_jit():
+    def mu_s(rho):
+        return ccrn.service_rates(NET, ccrn.Policy(0.7, 0.2), rho).mu_s
+
+    with jax.disable_jit():
+        assert_close(jax.grad(mu_s)(0.4), (mu_s(0.4 + 1e-6) - mu_s(0.4 - 1e-6)) / 2e-6, 1e-8)
+
+
 def test_the_coupled_model(backend):
     coupled = functools.partial(operating_point, model="coupled")
     differentiate = jax.jit(jax.jacrev(coupled))

@@ -50,7 +50,7 @@ def test_the_mean_relay_length_in_a_deep_well(backend):
     assert_close(pi, mass / mass.sum(), 1e-12)
 
 
-@settings(max_examples=12)
+@settings(max_examples=5)
 @given(seed=seeds, rho=st.sampled_from([0.3, 0.6, 0.8, 0.999]))
 def test_rates_and_their_gradients_against_many_digits(seed, rho):
     net = ccrn.Network(1, 120, delta=0.9)

@@ -107,10 +107,9 @@ def test_wells_and_mixtures_against_many_digits(backend, seed, barrier, traps):
 def test_a_closed_class_with_an_escape_below_the_range_of_a_float(backend):
     """Each hop of the only way out succeeds once in 1e150, so its rate rounds to 0."""
     diagonals = np.zeros((len(OFFSETS), SIZE))
-    up, up_two, down, down_two = diagonals
-    up[0], up[4], up_two[[2, 4]] = 1.0, 0.0, 1e-150
-    up[1], down_two[[4, 6]] = 1.0, 1.0
-    up[6], down_two[[7, 5]], up_two[[3, 5]] = 1e-150, 1.0, 0.0
+    up, up_two, _, down_two = diagonals
+    up[[0, 1]] = down_two[[4, 6, 7, 5]] = 1.0
+    up_two[[2, 4]] = up[6] = 1e-150
     expected = precise.banded(precise.exact(diagonals), OFFSETS).astype(float)
     assert expected[3] == 1
     assert_close(stationary(diagonals, OFFSETS), expected, 1e-15)
