@@ -136,7 +136,7 @@ def _search(
             waiting = screening.survivors(net, screen, policy, lambda_p, waiting[0])
         if screen is None or loads == 1:
             keys, solved = evaluate(policy, place, np.arange(loads)[:, None], waiting)
-            return Tally(jnp.maximum(best.keys, keys.max(1)), best.solved + solved.sum())
+            return Tally(jnp.maximum(best.keys, keys.max(1)), best.solved + solved.any(0).sum())
 
         counts = waiting.sum(0, dtype=jnp.int32)
         total = counts.sum(dtype=jnp.int32)

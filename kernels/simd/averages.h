@@ -1,7 +1,6 @@
 // The two mean rewards of chains that share a table. Neither the band nor π is ever formed.
 #pragma once
 
-#include "narrow.h"
 #include "sources.h"
 #include "wide.h"
 
@@ -21,9 +20,15 @@ class Averager {
       : problem_(problem), scratch_(scratch), with_log_z_(with_log_z), pass_(ChoosePass()) {}
 
   CCRN_INLINE Averages<V> operator()(const Chains<V>& chains, const V* weights) {
-    Pass pass = (this->*pass_)(chains, weights, kRestart);
-    if (Any(pass.doubtful)) Confirm(chains, weights, pass);
-    return pass.averages;
+    if (!problem_.order) return FromStateZero(chains, weights);
+    // Another order restarts from another state. A chain that is not doubted has one closed class,
+    // and so the same answer from any.
+    const Pass pass = Wide<true>(chains, weights, kRestart);
+    if (!Any(pass.doubtful)) return pass.averages;
+    const Averages<V>&quick = pass.averages, sure = FromStateZero(chains, weights);
+    const auto pick = [&](V a, V b) { return pass.doubtful ? a : b; };
+    return {{pick(sure.rewards[0], quick.rewards[0]), pick(sure.rewards[1], quick.rewards[1])},
+            pick(sure.log_z, quick.log_z)};
   }
 
  private:
@@ -33,13 +38,19 @@ class Averager {
   };
   using Method = Pass (Averager::*)(const Chains<V>&, const V*, double);
 
+  CCRN_INLINE Averages<V> FromStateZero(const Chains<V>& chains, const V* weights) {
+    Pass pass = (this->*pass_)(chains, weights, kRestart);
+    if (Any(pass.doubtful)) Confirm(chains, weights, pass);
+    return pass.averages;
+  }
+
   Method ChoosePass() const {
     const Band& band = problem_.band;
     if constexpr (kLanesOf<V> > 1) {
       if (band.width - 1 <= kNarrow && LatticeRow(problem_)) return ChooseNarrow<kNarrow, true>();
       if (band.width <= kNarrow && band.width < band.states) return ChooseNarrow<kNarrow, false>();
     }
-    return &Averager::Wide;
+    return &Averager::Wide<false>;
   }
 
   template <Index W, bool Lattice>
@@ -47,40 +58,41 @@ class Averager {
     if constexpr (W > (Lattice ? 3 : 1)) {
       if (problem_.band.width - Lattice < W) return ChooseNarrow<W - 1, Lattice>();
     }
-    NarrowBand<W, Lattice>::Prepare(scratch_);
     return &Averager::Narrow<W, Lattice>;
   }
 
   template <Index W, bool Lattice>
   Pass Narrow(const Chains<V>& chains, const V* weights, double restart) {
-    ControlledSource<V, Lattice ? W : 0> source(problem_, chains, weights);
+    ControlledSource<V, false, Lattice> source(problem_, chains, weights);
     Tally<V> tally;
     V last[kCarried];
-    NarrowBand<W, Lattice>(scratch_).Eliminate(Restarting(source, restart), problem_.band.states,
-                                               tally, last);
-    return Finish(source, restart, tally, last);
+    if constexpr (Lattice) {
+      LatticeElimination<W, decltype(source)>(source, restart, tally)
+          .Run(problem_.band.states, last);
+    } else {
+      EliminateNarrow<W>(source, problem_.band.states, restart, tally, last);
+    }
+    return Conclude(source, restart, tally, last);
   }
 
+  template <bool Ordered>
   Pass Wide(const Chains<V>& chains, const V* weights, double restart) {
-    ControlledSource<V> source(problem_, chains, weights);
+    ControlledSource<V, Ordered> source(problem_, chains, weights);
     Tally<V> tally;
-    WideBand<V> band(problem_.band, WindowRows(problem_.band), scratch_);
-    band.template Eliminate<kCarried>(Restarting(source, restart), tally);
-    return Finish(source, restart, tally, band.At(problem_.band.states - 1).carried);
-  }
-
-  template <class Source>
-  static CCRN_INLINE auto Restarting(Source& source, double restart) {
-    return [&source, restart](Index p, V* moves, V* carried) CCRN_INLINE_LAMBDA {
+    WideBand<V> band(problem_.band, Ordered ? problem_.order : nullptr, WindowRows(problem_.band),
+                     scratch_);
+    const auto load = [&](Index p, V* moves, V* carried) CCRN_INLINE_LAMBDA {
       carried[0] = Filled<V>(restart);
       source.Load(p, moves, carried + 1);
     };
+    band.template Eliminate<kCarried>(load, tally);
+    return Conclude(source, restart, tally, band.At(problem_.band.states - 1).carried);
   }
 
   // The leak grew from `restart` just as a reward of 1 a step would have, so it is the clock.
   template <class Source>
-  CCRN_INLINE Pass Finish(const Source& source, double restart, Tally<V>& tally,
-                          const V* last) const {
+  CCRN_INLINE Pass Conclude(const Source& source, double restart, Tally<V>& tally,
+                            const V* last) const {
     const V rate = source.Validity() * restart / last[0];
     tally.NoteLast(last[0]);
     const Mask<V> doubtful = tally.Doubtful() & (rate == rate);

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "kernel.h"
+#include "order.h"
 #include "parallel.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -48,7 +49,7 @@ constexpr Operation kOperations[] = {
 
 Problem MakeProblem(const Call& call, bool has_table) {
   const Index chains = call.results[0].rows, count = call.offsets.size();
-  Problem problem{{0, 1, count, call.offsets.begin()}, nullptr, call.split, {}, {}};
+  Problem problem{{0, 1, count, call.offsets.begin()}, nullptr, nullptr, call.split, {}, {}};
   for (int64_t offset : call.offsets) {
     problem.band.width = std::max<Index>(problem.band.width, std::abs(offset));
   }
@@ -82,23 +83,31 @@ Index ListActive(const Call& call, const Problem& problem, Index first, Index en
 
 // Returns false if out of memory.
 template <class Pool>
-bool Run(Pool& pool, const Call& call) {
+bool Run(Pool& pool, const Call& call) try {
   const Operation& operation =
       *std::find_if(std::begin(kOperations), std::end(kOperations),
                     [&](const Operation& each) { return each.name == call.name; });
   Problem problem = MakeProblem(call, operation.has_table);
   const Rows tables = problem.operands[0];
   const Index total = call.results[0].rows, run = operation.has_table ? tables.repeat : total;
-  const std::unique_ptr<Index[]> chains(new (std::nothrow) Index[run]);
+  const std::unique_ptr<Index[]> chains(new Index[run]);
+  CuthillMcKee ordering;
   const auto solve = [&](const Share& share) { (kernel->*operation.solver)(problem, share); };
-  for (Index first = 0; chains && first < total; first += run) {  // each table takes its turn
+  for (Index first = 0; first < total; first += run) {  // each table takes its turn
     if (operation.has_table) problem.table = tables.data + first / run * tables.length;
     const Index count = ListActive(call, problem, first, first + run, chains.get());
+    const Index width = problem.band.width;
+    const bool worth_ordering =
+        operation.has_table && width > kNarrow + 1 && count * width * width > 4096 &&
+        problem.results[0].length <= 1;  // a gradient in the table needs its absent moves too
+    problem.order = worth_ordering ? ordering.Find(problem) : nullptr;
     const Index scratch = operation.scratch(problem.band);
     if (!ForEachShare(pool, problem.band, kernel->lanes, chains.get(), count, scratch, solve))
       return false;
   }
-  return chains != nullptr;
+  return true;
+} catch (const std::bad_alloc&) {
+  return false;
 }
 
 ffi::Error FromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets results,

@@ -10,7 +10,7 @@ namespace {
 template <class V, Index W>
 void SolveDistribution(const Problem& problem, const Share& share) {
   const Index last = problem.band.states - 1;
-  Factors<V, W> factors(problem.band, share.scratch);
+  Factors<V, W> factors(problem.band, nullptr, share.scratch);
   V* pi = factors.Vector(0);
   for (Index first = 0; first < share.count; first += kLanesOf<V>) {
     const Chains<V> chains(share, first);

@@ -4,6 +4,7 @@
 // the pivot's reciprocal, later columns the censored moves, and earlier ones the multipliers.
 #pragma once
 
+#include "narrow.h"
 #include "wide.h"
 
 namespace ccrn {
@@ -13,11 +14,11 @@ namespace {
 template <class V, Index W>
 class Factors {
  public:
-  Factors(const Band& band, void* scratch)
+  Factors(const Band& band, const Order* order, void* scratch)
       : band_(band),
         vectors_(static_cast<V*>(scratch)),
         rows_(vectors_ + kVectors * VectorLength(band)),
-        wide_(band, AllRows(band), rows_) {
+        wide_(band, order, AllRows(band), rows_) {
     std::memset(scratch, 0, sizeof(V) * (kVectors * VectorLength(band) + W * kLength));
   }
 
@@ -69,33 +70,24 @@ class Factors {
   }
 
  private:
-  static constexpr Index kLength = kCarried + 2 * W + 1;
+  static constexpr Index kLength = W + kFinishedLength<W>;
 
   CCRN_INLINE Index width() const { return W ? W : band_.width; }
-  CCRN_INLINE Index leak() const { return W ? -W - kCarried : wide_.At(0).carried - Row(0); }
+  CCRN_INLINE Index leak() const { return W ? W + 1 : wide_.At(0).carried - Row(0); }
 
   // Points at the row's own column. A narrow band has W rows of zeros before its first.
   CCRN_INLINE V* Row(Index p) const {
-    return W ? rows_ + (p + W) * kLength + kCarried + W : &wide_.At(0)[0] + p * RowLength(band_);
+    return W ? rows_ + (p + W) * kLength + W : &wide_.At(0)[0] + p * RowLength(band_);
   }
 
-  // A narrow row stays in registers while the W before it are applied.
   template <Index Carried>
   CCRN_INLINE void EliminateRow(Index p, const V* given, V* carried, Tally<V>& tally) {
     V moves[2 * W + 1], *row = Row(p);
     CCRN_UNROLL for (Index i = 0; i <= 2 * W; ++i) moves[i] = given[i];
     CCRN_UNROLL for (Index i = 0; i < W; ++i) {
-      const V *earlier = row - (W - i) * kLength, share = moves[i] * earlier[0];
-      row[i - W] = share;
-      CCRN_UNROLL for (Index d = 1; d <= W; ++d) moves[i + d] += share * earlier[d];
-      CCRN_UNROLL for (Index e = 0; e < Carried; ++e) carried[e] += share * earlier[leak() + e];
+      row[i - W] = Reroute<W, Carried>(moves + i, carried, row - (W - i) * kLength);
     }
-    V sums[2] = {carried[0], {}};
-    CCRN_UNROLL for (Index d = 1; d <= W; ++d) sums[d & 1] += row[d] = moves[W + d];
-    CCRN_UNROLL for (Index e = 0; e < Carried; ++e) row[leak() + e] = carried[e];
-    const V pivot = sums[0] + sums[1];
-    row[0] = 1.0 / pivot;
-    if (p + 1 < band_.states) tally.Note(pivot, carried[0] * row[0]);
+    Finish<W, Carried>(moves + W, carried, row, p + 1 < band_.states ? &tally : nullptr);
   }
 
   const Band band_;

@@ -25,8 +25,9 @@ class ControlledGradient {
         cotangents_{Scalars(problem.operands[kCotangents], chains),
                     Scalars(problem.operands[kCotangents + 1], chains)} {}
 
+  template <bool Ordered>
   CCRN_INLINE auto Rows() {
-    return [this, source = ControlledSource<V>(problem_, chains_, weights_)](
+    return [this, source = ControlledSource<V, Ordered>(problem_, chains_, weights_)](
                Index p, V* moves) mutable CCRN_INLINE_LAMBDA {
       V rewards[2];
       source.Load(p, moves, rewards);
@@ -90,6 +91,7 @@ class StoredGradient {
   StoredGradient(const Problem& problem, const Chains<V>& chains)
       : problem_(problem), chains_(chains), source_(problem, chains) {}
 
+  template <bool Ordered>
   auto Rows() const {
     return [this, rewards = LaneRows<V>(problem_.operands[1], chains_)](Index p, V* moves) {
       source_.Load(p, moves);
@@ -164,7 +166,7 @@ __attribute__((noinline)) void ExactGradient(const Problem& problem, const Share
   const Doubles scratch((band.count + 2) * band.states + 2 * band.width + 1);
   double *rewards = scratch.data(), *pi = rewards + band.states, *slopes = pi + band.states;
   Gradient<double> gradient(problem, Chains<double>(share, at));
-  auto rows = gradient.Rows();
+  auto rows = gradient.template Rows<false>();
   for (Index p = 0; p < band.states; ++p)
     rewards[band.states - 1 - p] = rows(p, slopes + band.width);
   ExactSlopes(gradient.Chain(), rewards, pi, slopes);
@@ -172,25 +174,31 @@ __attribute__((noinline)) void ExactGradient(const Problem& problem, const Share
                  [&](Index state, Index k) { return slopes[k * band.states + state]; });
 }
 
-template <template <class> class Gradient, class V, Index W>
+template <template <class> class Gradient, class V, Index W, bool Ordered>
 void SolveGradient(const Problem& problem, const Share& share) {
   const Index last = problem.band.states - 1;
   const int64_t* offsets = problem.band.offsets;
-  Factors<V, W> factors(problem.band, share.scratch);
-  const V *pi = factors.Vector(0) + last, *h = factors.Vector(1) + last;  // by -state
+  Factors<V, W> factors(problem.band, problem.order, share.scratch);
+  const V *pi = factors.Vector(0), *h = factors.Vector(1);
+  const Order* order = problem.order;
+  const auto place = [=](Index state) { return Ordered ? order->positions[state] : last - state; };
+  const auto step = [=, count = problem.band.count](Index p, Index k) {
+    return Ordered ? order->steps[p * count + k] : -offsets[k];
+  };
   for (Index first = 0; first < share.count; first += kLanesOf<V>) {
     const Chains<V> chains(share, first);
     Gradient<V> gradient(problem, chains);
     if (problem.table) PrefetchChoices<V>(problem, share, first + kLanesOf<V>);
-    V anchors = Filled<V>(last), longest;
-    for (const Index earliest : {last, Index{0}}) {
-      longest = SolveAbout(anchors, earliest, last + 1, factors, gradient.Rows());
+    V anchors = Filled<V>(place(0)), longest;
+    for (const Index earliest : {place(0), Index{0}}) {
+      longest = SolveAbout(anchors, earliest, last + 1, factors, gradient.template Rows<Ordered>());
       if (!Any(longest > kLongestTime)) break;
     }
     const V unit = gradient.unit();
-    gradient.Store([&](Index state) CCRN_INLINE_LAMBDA { return pi[-state]; },
+    gradient.Store([&](Index state) CCRN_INLINE_LAMBDA { return pi[place(state)]; },
                    [&](Index state, Index k) CCRN_INLINE_LAMBDA {
-                     return pi[-state] * (h[-state - offsets[k]] - h[-state]) * unit;
+                     const Index p = place(state);
+                     return pi[p] * (h[p + step(p, k)] - h[p]) * unit;
                    });
     for (Index lane = 0; lane < chains.count; ++lane) {
       if (Lane(longest, lane) > kLongestTime) ExactGradient<Gradient>(problem, share, first + lane);

@@ -34,7 +34,10 @@ void RunDistribution(const Problem& problem, const Share& share) {
 template <template <class> class Gradient>
 void RunGradient(const Problem& problem, const Share& share) {
   WithFactors(problem, share, [&](auto number, auto width) {
-    SolveGradient<Gradient, decltype(number), width>(problem, share);
+    if constexpr (width == 0) {
+      if (problem.order) return SolveGradient<Gradient, decltype(number), 0, true>(problem, share);
+    }
+    SolveGradient<Gradient, decltype(number), width, false>(problem, share);
   });
 }
 

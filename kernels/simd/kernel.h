@@ -28,6 +28,14 @@ struct Band {
   const int64_t* offsets;  // distinct, non-zero
 };
 
+// An order of elimination other than from the last state down. See order.h.
+struct Order {
+  const Index* states;     // at each position
+  const Index* positions;  // of each state
+  const Index* ends;       // no position up to p has a neighbour at ends[p] or beyond
+  const Index* steps;      // [position][move]: how many positions it goes on, or 0 if it is absent
+};
+
 constexpr Index kMostOperands = 8, kMostResults = 5;
 
 struct Problem {
@@ -35,6 +43,7 @@ struct Problem {
   // Chains that share a table, [state][count moves, then 2 rewards][chosen, declined], have it as
   // operand 0. Their first `split` moves belong to the first mode.
   const double* table;
+  const Order* order;  // for such chains, and null if there is none
   Index split;
   Rows operands[kMostOperands];
   Result results[kMostResults];
@@ -77,9 +86,7 @@ constexpr Index AllRows(const Band& band) { return band.states + WindowRows(band
 constexpr Index VectorLength(const Band& band) { return band.states + 2 * band.width; }
 constexpr Index kVectors = 3;
 
-constexpr Index WindowScratch(const Band& band) {
-  return (band.width <= kNarrow + 1 ? 32 : WindowRows(band)) * RowLength(band);
-}
+constexpr Index WindowScratch(const Band& band) { return WindowRows(band) * RowLength(band); }
 constexpr Index FactorScratch(const Band& band) {
   return AllRows(band) * RowLength(band) + kVectors * VectorLength(band);
 }

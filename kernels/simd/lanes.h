@@ -147,6 +147,8 @@ class BackwardReader {
   CCRN_INLINE BackwardReader(const Rows& rows, const Chains<V>& chains)
       : rows_(rows, chains), first_(rows.length), tiled_(rows.length >= kLanesOf<V>) {}
 
+  CCRN_INLINE const LaneRows<V>& rows() const { return rows_; }
+
   CCRN_INLINE V operator[](Index column) {
     if (column < first_) {
       if (!tiled_) return rows_[column];

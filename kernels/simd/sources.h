@@ -1,8 +1,8 @@
 // Where an elimination gets its rows.
 //
-// Position p is state S - 1 - p, so elimination runs forward and ends at state 0. A source writes
-// row p through Load(p, moves, rewards), where moves[d] is the move from p to p + d. It writes the
-// same slots for every row.
+// Position p is state S - 1 - p, so elimination runs forward and ends at state 0, unless it follows
+// an Order. A source writes row p through Load(p, moves, rewards), where moves[d] is the move from
+// p to p + d. Without an Order it writes the same slots for every row.
 #pragma once
 
 #include "functions.h"
@@ -12,28 +12,44 @@ namespace ccrn {
 namespace {
 
 // Builds each row from the shared table, with the reward of each mode.
-// L is the length of a mirrored lattice's rows, or 0 for any other band.
-template <class V, Index L = 0>
+template <class V, bool Ordered = false, bool Lattice = false>
 class ControlledSource {
  public:
   CCRN_INLINE ControlledSource(const Problem& problem, const Chains<V>& chains, const V* weights)
       : band_(problem.band),
         split_(problem.split),
         table_(problem.table),
+        order_(problem.order),
         choices_{{problem.operands[kChoices], chains}, {problem.operands[kChoices + 1], chains}},
         weights_{weights[0], weights[1]} {}
 
   CCRN_INLINE void Load(Index p, V* moves, V* rewards) {
-    const Index state = band_.states - 1 - p;
-    const Index count = L ? kLatticeMoves : band_.count, split = L ? 3 : split_;
+    const Index state = Ordered ? order_->states[p] : band_.states - 1 - p;
+    V choices[2];
+    Read(state, choices);
+    Build(state, choices, moves, rewards, [&](Index k) {
+      return Ordered ? order_->steps[p * band_.count + k] : -band_.offsets[k];
+    });
+  }
+
+  // Without an Order, the states are to be read from the last down.
+  CCRN_INLINE void Read(Index state, V* choices) {
+    CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
+      choices[mode] = Ordered ? choices_[mode].rows()[state] : choices_[mode][state];
+    }
+  }
+
+  // Move k goes to moves[step(k)].
+  template <class Step>
+  CCRN_INLINE void Build(Index state, const V* choices, V* moves, V* rewards, Step step) {
+    const Index count = Lattice ? kLatticeMoves : band_.count, split = Lattice ? 3 : split_;
     const double* table = table_ + state * 2 * (count + 2);
     CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
-      const V yes = choices_[mode][state], no = 1.0 - yes;
+      const V yes = choices[mode], no = 1.0 - yes;
       const V chosen = weights_[mode] * yes, declined = weights_[mode] * no;
       variances_ |= BitsOf(yes * no + 0.0);
       for (Index k = mode ? split : 0; k < (mode ? count : split); ++k) {
-        const Index offset = L ? LatticeOffset(L, k, true) : band_.offsets[k];
-        moves[-offset] = chosen * table[2 * k] + declined * table[2 * k + 1];
+        moves[step(k)] = chosen * table[2 * k] + declined * table[2 * k + 1];
       }
       const double* reward = table + 2 * (count + mode);
       rewards[mode] = yes * reward[0] + no * reward[1];
@@ -49,6 +65,7 @@ class ControlledSource {
   const Band band_;
   const Index split_;
   const double* const table_;
+  const Order* const order_;
   BackwardReader<V> choices_[2];
   const V weights_[2];
   Bits<V> variances_ = {};
@@ -59,9 +76,10 @@ template <class V>
 CCRN_INLINE void PrefetchChoices(const Problem& problem, const Share& share, Index first) {
   if (first >= share.count) return;
   const Chains<V> chains(share, first);
+  const Index wanted = Min(problem.band.states, problem.order ? 1024 : kAhead);
   CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
     const LaneRows<V> rows(problem.operands[kChoices + mode], chains);
-    for (Index back = 1; back <= Min(problem.band.states, kAhead); back += 8) {
+    for (Index back = 1; back <= wanted; back += 8) {
       rows.Prefetch(problem.band.states - back);
     }
   }

@@ -1,7 +1,8 @@
 // GTH elimination of a band of any width, kPanel pivots a pass.
 //
-// Positions and sources are as in narrow.h. A pass finishes the pivot rows, then streams the rows
-// below them once: each value loaded and stored takes kPanel multiply-adds.
+// `source(p, moves, carried)` writes a row as in sources.h, with what it carries. A pass finishes
+// the pivot rows, then streams the rows below them once: each value loaded and stored takes kPanel
+// multiply-adds.
 #pragma once
 
 #include "restart.h"
@@ -13,11 +14,12 @@ template <class V>
 class WideBand {
  public:
   // WindowRows rows are enough to eliminate. With AllRows the factors stay: see factors.h.
-  WideBand(const Band& band, Index rows, void* scratch)
+  WideBand(const Band& band, const Order* order, Index rows, void* scratch)
       : states_(band.states),
         width_(band.width),
         length_(RowLength(band)),
         rows_(rows),
+        ends_(order ? order->ends : nullptr),
         data_(static_cast<V*>(scratch)) {}
 
   // Only the first `Carried` carried values are kept up to date.
@@ -26,8 +28,8 @@ class WideBand {
     Index loaded = 0;
     Row row = At(0), fresh = row;
     for (Index p = 0; p < states_; p += kPanel) {
-      const Index end = Min(p + kPanel + width_, states_);
-      for (; loaded < end + kPanel; ++loaded, fresh = Next(fresh)) Load(source, loaded, fresh);
+      const Index end = End(p);
+      for (; loaded < end + kPanel; ++loaded, fresh = Next(fresh)) Load(source, loaded, fresh, p);
 
       Panel panel;
       FinishPivots<0, Carried>(panel, row, p, end);
@@ -67,10 +69,21 @@ class WideBand {
     return {next == data_ + rows_ * length_ ? data_ : next, row.shift - 1};
   }
 
+  // Where the rows and columns of the panel from p on end.
+  CCRN_INLINE Index End(Index p) const {
+    return ends_ ? ends_[Min(p + kPanel, states_) - 1] : Min(p + kPanel + width_, states_);
+  }
+
   // Rows past the last state only leak, which keeps their pivots away from zero.
   template <class Source>
-  CCRN_INLINE void Load(Source& source, Index p, Row row) {
-    for (Index i = 0; i < length_; ++i) row.carried[i] = V{};
+  CCRN_INLINE void Load(Source& source, Index p, Row row, Index panel) {
+    // No pass from this panel on looks further than this, but a substitution would.
+    const bool kept = rows_ > states_;
+    V* first = kept ? row.carried + kCarried : &row[panel];
+    V* last = kept ? row.carried + length_
+                   : &row[Min(End(p - p % kPanel) + kPanel, p + width_ + 2 * kPanel)];
+    std::memset(first, 0, sizeof(V) * (last - first));
+    CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) row.carried[e] = V{};
     if (p < states_) {
       source(p, &row[p], row.carried);
     } else {
@@ -141,6 +154,7 @@ class WideBand {
   }
 
   Index states_, width_, length_, rows_;
+  const Index* ends_;
   V* data_;
 };
 

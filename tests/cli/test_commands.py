@@ -32,6 +32,12 @@ def test_the_main_job(run):
     assert image.imread("region.png").std() > 0.05
 
 
+def test_new_columns_follow_the_released_ones(run):
+    run("optimize -M 1 -N 1 --lambda-p 0.2 --method grid -o best.csv")
+    assert list(rows("best.csv")[0])[-8:] == "evaluated complete i j a b solved ruled_out".split()  # noqa: SIM905
+    assert run("evaluate -M 1 -N 1 --lambda-p 0.2 --policy best.csv").status == 0
+
+
 def test_every_format_holds_the_same_numbers(run):
     command = "region -M 1,Inf -N 2 --delta 0.1,0.5 --lambda_p 0:0.2:0.6 --f_pd 0.25"
     document = run(f"{command} --json -o sweep.json --plot sweep.pdf").json()

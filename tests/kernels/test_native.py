@@ -1,7 +1,9 @@
 """Each instruction set and each path through the C++ kernel, and what happens without it."""
 
 import concurrent.futures
+import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -37,6 +39,20 @@ def problem(size, width, batch, lattice=False):
     return chain, tuple(rng.random((2, batch, size))), tuple(rng.uniform(0.2, 1, (2, batch)))
 
 
+def plainly(chain, choices, weights):
+    """The mean rewards, π and the diagonals."""
+    mode = (np.array(chain.offsets) < 0).astype(int)
+    yes = np.stack(choices, 1)[:, [*mode, 0, 1]]
+    rows = yes * chain.table[..., 0].T + (1 - yes) * chain.table[..., 1].T
+    diagonals = rows[:, :-2] * np.stack(weights, 1)[:, mode, None]
+    matrices = sum(
+        diagonals[:, k, :, None] * np.eye(len(chain.table), k=offset)
+        for k, offset in enumerate(chain.offsets)
+    )
+    pi = np.array([dense.long_run(moves) for moves in matrices])
+    return np.einsum("bs,brs->rb", pi, rows[:, -2:]), pi, diagonals
+
+
 @pytest.mark.parametrize("width", [1, 2, 3, 4, 5, 6, 7, 8, 12, 33])
 def test_every_width_and_odd_batch(instruction_set, width):
     cases = [(width + 1, 1, False), (3 * width + 2, 3, False), (2 * width + 9, 19, False)]
@@ -44,20 +60,47 @@ def test_every_width_and_odd_batch(instruction_set, width):
         cases += [(rows * (width - 1), 11, lattice) for rows in (2, 7) for lattice in (False, True)]
     for size, batch, lattice in cases:
         chain, choices, weights = problem(size, width, batch, lattice)
-        mode = (np.array(chain.offsets) < 0).astype(int)
-        yes = np.stack(choices, 1)[:, [*mode, 0, 1]]
-        rows = yes * chain.table[..., 0].T + (1 - yes) * chain.table[..., 1].T
-        diagonals = rows[:, :-2] * np.stack(weights, 1)[:, mode, None]
-        matrices = sum(
-            diagonals[:, k, :, None] * np.eye(size, k=offset)
-            for k, offset in enumerate(chain.offsets)
-        )
-        pi = np.array([dense.long_run(moves) for moves in matrices])
+        expected, pi, diagonals = plainly(chain, choices, weights)
         active = np.arange(batch) % 5 != 4
-        expected = np.einsum("bs,brs->rb", pi, rows[:, -2:]) * active
-        assert_close(chain.averages(choices, weights, active), expected, 1e-13)
+        assert_close(chain.averages(choices, weights, active), expected * active, 1e-13)
         if width in (2, 12) and batch == 19:
             assert_close(stationary(diagonals, chain.offsets), pi, 1e-13)
+
+
+@pytest.mark.parametrize(("width", "levels"), [(2, 9), (4, 3), (6, 4), (9, 8), (12, 5)])
+def test_gradients_at_every_kind_of_width(instruction_set, x64, width, levels):
+    """The last two are eliminated in another order."""
+    size = levels * max(width - 1, 2)
+    chain, choices, weights = problem(size, width, 67, lattice=width > 2)
+    choices = tuple(np.where(np.arange(67)[:, None] % 2, x.round(), x) for x in choices)
+    along = np.random.default_rng(0).normal(size=(2, 67, size + 1))
+
+    def means(x):
+        varied = [
+            choice + x[:, None] * each[:, 1:] for choice, each in zip(choices, along, strict=True)
+        ]
+        return varied, [
+            weight + x * each[:, 0] for weight, each in zip(weights, along, strict=True)
+        ]
+
+    def total(x):
+        first, second = chain.averages(*means(x), np.True_)
+        return first - 2 * second
+
+    expected = plainly(chain, *means(np.full(67, 1e-30j)))[0].T @ [1, -2]
+    actual, pull_back = jax.vjp(total, np.zeros(67))
+    assert_close(actual, expected.real, 1e-13)
+    assert_close(pull_back(np.ones(67))[0], expected.imag / 1e-30, 1e-11)
+
+
+def test_another_order_keeps_the_start_of_a_reducible_chain(instruction_set):
+    chain, choices, weights = problem(64, 9, 64, lattice=True)
+    table = chain.table.copy()
+    table[[5, 27, 58], :-2, 0] = 0  # these states trap a chain that takes both choices there
+    choices = tuple(np.where(np.arange(64) % 3 == 1, x, x.round()) for x in choices)
+    chain = dataclasses.replace(chain, table=table)
+    expected = plainly(chain, choices, weights)[0]
+    assert_close(chain.averages(choices, weights, np.True_), expected, 1e-12)
 
 
 def test_concurrent_calls_on_many_threads(instruction_set):

@@ -29,6 +29,7 @@ def test_format_1_resumes_where_it_stopped(path):
     assert 1000 < saved < seen[0]
     for result in (resumed, search(path)):
         assert result.evaluated == whole.evaluated
+        assert result.solved is result.ruled_out is None
         np.testing.assert_array_equal(result.policy.a, whole.policy.a)
         np.testing.assert_array_equal(result.policy.b, whole.policy.b)
 

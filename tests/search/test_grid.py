@@ -8,9 +8,9 @@ from hypothesis import given
 
 import ccrn_jax as ccrn
 from ccrn_jax.runtime import devices
-from ccrn_jax.search import scan
+from ccrn_jax.search import scan, screen
 from ccrn_jax.search.numbering import Numbering
-from samples import assert_close, named, networks, reference
+from samples import assert_close, inner, named, networks, random_policy, reference, seeds
 
 
 def every_policy(net, family, levels):
@@ -65,6 +65,41 @@ def test_screening_loses_nothing(net):
     np.testing.assert_array_equal(best.stable, every.stable.any(0))
 
 
+@pytest.mark.parametrize("count", [1, 6])
+def test_screening_loses_nothing_among_narrow_humps(count):
+    """Threshold policies on a long relay switch h sharply. Short spans keep the screen at work."""
+    net = ccrn.Network(0, 150, f_pd=0.1, f_ps=0.9, delta=0.9)
+    loads = np.array([0.05, 0.08, 0.12, 0.2, 0.3, 0.4])[:count]
+    best = ccrn.optimize(net, loads, ccrn.Grid(family="threshold", chunk_size=64))
+    numbering = Numbering.of(net, "threshold", 2)
+    every = numbering.decode(net, np.arange(float(numbering.count))[:, None], None)
+    assert_close(best.mu_s, ccrn.evaluate(net, every, loads).mu_s.max(0), 2e-11)
+
+
+@given(networks(M=(0, 2, math.inf), N=(3,), each=inner), seeds)
+def test_the_screen_passes_every_root_in_a_window(net, seed):
+    policy, rng = random_policy(seed, net, (200,), pure=0.7), np.random.default_rng(seed)
+    for count in (1, 4):
+        loads = net.f_pd * rng.uniform(0.5, 1.1, count)
+        point = ccrn.evaluate(net, policy, loads[:, None])
+        needed = np.quantile(point.mu_s, 0.9, axis=1)
+        plan = screen.plan(net, loads, needed)
+        with jax.enable_x64():
+            passed = SURVIVORS(net, plan, policy, loads, np.ones(200, bool))
+        assert (np.asarray(passed) >= (point.stable & (point.mu_s >= needed[:, None]))).all()
+
+
+SURVIVORS = jax.jit(screen.survivors)
+
+
+def test_a_result_says_how_many_were_solved():
+    net, loads = ccrn.Network(1, 2), [0, 0.05, 0.2, 0.25, 0.3, 0.33, 0.9]
+    best = ccrn.optimize(net, loads, ccrn.Grid(3))
+    assert best.solved + best.ruled_out == best.evaluated == 3**8
+    assert 0 < best.solved < best.ruled_out
+    assert ccrn.optimize(net, loads).solved is None
+
+
 @pytest.mark.parametrize(
     ("M", "N", "family", "model"),
     [
@@ -78,6 +113,7 @@ def test_other_families_and_systems(M, N, family, model):
     net, loads = ccrn.Network(M, N), [0.1, 0.25, 0.33]
     best = ccrn.optimize(net, loads, ccrn.Grid(4, family), model)
     assert_close(best.mu_s, brute_force(net, family, 4, loads, model).mu_s.max(0), 2e-11)
+    assert (best.ruled_out == 0) == (model == "coupled")
 
 
 def test_ties_fall_the_same_way_at_any_chunk_size():
