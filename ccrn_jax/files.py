@@ -6,8 +6,13 @@ import shutil
 from pathlib import Path
 
 from ccrn_jax import checks
+from ccrn_jax.version import __version__
 
-FORMAT = 1  # of JSON results and checkpoints
+FORMAT = 1  # of results and checkpoints
+
+
+def header(kind: str) -> dict[str, object]:
+    return {"format": FORMAT, "kind": kind, "version": __version__}
 
 
 def check_writable(argument: str, path: Path) -> None:

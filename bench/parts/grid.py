@@ -8,8 +8,8 @@ from measure import afresh, agree, table, timed
 from peers import algorithm_1
 
 NET, POLICIES = ccrn.Network(3, 3), 2**24
-# At the first a policy near the peak of G soon rules out the rest. At the second none can.
-LOADS = 0.25, 0.3
+# At the first load every policy needs a solve. At the others a bound soon rules out the rest.
+LOADS = 0.14, 0.23, 0.3
 SOLVES_A_ROOT = 7
 
 
@@ -20,34 +20,33 @@ def run() -> None:
     printed = _algorithm_1_rate()
     runs = {f"lambda_p = {load}": afresh(_search, [load]) for load in LOADS}
     runs["50 loads"] = afresh(_search, None)
-    rows = [[name, *seconds, POLICIES / seconds[0], peak] for name, (seconds, peak) in runs.items()]
+    rows = [[name, *found, POLICIES / found[0], peak] for name, (found, peak) in runs.items()]
     table(
-        ["16,777,216 policies", "first call, s", "later call, s", "policies a second", "peak MB"],
+        ["16,777,216 policies", "first call, s", "later call, s", "solved", "a second", "peak MB"],
         [
             *rows,
-            ["fastest peer's solve rate / 7", POLICIES / peer, "", peer, ""],
-            ["Algorithm 1, from a sample", POLICIES / printed, "", printed, ""],
+            ["fastest peer's solve rate / 7", POLICIES / peer, "", "", peer, ""],
+            ["Algorithm 1, from a sample", POLICIES / printed, "", "", printed, ""],
         ],
     )
-    *singles, many = (seconds[0] for seconds, _ in runs.values())
+    *singles, _ = (seconds[0] for seconds, _ in runs.values())
     table(
         ["ratio, first call included", *list(runs)[:-1]],
         [
             ["rate / (fastest peer / 7)", *(POLICIES / one / peer for one in singles)],
             ["rate / Algorithm 1", *(POLICIES / one / printed for one in singles)],
-            ["time for 50 loads / time for one", *(many / one for one in singles)],
         ],
     )
 
 
-def _search(loads: list[float] | None) -> list[float]:
+def _search(loads: list[float] | None) -> list:
     method, runs = ccrn.Grid(2), []
     for _ in range(2):
         best, seconds = timed(ccrn.region, NET, loads, method)
         agree(best.evaluated, POLICIES, 0)
         agree(best.gap, 0, 1e-3)
         runs.append(seconds)
-    return runs
+    return [*runs, best.solved]
 
 
 def _algorithm_1_rate() -> float:
@@ -57,6 +56,6 @@ def _algorithm_1_rate() -> float:
     )
     matrices = ccrn.transition_matrix(NET, policies, [[0], [1]]).swapaxes(0, 1)
     cases = list(zip(policies.a, policies.b, matrices, strict=True))
-    found, seconds = timed(lambda: [algorithm_1.mu_s(NET, a, b, P, LOADS[0]) for a, b, P in cases])
-    agree(ccrn.evaluate(NET, policies, LOADS[0]).mu_s, found, 2 * algorithm_1.STEP)
+    found, seconds = timed(lambda: [algorithm_1.mu_s(NET, a, b, P, LOADS[1]) for a, b, P in cases])
+    agree(ccrn.evaluate(NET, policies, LOADS[1]).mu_s, found, 2 * algorithm_1.STEP)
     return len(cases) / seconds

@@ -12,7 +12,7 @@ import ccrn_jax as ccrn
 from ccrn_jax.runtime import checkpoint, cluster
 from measure import afresh, agree, table, timed
 
-NET, LOAD = ccrn.Network(3, 3), 0.3  # a load at which every policy needs a solve
+NET, LOAD = ccrn.Network(3, 3), 0.14  # a load at which every policy needs a solve
 
 
 def run() -> None:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ccrn_jax import checks
-from ccrn_jax.analysis import batches, decoupled, models
+from ccrn_jax.analysis import batches, models
+from ccrn_jax.analysis.decoupled import Decoupled, rates
 from ccrn_jax.analysis.results import OperatingPoint, Rates
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, check_values, fitted
@@ -23,18 +24,16 @@ def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
     `rho` is the probability that the primary user is busy. An unbounded queue is no part of the
     state.
     """
-    policy, rho = _arguments(net, policy, "rho", rho)
+    policy, rho = _arguments(net, policy, "rho", rho, state_axes=2)
     check_values(policy)
-    shape = batches.batch_shape(policy, "rho", rho, states(net) ** 2)
-    return batches.run(decoupled.transition_matrix, net, policy, rho, shape, 8 * states(net) ** 2)
+    return batches.run(rates.transition_matrix, net, policy, rho, 8 * states(net) ** 2)
 
 
 def stationary(net: Network, policy: Policy, rho: Any) -> Any:
     """The long-run distribution of (battery, relay) from the empty state, (..., M + 1, N + 1)."""
-    policy, rho = _arguments(net, policy, "rho", rho)
+    policy, rho = _arguments(net, policy, "rho", rho, state_axes=1)
     check_values(policy)
-    shape = batches.batch_shape(policy, "rho", rho, states(net))
-    return batches.run(decoupled.stationary, net, policy, rho, shape, 10 * states(net))
+    return Decoupled().distribution(net, policy, rho)
 
 
 def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
@@ -44,12 +43,10 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     battery and 1 otherwise.
     """
     policy, rho = _arguments(net, policy, "rho", rho)
-    shape = batches.batch_shape(policy, "rho", rho)
-    footprint = models.Decoupled().footprint(net)
-    rates = batches.run(decoupled.service_rates, net, policy, rho, shape, footprint)
-    if not traced(rates) and math.isnan(np.sum(rates.mu_p) + np.sum(rates.mu_s)):
+    found = batches.run(rates.service_rates, net, policy, rho, rates.footprint(net))
+    if not traced(found) and math.isnan(np.sum(found.mu_p) + np.sum(found.mu_s)):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
-    return rates
+    return found
 
 
 def evaluate(
@@ -58,7 +55,7 @@ def evaluate(
     """The operating point of each policy under the primary load `lambda_p`.
 
     In the decoupled model ρ is the smallest root of ρ·μp(ρ) = λp. The coupled model solves the
-    protocol with the primary queue in its state, and adds `primary_delay`.
+    real protocol, with the primary queue in its state, and adds `primary_delay`.
 
     >>> import ccrn_jax as ccrn
     >>> point = ccrn.evaluate(ccrn.Network(M=3, N=3), ccrn.Policy(a=1, b=0), [0.28, 0.4])
@@ -68,14 +65,13 @@ def evaluate(
     chosen = models.choose(net, model)
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
     check_values(policy)
-    shape = batches.batch_shape(policy, "lambda_p", lambda_p)
-    point = batches.run(chosen.analysis, net, policy, lambda_p, shape, chosen.footprint(net))
-    if not traced(point) and math.isnan(np.sum(point.mu_s)):
-        raise ArithmeticError(f"the operating point of a policy on {net} could not be resolved")
-    return point
+    return chosen.evaluate(net, policy, lambda_p)
 
 
-def _arguments(net: Network, policy: Policy, name: str, values: Any) -> tuple[Policy, Any]:
+def _arguments(
+    net: Network, policy: Policy, name: str, values: Any, state_axes: int = 0
+) -> tuple[Policy, Any]:
     policy, values = fitted(net, policy), numbers(name, values)
     checks.probabilities(name, values)
+    batches.batch_shape(policy, name, values, states(net) ** state_axes)
     return policy, values

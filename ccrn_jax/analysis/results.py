@@ -1,9 +1,12 @@
 """What the analyses return. Every field has the shape of the batch."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
+
+from ccrn_kernels.dispatch import xp
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +40,6 @@ class OperatingPoint:
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:
     """Replaces the numbers of the unstable entries with the values that say so."""
-    xp = point.stable.__array_namespace__()
-    blanked = jax.tree.map(lambda x: xp.where(point.stable, x, xp.nan), point)
+    blanked = jax.tree.map(lambda x: xp.where(point.stable, x, math.nan), point)
     mu_s = xp.where(point.stable, point.mu_s, 0.0)
     return dataclasses.replace(blanked, stable=point.stable, mu_s=mu_s)

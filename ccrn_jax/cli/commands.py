@@ -1,13 +1,16 @@
-"""The commands and their flags. Each hands over to `actions`, which is what imports JAX."""
+"""The commands and their flags. What each does has its name in `actions`, which imports JAX."""
 
+import importlib
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated
 
 import typer
 
-from ccrn_jax import __version__
 from ccrn_jax.cli import flags
-from ccrn_jax.cli.flags import Methods, Networks, Outputs, Policies, Runs, grouped
+from ccrn_jax.cli.flags import Methods, Networks, Outputs, Policies, Runs
+from ccrn_jax.version import __version__
 
 app = typer.Typer(
     add_completion=False,
@@ -17,6 +20,13 @@ app = typer.Typer(
         "token_normalize_func": lambda name: name.replace("_", "-"),  # the paper's --f_pd
     },
 )
+
+
+def _command(declaration: Callable[..., None]) -> Callable[..., None]:
+    def act(given: SimpleNamespace) -> None:
+        getattr(importlib.import_module("ccrn_jax.cli.actions"), declaration.__name__)(given)
+
+    return app.command()(flags.grouped(declaration, act))
 
 
 def _version(wanted: bool) -> None:
@@ -34,8 +44,7 @@ def _ccrn(
     """Stable throughput of a cooperative cognitive radio network that harvests energy."""
 
 
-@app.command()
-@grouped
+@_command
 def region(
     *,
     networks: Networks,
@@ -50,15 +59,9 @@ def region(
     plot: flags.Plot = None,
 ) -> None:
     """The stable throughput region: the best mu_s at each primary load."""
-    from ccrn_jax.cli import actions, inputs
-
-    problems = inputs.problems(networks, model, max_delay)
-    loads = inputs.loads_or_points(lambda_p, points)
-    actions.region(problems, loads, methods, runs, simulate, outputs, plot)
 
 
-@app.command()
-@grouped
+@_command
 def optimize(
     *,
     networks: Networks,
@@ -70,14 +73,9 @@ def optimize(
     plot: flags.Plot = None,
 ) -> None:
     """The best policy under a primary load."""
-    from ccrn_jax.cli import actions, inputs
-
-    problems = inputs.problems(networks, model, max_delay)
-    actions.optimize(problems, inputs.loads(lambda_p), methods, outputs, plot)
 
 
-@app.command()
-@grouped
+@_command
 def evaluate(
     *,
     networks: Networks,
@@ -87,13 +85,9 @@ def evaluate(
     outputs: Outputs,
 ) -> None:
     """The operating point of a given policy."""
-    from ccrn_jax.cli import actions, inputs
-
-    actions.evaluate(inputs.problems(networks, model), inputs.loads(lambda_p), policies, outputs)
 
 
-@app.command()
-@grouped
+@_command
 def compare(
     *,
     networks: Networks,
@@ -106,14 +100,9 @@ def compare(
     plot: flags.Plot = None,
 ) -> None:
     """Grid, gradient and exact on one network, side by side."""
-    from ccrn_jax.cli import actions, inputs
-
-    problems = inputs.problems(networks, model, max_delay)
-    actions.compare(problems, inputs.loads_or_points(lambda_p, points), levels, outputs, plot)
 
 
-@app.command()
-@grouped
+@_command
 def simulate(
     *,
     networks: Networks,
@@ -125,21 +114,14 @@ def simulate(
     outputs: Outputs,
 ) -> None:
     """The protocol itself, slot by slot, with standard errors."""
-    from ccrn_jax.cli import actions, inputs
-
-    options = inputs.numbers(lambda_s=lambda_s, **vars(runs), seed=seed)
-    actions.simulate(inputs.problems(networks), inputs.loads(lambda_p), policies, options, outputs)
 
 
-@app.command()
+@_command
 def figures(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
     format: Annotated[str, typer.Option(metavar="NAME", help="png, pdf or svg.")] = "png",
 ) -> None:
     """The paper's ten result figures, each with its CSV."""
-    from ccrn_jax.cli import actions
-
-    actions.figures(folder, format)
 
 
 @app.command()

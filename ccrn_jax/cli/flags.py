@@ -5,9 +5,12 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 import typer
+
+from ccrn_jax.model.parameters import FIELDS, SIZES
 
 
 def flag(argument: str) -> str:
@@ -29,16 +32,20 @@ _policy = functools.partial(_option, "Policy")
 _run = functools.partial(_option, "Simulation")
 _output = functools.partial(_option, "Output")
 Text = str | None
+File = Path | None
 
 
-@dataclasses.dataclass(frozen=True)
-class Networks:
-    M: Annotated[str, _network("SIZE", "Battery capacity: 0, 1, ... or inf.", "-M", "--M")]
-    N: Annotated[str, _network("SIZE", "Relay capacity: 0, 1, ... or inf.", "-N", "--N")]
-    f_pd: Annotated[Text, _network("P", "Primary to destination (0.3).", "--f-pd")] = None
-    f_ps: Annotated[Text, _network("P", "Primary to secondary (0.4).", "--f-ps")] = None
-    f_sd: Annotated[Text, _network("P", "Secondary to destination (0.8).", "--f-sd")] = None
-    delta: Annotated[Text, _network("P", "Energy arrival in a slot (0.5).", "--delta")] = None
+def _parameter(field: dataclasses.Field) -> tuple:
+    name, meaning = field.name, field.metadata["meaning"]
+    if name in SIZES:
+        option = _network("SIZE", f"{meaning}: 0, 1, ... or inf.", flag(name), f"--{name}")
+        return name, Annotated[str, option]
+    return name, Annotated[Text, _network("P", f"{meaning} ({field.default}).", flag(name))], None
+
+
+Networks: Any = dataclasses.make_dataclass(
+    "Networks", map(_parameter, FIELDS.values()), frozen=True
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +63,7 @@ class Methods:
     energy_limited: Annotated[
         bool, _method(None, "lp, M = inf: keep the battery emptying.", "--energy-limited")
     ] = False
-    checkpoint: Annotated[Path | None, _long("FILE", "Save progress here, and resume from it.")] = (
-        None
-    )
+    checkpoint: Annotated[File, _long("FILE", "Save progress here, and resume from it.")] = None
     time_limit: Annotated[Text, _long("SECONDS", "Then return the best so far.")] = None
     within: Annotated[Text, _long("GAP", "Stop once this close to the exact optimum.")] = None
     workers: Annotated[Text, _long("K", "Start this many local Dask workers.")] = None
@@ -69,7 +74,7 @@ class Methods:
 @dataclasses.dataclass(frozen=True)
 class Policies:
     policy: Annotated[
-        Path | None, _policy("FILE", "A saved result, JSON, .mat, or a table of i, j, a, b.")
+        File, _policy("FILE", "A saved result, JSON, .mat, or a table of i, j, a, b.")
     ] = None
     a: Annotated[Text, _policy("P", "Admit an overheard packet, in every state.", "-a")] = None
     b: Annotated[Text, _policy("P", "Send an own packet, in every state.", "-b")] = None
@@ -84,9 +89,9 @@ class Runs:
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
-    output: Annotated[
-        Path | None, _output("FILE", "Save as .csv, .json or .mat.", "-o", "--output")
-    ] = None
+    output: Annotated[File, _output("FILE", "Save as .csv, .json or .mat.", "-o", "--output")] = (
+        None
+    )
     json: Annotated[bool, _output(None, "Print JSON in place of the table.", "--json")] = False
 
 
@@ -105,11 +110,11 @@ Levels = Annotated[Text, _method("D", "Of the full grid (as many as are quick)."
 SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary load (always has a packet).")]
 Seed = Annotated[Text, _run("K", "Of the random numbers (0).")]
 Simulate = Annotated[bool, _run(None, "Add simulated points.", "--simulate")]
-Plot = Annotated[Path | None, _output("FILE", "Draw as .png, .pdf or .svg.")]
+Plot = Annotated[File, _output("FILE", "Draw as .png, .pdf or .svg.")]
 Json = Annotated[bool, _output(None, "Print JSON.", "--json")]
 
 
-def grouped(command: Callable[..., None]) -> Callable[..., None]:
+def grouped(command: Callable[..., None], act: Callable[..., None]) -> Callable[..., None]:
     """Shows Typer the fields of each parameter that is a group, and builds the group from them."""
     own = inspect.signature(command).parameters
     groups: dict[str, Any] = {
@@ -120,7 +125,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     def call(**given: Any) -> None:
         for name, group in groups.items():
             given[name] = group(*(given.pop(field.name) for field in dataclasses.fields(group)))
-        command(**given)
+        act(SimpleNamespace(**given))
 
     flat = [
         each.replace(kind=inspect.Parameter.KEYWORD_ONLY)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.cli import flags, values
 from ccrn_jax.model.network import Network
+from ccrn_jax.model.parameters import SIZES
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.search.api import default_method
 from ccrn_jax.search.method import Method
 
 MAX_SWEEP = 200
@@ -20,7 +23,7 @@ _METHODS = {"exact": "Exact", "grid": "Grid", "gradient": "Gradient", "lp": "Lin
 _NOT_NUMBERS = ("family", "energy_limited", "checkpoint", "scheduler")
 
 
-class Problem(NamedTuple):
+class Question(NamedTuple):
     """One case of a sweep."""
 
     net: Network
@@ -28,23 +31,21 @@ class Problem(NamedTuple):
     max_delay: float | None
 
 
-def problems(
-    networks: flags.Networks, model: str = "decoupled", max_delay: str | None = None
-) -> list[Problem]:
-    """Every combination. Beside the coupled model, the decoupled one goes without the bound."""
+def questions(given: SimpleNamespace) -> list[Question]:
+    """Every combination. Beside a model with a delay, one with none goes without the bound."""
+    model, max_delay = getattr(given, "model", models.DEFAULT), getattr(given, "max_delay", None)
     lists = {
-        name: list(dict.fromkeys((values.several if name in "MN" else values.reals)(name, text)))
-        for name, text in vars(networks).items()
+        name: list(dict.fromkeys((values.several if name in SIZES else values.reals)(name, text)))
+        for name, text in vars(given.networks).items()
         if text is not None
     }
     names = list(dict.fromkeys(name.strip().lower() for name in model.split(",")))
     bounds: list[Any] = (
         [None] if max_delay is None else values.reals("max_delay", max_delay, math.inf)
     )
+    bounded = [name for name in names if models.named(name).has_delay] or names
     settings = [
-        (name, bound)
-        for name in names
-        for bound in (bounds if name == "coupled" or "coupled" not in names else [None])
+        (name, bound) for name in names for bound in (bounds if name in bounded else [None])
     ]
     if (count := math.prod(map(len, lists.values())) * len(settings)) > MAX_SWEEP:
         longest = max(lists | {"max_delay": bounds}, key=lambda name: len(lists.get(name, bounds)))
@@ -55,9 +56,9 @@ def problems(
         Network(**dict(zip(lists, each, strict=True)))
         for each in itertools.product(*lists.values())
     ]
-    found = [Problem(net, *setting) for net in nets for setting in settings]
-    for problem in found:
-        models.choose(*problem)
+    found = [Question(net, *setting) for net in nets for setting in settings]
+    for question in found:
+        models.choose(*question)
     return found
 
 
@@ -68,7 +69,8 @@ def loads(text: str) -> np.ndarray:
     return found
 
 
-def loads_or_points(text: str | None, points: str | None) -> dict[str, Any]:
+def loads_or_points(given: SimpleNamespace) -> dict[str, Any]:
+    text, points = given.lambda_p, getattr(given, "points", None)
     if text is not None and points is not None:
         raise checks.BadValue("points", "cannot go with --lambda-p, which lists the loads itself")
     return numbers(points=points) if text is None else {"lambda_p": loads(text)}
@@ -82,7 +84,8 @@ def numbers(**texts: str | None) -> dict[str, Any]:
 def method(methods: flags.Methods, model: str, seed_has_other_use: bool = False) -> Method:
     """A flag that the method would ignore is a mistake, and is refused."""
     given = {name: v for name, v in vars(methods).items() if v is not None and v is not False}
-    name = given.pop("method", "gradient" if model == "coupled" else "exact").lower()
+    default = None if "method" in given else default_method(models.named(model))._name
+    name = given.pop("method", default).lower()
     checks.one_of("method", name, _METHODS)
     if seed_has_other_use and name != "gradient":
         given.pop("seed", None)

@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 
-from ccrn_jax import __version__
+from ccrn_jax.version import __version__
 from ccrn_kernels import backend, native
+
+_LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "optax"
 
 
 def facts() -> dict[str, Any]:
@@ -20,14 +22,8 @@ def facts() -> dict[str, Any]:
     return {
         "version": __version__,
         "python": platform.python_version(),
-        **{
-            each: importlib.metadata.version(each)
-            for each in ("jax", "jaxlib", "numpy", "scipy", "optax")
-        },
-        "devices": [
-            f"{device.platform}:{device.id} ({device.device_kind})"
-            for device in jax.local_devices()
-        ],
+        **{library: importlib.metadata.version(library) for library in _LIBRARIES},
+        "devices": [f"{d.platform}:{d.id} ({d.device_kind})" for d in jax.local_devices()],
         "cores": native.cores(),
         "backend": name,
         "backend_reason": reason or None,

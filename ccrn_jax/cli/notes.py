@@ -1,12 +1,12 @@
 """What a user should know before trusting a result. Each note is one line, and is given once."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ccrn_jax.analysis import models
 from ccrn_jax.cli.terminal import note
-from ccrn_jax.report.cases import Case
+from ccrn_jax.formats.cases import Case
 from ccrn_kernels.backend import cpu_backend
 
 _UNFINISHED = {
@@ -25,12 +25,9 @@ def on_results(cases: Sequence[Case]) -> None:
 
 def _about(case: Case) -> Iterator[str]:
     net, labels, columns = case.network, case.labels, case.columns
-    beyond = (columns["lambda_p"] >= net.f_pd) & (columns["lambda_p"] > 0) & columns["stable"]
-    if labels.get("model") == "decoupled" and net.N < math.inf and np.any(beyond):
-        yield (
-            "at lambda_p >= f_pd only the paper's decoupled model is stable: the real protocol "
-            "with a finite relay is not (see --model coupled)"
-        )
+    stable_loads = columns["lambda_p"][columns["stable"]]
+    if "model" in labels and (caveat := models.named(labels["model"]).caveat(net, stable_loads)):
+        yield caveat
     if not case.summary.get("complete", True):
         yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")
     if not np.all(columns.get("delay_met", True)):

@@ -8,8 +8,9 @@ from typing import Any
 
 from ccrn_jax import checks, files
 from ccrn_jax.cli import flags
-from ccrn_jax.report import export, tables
-from ccrn_jax.report.cases import Case
+from ccrn_jax.formats import export
+from ccrn_jax.formats.cases import Case
+from ccrn_jax.report import tables
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 

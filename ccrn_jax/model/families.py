@@ -7,6 +7,7 @@ import numpy as np
 
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, free_entries, unchecked
+from ccrn_kernels.dispatch import xp
 
 CONTINUOUS = ("full", "identical", "battery", "relay")
 FAMILIES = (*CONTINUOUS, "threshold")
@@ -52,9 +53,8 @@ def threshold_policy(net: Network, admit: Any, relay: Any) -> Policy:
     Rule 0 is never. The others admit when the battery is at least some level and the relay is below
     some length, and relay when both are at least some level. Rule 1 is always.
     """
-    xp = admit.__array_namespace__()
     rows, columns = net.shape
-    i, j = xp.arange(rows)[:, None], xp.arange(columns)
+    i, j = np.arange(rows)[:, None], np.arange(columns)
     room, backlog = (free[0] for free in free_entries(net))
 
     def applies(rule: Any, depth: Any) -> Any:

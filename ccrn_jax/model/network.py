@@ -5,15 +5,15 @@ import math
 
 from ccrn_jax import checks
 from ccrn_jax.model import pytree
+from ccrn_jax.model.parameters import PROBABILITIES, SIZES, Parameters
 from ccrn_kernels.precision import traced
 
 MAX_STATES = 1_000_000
 MAX_BAND = 65_000_000  # states × half-width, which sets the memory of one solve: M = N = 400
-PROBABILITIES = ("f_pd", "f_ps", "f_sd", "delta")
 
 
 @dataclasses.dataclass(frozen=True)
-class Network:
+class Network(Parameters):
     """A primary user, and a secondary user that harvests energy and relays for it.
 
     Args:
@@ -25,27 +25,19 @@ class Network:
         delta: the probability that a quantum of energy arrives in a slot.
     """
 
-    M: float
-    N: float
-    f_pd: float = 0.3
-    f_ps: float = 0.4
-    f_sd: float = 0.8
-    delta: float = 0.5
-
     def __post_init__(self) -> None:
-        for name in ("M", "N"):
+        for name in SIZES:
             size = getattr(self, name)
-            unbounded = checks.is_real(size) and size == math.inf
-            size = (
-                math.inf if unbounded else checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
-            )
-            object.__setattr__(self, name, size)
+            if checks.is_real(size) and size == math.inf:
+                vars(self)[name] = math.inf
+            else:
+                vars(self)[name] = checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
         for name in PROBABILITIES:
             if traced(value := getattr(self, name)):
                 continue
             if not (checks.is_real(value) and 0 <= value <= 1):
                 raise checks.BadValue(name, f"must be a number from 0 to 1; got {value!r}")
-            object.__setattr__(self, name, float(value))
+            vars(self)[name] = float(value)
         if states(self) > MAX_STATES or states(self) * band_width(self) > MAX_BAND:
             raise checks.BadValue(
                 "M",
@@ -60,7 +52,7 @@ class Network:
         return rows, columns
 
 
-pytree.register(Network, static=("M", "N"))
+pytree.register(Network, static=SIZES)
 
 
 def described(net: Network) -> dict[str, float | str]:

@@ -84,5 +84,5 @@ def written_out(net: Network, policy: Policy) -> Policy:
     return unchecked(np.where(room, policy.a, 0.0), np.where(backlog, policy.b, 1.0))
 
 
-GREEDY = Policy(a=1.0, b=0.0)  # carries the most primary traffic at any ρ
+GREEDY = Policy(a=[[1.0]], b=[[0.0]])  # carries the most primary traffic at any ρ
 _STRUCTURE: Any = jax.tree.structure(GREEDY)

@@ -5,45 +5,35 @@ they can only shrink, and `b` does. An unbounded queue is no part of the state: 
 1, and it never refuses or runs out.
 """
 
-import functools
 import math
-from types import ModuleType
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ccrn_jax.model.network import Network, overheard, states
 from ccrn_jax.model.policy import Policy
-from ccrn_kernels.controlled import ControlledChain, Pair, capped_weights
+from ccrn_kernels.dispatch import remembered, xp
+from ccrn_kernels.two_mode_chain import Pair, TwoModeChain, capped_weights
 
 
-def chain(net: Network, xp: ModuleType = jnp) -> ControlledChain:
-    """The six moves of each state under each choice, and two rewards, in JAX or NumPy arrays.
+@remembered
+def chain(net: Network) -> TwoModeChain:
+    """The six moves of each state under each choice, and two rewards.
 
     The rewards are the probabilities that a busy slot admits a packet, and that an idle slot
     delivers one of the secondary user's own.
     """
-    return _numpy_chain(net) if xp is np else _chain(net, xp)
-
-
-@functools.lru_cache(maxsize=2)
-def _numpy_chain(net: Network) -> ControlledChain:
-    return _chain(net, np)
-
-
-def _chain(net: Network, xp: ModuleType) -> ControlledChain:
-    i, j = queue_lengths(net, xp)
+    i, j = queue_lengths(net)
     relay_is_state = net.N < math.inf
-    stored = charge(net, xp)
+    stored = charge(net)
     fresh, drained = (1.0, 0.0 * i) if net.M == math.inf else (net.delta, (1 - net.delta) * (i > 0))
     admitted = overheard(net) * (j < net.N)
     relayed = net.f_sd * (j > 0)
     own = net.f_sd * (fresh + drained)
-    never = xp.zeros(states(net))
+    never = np.zeros(states(net))
 
-    def moves(battery_moves: Array, battery_stays: Array | float, relay_moves: Array) -> Array:
+    def moves(battery_moves: Any, battery_stays: Any, relay_moves: Any) -> Array:
         """The relay alone, the battery alone, and both."""
         p = relay_moves * relay_is_state
         return xp.stack([battery_stays * p, battery_moves * (1 - p), battery_moves * p])
@@ -53,12 +43,12 @@ def _chain(net: Network, xp: ModuleType) -> ControlledChain:
     nothing_to_relay = (j == 0) & relay_is_state
     rewards = xp.stack([xp.stack([admitted, own]), xp.stack([never, own * nothing_to_relay])])
     relay, battery = strides(net)
-    return ControlledChain.of(busy, idle, (relay, battery, relay + battery), rewards)
+    return TwoModeChain.of(busy, idle, (relay, battery, relay + battery), rewards)
 
 
-def charge(net: Network, xp: ModuleType = jnp) -> Array:
+def charge(net: Network) -> Array:
     """The probability that a busy slot adds a quantum to the battery."""
-    return net.delta * ((queue_lengths(net, xp)[0] < net.M) & (net.M < math.inf))
+    return net.delta * ((queue_lengths(net)[0] < net.M) & (net.M < math.inf))
 
 
 def weights(net: Network, rho: Array) -> Pair:
@@ -80,9 +70,9 @@ def strides(net: Network) -> tuple[int, int]:
     return (rows, 1) if columns > rows else (1, columns)
 
 
-def queue_lengths(net: Network, xp: ModuleType = jnp) -> Pair:
+def queue_lengths(net: Network) -> Pair:
     """The battery and the relay of each state."""
-    i, j = xp.indices(net.shape)
+    i, j = np.indices(net.shape)
     return to_states(net, i), to_states(net, j)
 
 
@@ -93,7 +83,7 @@ def choices(net: Network, policy: Policy) -> Pair:
 
 def to_states(net: Network, grid: Any) -> Any:
     """From (..., M + 1, N + 1), or a shape that broadcasts to it, to (..., S)."""
-    grid = grid.__array_namespace__().broadcast_to(grid, grid.shape[:-2] + net.shape)
+    grid = xp.broadcast_to(grid, grid.shape[:-2] + net.shape)
     grid = grid.swapaxes(-1, -2) if net.shape[1] > net.shape[0] else grid
     return grid.reshape(*grid.shape[:-2], states(net))
 

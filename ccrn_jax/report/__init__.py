@@ -1,1 +1,1 @@
-"""Tables, files and plots."""
+"""What people look at: tables, plots and the paper's figures."""

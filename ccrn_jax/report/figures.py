@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from math import inf
 from pathlib import Path
 
+from ccrn_jax.formats import cases, export
 from ccrn_jax.model.network import Network
-from ccrn_jax.report import cases, export, plots
+from ccrn_jax.report import plots
 from ccrn_jax.search.api import region
 from ccrn_jax.search.grid import Grid
 from ccrn_jax.search.linear_program import LinearProgram

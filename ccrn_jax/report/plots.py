@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ccrn_jax import checks, files
-from ccrn_jax.analysis.api import stationary
+from ccrn_jax.analysis import models
+from ccrn_jax.formats.cases import varying
+from ccrn_jax.model.parameters import FIELDS
 from ccrn_jax.model.policy import free_entries
-from ccrn_jax.report.cases import varying
-from ccrn_jax.search import exact
-from ccrn_jax.search.api import LAST_LOAD
+from ccrn_jax.search.api import LAST_LOAD, optimize
+from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.results import Optimum, Region
 
 if TYPE_CHECKING:
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which readers with any colour vision tell apart. Dashes survive print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_SYMBOLS = {"f_pd": "f_{pd}", "f_ps": "f_{ps}", "f_sd": "f_{sd}", "delta": r"\delta"}
 _LOAD = r"primary load $\lambda_p$ (packets/slot)"
 _GAP_FLOOR = 1e-13
 
@@ -81,15 +81,15 @@ def regions_figure(regions: Sequence[Region], simulated: Sequence[tuple] = ()) -
 
 
 def policy_figure(best: Optimum) -> Figure:
-    """a, b and, in the decoupled model, π, for one load. The fixed entries are grey."""
+    """a, b and any π that the model gives, for one load. The fixed entries are grey."""
     net = best.network
     room, backlog = free_entries(net)
     panels = {
         "admission $a$": np.ma.masked_array(best.policy.a, ~room),
         "selection $b$ (own packet)": np.ma.masked_array(best.policy.b, ~backlog),
     }
-    if best.stable and best.model == "decoupled":
-        panels[r"stationary distribution $\pi$"] = stationary(net, best.policy, best.rho)
+    if best.stable and (distribution := models.named(best.model).distribution):
+        panels[r"stationary distribution $\pi$"] = distribution(net, best.policy, best.rho)
     figure = new_figure(len(panels))
     for k, (title, values) in enumerate(panels.items()):
         ax = figure.add_subplot(1, len(panels), k + 1, facecolor="0.85", title=title)
@@ -111,7 +111,7 @@ def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
     figure = new_figure(3)
     left, middle, right = figure.subplots(1, 3)
     plot_regions(regions, left, list(parts))
-    known = regions[0].model == "decoupled"
+    known = models.named(regions[0].model).optimum
     best = np.max([r.mu_s + (np.nan_to_num(r.gap) if known else 0) for r in regions], axis=0)
     for k, part in enumerate(parts.values()):
         style = _style(k) | {"marker": "osD^v"[k % 5], "ms": 4, "mfc": "none"}
@@ -132,9 +132,8 @@ def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
 
 def shared_title(results: Sequence[Optimum]) -> str:
     asked = [_asked(result) for result in results]
-    hidden = {*varying(asked), "method", *(["model"] if asked[0]["model"] == "decoupled" else [])}
-    shown = {name: value for name, value in asked[0].items() if name not in hidden}
-    return _written(shown)
+    hidden = [*varying(asked), "method"] + ["model"] * (asked[0]["model"] == models.DEFAULT)
+    return _written({name: value for name, value in asked[0].items() if name not in hidden})
 
 
 def _outline(region: Region) -> tuple[np.ndarray, np.ndarray]:
@@ -144,10 +143,10 @@ def _outline(region: Region) -> tuple[np.ndarray, np.ndarray]:
     loads, mu_s = region.lambda_p[order], region.mu_s[order]
     if not len(loads) or region.lambda_p.max() < region.lambda_p_max - 1e-6:
         return loads, mu_s
-    if isinstance(region.method, exact.Exact) and loads[-1] < region.lambda_p_max - 1e-6:
+    if isinstance(region.method, Exact) and loads[-1] < region.lambda_p_max - 1e-6:
         corner = np.array([region.lambda_p_max * LAST_LOAD])
         loads = np.append(loads, corner)
-        mu_s = np.append(mu_s, exact.solve(region.network, corner).point.mu_s)
+        mu_s = np.append(mu_s, optimize(region.network, corner, region.method, region.model).mu_s)
     return np.append(loads, loads[-1]), np.append(mu_s, 0.0)
 
 
@@ -168,11 +167,9 @@ def _written(values: Mapping[str, Any]) -> str:
         if isinstance(value, str):
             return value
         number = r"\infty" if value == math.inf else f"{value:g}"
-        return (
-            rf"delay $\leq {number}$"
-            if name == "max_delay"
-            else f"${_SYMBOLS.get(name, name)} = {number}$"
-        )
+        if name == "max_delay":
+            return rf"delay $\leq {number}$"
+        return f"${FIELDS[name].metadata['symbol']} = {number}$"
 
     return ", ".join(one(name, value) for name, value in values.items() if value is not None)
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ccrn_jax.model.network import PROBABILITIES
+from ccrn_jax.formats.cases import Case, tidy, varying
+from ccrn_jax.model.parameters import FIELDS
 from ccrn_jax.model.policy import free_entries
-from ccrn_jax.report.cases import Case, tidy, varying
 
-_SWEPT = ("M", "N", *PROBABILITIES, "max_delay")
+_SWEPT = (*FIELDS, "max_delay")
 _SETTINGS = {*_SWEPT, "time_limit", "within", "tolerance", "lambda_s"}
 _WIDEST_POLICY = 12
 

@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ccrn_jax import __version__, checks, files
-from ccrn_jax.runtime.sweep import Best, State
+from ccrn_jax import checks, files
+from ccrn_jax.runtime.spans import Best, State
 
 _MAX_BYTES = 4 << 20
 
@@ -40,8 +40,8 @@ class Checkpoint:
             warnings.warn(message, stacklevel=1)
 
     def _write(self, state: State) -> None:
-        header = {"format": files.FORMAT, "kind": "checkpoint", "version": __version__}
-        document = header | self.search | {"evaluated": state.done} | state.best._asdict()
+        progress = {"evaluated": state.done} | state.best._asdict()
+        document = files.header("checkpoint") | self.search | progress
         text = json.dumps(document | {"sha256": _checksum(document)}, allow_nan=False)
         files.replace(self.path, f"{text}\n".encode())
 

@@ -7,30 +7,27 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Any
 
-from ccrn_jax import __version__, checks
+from ccrn_jax import checks
+from ccrn_jax.version import __version__
 
 _CONNECT_SECONDS = 10
 
 
-class Pool(Protocol):
+class Pool:
+    """This process."""
+
     def capacity(self) -> int:
         """How many tasks may be in flight."""
-
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-        """Starts a task, and returns a function that waits for its result."""
-
-
-class _Here:
-    def capacity(self) -> int:
         return 1
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        """Starts a task, and returns a function that waits for its result."""
         return functools.partial(function, *arguments)
 
 
-class _Dask:
+class _Dask(Pool):
     """The scheduler runs a lost worker's tasks again."""
 
     def __init__(self, client: Any) -> None:
@@ -67,7 +64,7 @@ def _same_version(version: str, function: Callable[..., Any], *arguments: Any) -
 @contextlib.contextmanager
 def pool(workers: int | None, scheduler: Any) -> Iterator[Pool]:
     if workers is None and scheduler is None:
-        yield _Here()
+        yield Pool()
         return
     argument = "workers" if workers else "scheduler"
     try:

@@ -1,6 +1,5 @@
 """The public searches: checks in front, a method behind, and the gap to the optimum added."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,9 +7,10 @@ import numpy as np
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
+from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import written_out
-from ccrn_jax.search import exact
+from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method, Problem, Progress
 from ccrn_jax.search.results import Optimum, Region
 from ccrn_kernels.precision import numbers, traced
@@ -40,33 +40,8 @@ def optimize(
         progress: called now and then with the work done, the work in all, and the best μs so far.
     """
     loads = _loads(lambda_p)
-    method, analysis = prepare(net, loads.size, method, model, max_delay)
-    problem = Problem(net, analysis, loads.ravel(), progress or _silent)
-    found = method._solve(problem)
-
-    gap = np.full(loads.size, np.nan)
-    if model == "decoupled":
-        best = found if isinstance(method, exact.Exact) else exact.solve(net, loads.ravel())
-        gap = np.where(best.converged, best.point.mu_s - found.point.mu_s, np.nan)
-    arrays = vars(found.point) | {
-        "gap": gap,
-        "delay_met": None if max_delay is None else found.point.stable,
-        "converged": found.converged,
-        "policy": written_out(net, found.policy),
-    }
-    return Optimum(
-        **jax.tree.map(lambda x: x.reshape(loads.shape + x.shape[1:])[()], arrays),
-        lambda_p=loads.copy()[()],
-        complete=bool(found.converged.all()),
-        evaluated=found.evaluated,
-        solved=found.solved,
-        ruled_out=None if found.solved is None else found.evaluated - found.solved,
-        history=None if found.history is None else found.history.reshape(-1, *loads.shape),
-        network=net,
-        method=method,
-        model=model,
-        max_delay=None if max_delay is None else float(max_delay),
-    )
+    method, chosen = prepare(net, loads.size, method, model, max_delay)
+    return Optimum(**_search(net, loads, method, chosen, progress))
 
 
 def region(
@@ -92,39 +67,70 @@ def region(
     loads = None if lambda_p is None else np.atleast_1d(_loads(lambda_p))
     if loads is not None and loads.ndim > 1:
         raise checks.BadValue("lambda_p", f"must be one row of loads; got shape {loads.shape}")
-    method, _ = prepare(net, points if loads is None else loads.size, method, model, max_delay)
+    method, chosen = prepare(net, points if loads is None else loads.size, method, model, max_delay)
 
-    highest = net.f_pd if model == "coupled" else method._lambda_p_max(net)
-    if highest is None:
-        highest = exact.lambda_p_max(net)
+    highest = method._lambda_p_max(net, chosen)
     if loads is None:
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
         loads = np.linspace(0, float(f"{highest * LAST_LOAD:.10g}"), points)
-    best = optimize(net, loads, method, model, max_delay=max_delay, progress=progress)
-    fields = {field.name: getattr(best, field.name) for field in dataclasses.fields(best)}
-    return Region(**fields, lambda_p_max=highest)
+    return Region(**_search(net, loads, method, chosen, progress), lambda_p_max=highest)
+
+
+def _search(
+    net: Network, loads: np.ndarray, method: Method, model: Model, progress: Progress | None
+) -> dict[str, Any]:
+    """The fields of an `Optimum`."""
+    problem = Problem(net, model, loads.ravel(), progress or (lambda *_: None))
+    found, gap = method._solve(problem), np.full(loads.size, np.nan)
+    if model.optimum:
+        best = found if isinstance(method, Exact) else Exact()._solve(problem)
+        gap = np.where(best.converged, best.point.mu_s - found.point.mu_s, np.nan)
+    max_delay = getattr(model, "max_delay", None)
+    arrays = vars(found.point) | {
+        "gap": gap,
+        "delay_met": None if max_delay is None else found.point.stable,
+        "converged": found.converged,
+        "policy": written_out(net, found.policy),
+    }
+    return dict(
+        **jax.tree.map(lambda x: x.reshape(loads.shape + x.shape[1:])[()], arrays),
+        lambda_p=loads.copy()[()],
+        complete=bool(found.converged.all()),
+        evaluated=found.evaluated,
+        solved=found.solved,
+        ruled_out=None if found.solved is None else found.evaluated - found.solved,
+        history=None if found.history is None else found.history.reshape(-1, *loads.shape),
+        network=net,
+        method=method,
+        model=model.name,
+        max_delay=max_delay,
+    )
 
 
 def prepare(
     net: Network, loads: int, method: Method | None, model: str, max_delay: float | None
-) -> tuple[Method, models.Model]:
+) -> tuple[Method, Model]:
     """The method and the model of a search, or the reason why it cannot run."""
-    analysis = models.choose(net, model, max_delay)
+    chosen = models.choose(net, model, max_delay)
     if traced(net):
         raise checks.BadValue("net", "cannot be traced in a search; differentiate `evaluate`")
     if loads * states(net) > MAX_POLICY_VALUES:
         most = MAX_POLICY_VALUES // states(net)
         raise checks.BadValue("points", f"is limited to {most:,} loads at this size; got {loads:,}")
-    if method is None and model == "coupled":
-        from ccrn_jax.search.gradient import Gradient  # optax is slow to import
-
-        method = Gradient()
-    method = exact.Exact() if method is None else method
+    method = default_method(chosen) if method is None else method
     if not isinstance(method, Method):
         allowed = "Exact(), Grid(), Gradient() or LinearProgram()"
         raise checks.BadValue("method", f"must be {allowed}; got {method!r:.60}")
-    method._check(net, analysis, loads)
-    return method, analysis
+    method._check(net, chosen, loads)
+    return method, chosen
+
+
+def default_method(model: Model) -> Method:
+    if model.optimum:
+        return Exact()
+    from ccrn_jax.search.gradient import Gradient  # optax is slow to import
+
+    return Gradient()
 
 
 def _loads(lambda_p: Any) -> np.ndarray:
@@ -135,7 +141,3 @@ def _loads(lambda_p: Any) -> np.ndarray:
         raise checks.BadValue("lambda_p", f"must hold 1 to {MAX_LOADS:,} loads; got {loads.size:,}")
     checks.probabilities("lambda_p", loads)
     return loads
-
-
-def _silent(done: int, total: int, mu_s: np.ndarray) -> None:
-    """The default `progress`."""

@@ -13,13 +13,12 @@ import scipy.optimize.elementwise  # noqa: F401  (now, so that no method is time
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.model.network import Network
-from ccrn_jax.search import scan
 from ccrn_jax.search.api import MAX_LOADS, prepare, region
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.gradient import Gradient
-from ccrn_jax.search.grid import Grid
+from ccrn_jax.search.grid import Grid, span_search
+from ccrn_jax.search.grid.numbering import Numbering
 from ccrn_jax.search.method import Method
-from ccrn_jax.search.numbering import Numbering
 from ccrn_jax.search.results import Region
 
 POINTS = 20
@@ -77,14 +76,14 @@ def compare(
 
 
 def contenders(net: Network, model: str, loads: int) -> dict[str, Method]:
-    each = scan.work(net, models.choose(net, model), loads)
+    each = span_search.work(net, chosen := models.choose(net, model), loads)
 
     def finest(family: str, *levels: int) -> Grid | None:
         quick = (n for n in levels if Numbering.of(net, family, n).count * each <= _GRID_WORK)
         return next((Grid(n, family) for n in quick), None)
 
     methods = {
-        "exact": Exact() if model == "decoupled" else None,
+        "exact": Exact() if chosen.optimum else None,
         "full grid": finest("full", 11, 5, 3, 2),
         "identical grid": finest("identical", 101, 21, 5) or Grid(2, "identical"),
         "gradient": Gradient(),
@@ -94,37 +93,37 @@ def contenders(net: Network, model: str, loads: int) -> dict[str, Method]:
 
 def _timed(*arguments: Any, **options: Any) -> Comparison:
     trace = []
-    with _compilations() as spans:
+    with _compilations() as intervals:
         began = time.time()
 
         def record(done: int, total: int, mu_s: np.ndarray) -> None:
-            trace.append((time.time() - began - _covered(spans), mu_s))
+            trace.append((time.time() - began - _covered(intervals), mu_s))
 
         result = region(*arguments, **options, progress=record)
         record(1, 1, result.mu_s)
     seconds, mu_s = map(np.array, zip(*trace, strict=True))
-    return Comparison(result, float(seconds[-1]), _covered(spans), seconds, mu_s)
+    return Comparison(result, float(seconds[-1]), _covered(intervals), seconds, mu_s)
 
 
 @contextlib.contextmanager
 def _compilations() -> Iterator[list[tuple[float, float]]]:
-    """Collects the spans of time in which JAX traces, lowers or compiles."""
-    spans = []
+    """Collects the intervals of time in which JAX traces, lowers or compiles."""
+    intervals = []
 
     def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
         if event.startswith("/jax/core/compile/"):
-            spans.append((start_time, end_time))
+            intervals.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
     try:
-        yield spans
+        yield intervals
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
 
 
-def _covered(spans: list[tuple[float, float]]) -> float:
+def _covered(intervals: list[tuple[float, float]]) -> float:
     """The length of their union: traces nest."""
     total, reached = 0.0, 0.0
-    for start, end in sorted(spans):
+    for start, end in sorted(intervals):
         total, reached = total + max(end - max(start, reached), 0), max(reached, end)
     return total

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ccrn_jax import checks
-from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.models import Model
+from ccrn_jax.analysis import models
+from ccrn_jax.analysis.model import Model
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
@@ -24,13 +24,6 @@ class Problem:
     model: Model
     lambda_p: np.ndarray  # (loads,)
     progress: Progress
-
-    def evaluate(self, policy: Policy) -> OperatingPoint:
-        """The operating points of NumPy policies whose last batch axis goes with the loads."""
-        shape = batches.batch_shape(policy, "lambda_p", self.lambda_p)
-        footprint = self.model.footprint(self.net)
-        point = batches.run(self.model.analysis, self.net, policy, self.lambda_p, shape, footprint)
-        return self.model.constrain(point)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,17 +50,15 @@ class Method(abc.ABC):
     def _check(self, net: Network, model: Model, loads: int) -> None:
         """Refuses, before any work, a problem that this method cannot serve."""
 
-    def _lambda_p_max(self, net: Network) -> float | None:
-        """The highest stable load, if this method has its own way to it."""
-        return None
+    def _lambda_p_max(self, net: Network, model: Model) -> float:
+        """The highest stable load. A method may have its own way to it."""
+        return model.lambda_p_max(net)
 
     def _settings(self) -> dict[str, Any]:
         """What a saved result says of the method."""
         return {"name": self._name, **vars(self)}
 
-
-def require_decoupled(method: Method, model: Model) -> None:
-    if model.name != "decoupled":
-        raise checks.BadValue(
-            "method", f"{method._name} serves only the decoupled model; use gradient or grid"
-        )
+    def _require(self, model: Model, ability: str) -> None:
+        if not getattr(model, ability):
+            served = f"serves only the {models.those_with(ability)} model"
+            raise checks.BadValue("method", f"{self._name} {served}; use gradient or grid")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ccrn_kernels import band, chain
+from ccrn_kernels import band
 from ccrn_kernels.precision import in_float64, numbers, traced
 
 
@@ -52,4 +52,4 @@ def _stationary(diagonals: jax.Array, offsets: band.Offsets) -> jax.Array:
     # Rates have no unit of time, and those of a repeated offset must add up to a finite number.
     huge = diagonals.max((-2, -1), keepdims=True) > 2.0**998
     diagonals, offsets = band.canonical(diagonals * jnp.where(huge, 2.0**-24, 1.0), offsets)
-    return chain.distribution(diagonals, offsets, jnp.array(True))
+    return band.distribution(diagonals, offsets, jnp.array(True))

@@ -42,9 +42,7 @@ def library() -> ctypes.CDLL:
     kernel.ccrn_multiply_adds.restype = ctypes.c_double
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
     kernel.ccrn_call_in_place.restype = ctypes.c_bool
-    kernel.ccrn_call_in_place.argtypes = (
-        [ctypes.c_char_p] + [ctypes.c_int64] * 5 + [ctypes.c_void_p]
-    )
+    kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 5, ctypes.c_void_p]
     _select(kernel)
     jax.ffi.register_ffi_target("ccrn_call", jax.ffi.pycapsule(kernel.ccrn_call), platform="cpu")
     return kernel
@@ -94,11 +92,9 @@ def call(operation: Operation, chains: int, active: Array, *operands: Array) -> 
 
     def kernel(name: str, results: Sequence[Shape], *operands: Array) -> list[Array]:
         types = [jax.ShapeDtypeStruct((chains, *own), np.float64) for own in results]
-        band = {
-            "offsets": np.array(operation.offsets, np.int64),
-            "split": np.int64(operation.split),
-        }
-        return list(jax.ffi.ffi_call("ccrn_call", types)(active, *operands, name=name, **band))
+        offsets, split = np.array(operation.offsets, np.int64), np.int64(operation.split)
+        target = jax.ffi.ffi_call("ccrn_call", types)
+        return list(target(active, *operands, name=name, offsets=offsets, split=split))
 
     if not operation.derivatives:
         return kernel(operation.name, operation.results, *operands)
@@ -115,10 +111,8 @@ def call(operation: Operation, chains: int, active: Array, *operands: Array) -> 
 
     if reverse:
         return gradients(*operands[fixed:])
-    units = np.eye(2)[..., None]
-    return [
-        sum(map(along, gradients(*unit), operands[fixed:]), start=np.zeros(())) for unit in units
-    ]
+    parts = (map(along, gradients(*unit), operands[fixed:]) for unit in np.eye(2)[..., None])
+    return [functools.reduce(jax.lax.add, each) for each in parts]
 
 
 def call_in_place(operation: Operation, chains: int, *arrays: Any) -> list[np.ndarray]:
@@ -128,7 +122,7 @@ def call_in_place(operation: Operation, chains: int, *arrays: Any) -> list[np.nd
     that copy takes longer than the solve.
     """
     kinds = [bool] + [float] * len(operation.operands)
-    inputs = [np.require(x, kind, "CA") for x, kind in zip(arrays, kinds, strict=True)]
+    inputs = [np.require(x, kind, ["C", "A"]) for x, kind in zip(arrays, kinds, strict=True)]
     results = [np.empty((chains, *own)) for own in operation.results]
     described = [n for x in inputs + results for n in (x.ctypes.data, len(x), x.size)]
     numbers = np.array([*operation.offsets, *described], np.int64)

@@ -3,8 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from ccrn_kernels.band import Offsets
-
+Offsets = tuple[int, ...]  # `diagonals[k, s]` moves s to s + offsets[k]
 Shape = tuple[int, ...]
 
 

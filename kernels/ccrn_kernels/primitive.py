@@ -1,4 +1,4 @@
-"""The kernel's door: every operation goes through here, from NumPy or from inside JAX.
+"""Every operation as one JAX primitive, or as a direct call where its operands are NumPy's.
 
 Leading axes of the operands broadcast, and `jax.vmap` adds to them, so that however a batch is
 formed it reaches a back end as one flat axis. The derivative of an operation is another operation,
@@ -17,13 +17,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ccrn_kernels import backend, native
+from ccrn_kernels.dispatch import in_jax, xp
 from ccrn_kernels.operation import Operation, Shape
 
 
 def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
     """The results for the active chains. Inactive ones give zeros, and cost next to nothing."""
     arrays = [x if hasattr(x, "shape") else np.asarray(x) for x in (active, *operands)]
-    if not any(isinstance(array, jax.Array) for array in arrays) and backend.reads_numpy():
+    if not in_jax(arrays) and backend.reads_numpy():
         return _flatly(native.call_in_place, operation, arrays)
     return list(_primitive.bind(*arrays, operation=operation, on_cpu=backend.cpu_backend()[0]))
 
@@ -124,5 +125,5 @@ def _rows(array: Any, batch: Shape, shape: Shape) -> Any:
     own, batch = array.shape[len(batch) :], (1,) * (len(shape) - len(batch)) + batch
     varying = max((axis + 1 for axis, size in enumerate(batch) if size > 1), default=0)
     if (full := shape[:varying] + batch[varying:]) != batch:
-        array = array.__array_namespace__().broadcast_to(array, full + own)
+        array = xp.broadcast_to(array, full + own)
     return array.reshape(math.prod(full), *own)

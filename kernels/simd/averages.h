@@ -63,7 +63,7 @@ class Averager {
 
   template <Index W, bool Lattice>
   Pass Narrow(const Chains<V>& chains, const V* weights, double restart) {
-    ControlledSource<V, false, Lattice> source(problem_, chains, weights);
+    TwoModeSource<V, false, Lattice> source(problem_, chains, weights);
     Tally<V> tally;
     V last[kCarried];
     if constexpr (Lattice) {
@@ -77,7 +77,7 @@ class Averager {
 
   template <bool Ordered>
   Pass Wide(const Chains<V>& chains, const V* weights, double restart) {
-    ControlledSource<V, Ordered> source(problem_, chains, weights);
+    TwoModeSource<V, Ordered> source(problem_, chains, weights);
     Tally<V> tally;
     WideBand<V> band(problem_.band, Ordered ? problem_.order : nullptr, WindowRows(problem_.band),
                      scratch_);

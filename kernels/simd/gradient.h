@@ -5,6 +5,8 @@
 // then the most likely state. A chain that is slow to reach even that goes the exact way.
 #pragma once
 
+#include <memory>
+
 #include "factors.h"
 #include "sources.h"
 
@@ -15,9 +17,9 @@ constexpr double kLongestTime = 1e6;
 
 // The reward is the two modes' own, weighted by their cotangents.
 template <class V>
-class ControlledGradient {
+class TwoModeGradient {
  public:
-  CCRN_INLINE ControlledGradient(const Problem& problem, const Chains<V>& chains)
+  CCRN_INLINE TwoModeGradient(const Problem& problem, const Chains<V>& chains)
       : problem_(problem),
         chains_(chains),
         weights_{Scalars(problem.operands[kWeights], chains),
@@ -27,7 +29,7 @@ class ControlledGradient {
 
   template <bool Ordered>
   CCRN_INLINE auto Rows() {
-    return [this, source = ControlledSource<V, Ordered>(problem_, chains_, weights_)](
+    return [this, source = TwoModeSource<V, Ordered>(problem_, chains_, weights_)](
                Index p, V* moves) mutable CCRN_INLINE_LAMBDA {
       V rewards[2];
       source.Load(p, moves, rewards);
@@ -148,23 +150,13 @@ CCRN_INLINE V SolveAbout(V& anchors, Index first, Index states, Factors<V, W>& f
   return longest;
 }
 
-// Not std::vector, whose code the linker would share among the instruction sets.
-class Doubles {
- public:
-  explicit Doubles(Index count) : data_(new double[count]) {}
-  Doubles(const Doubles&) = delete;
-  ~Doubles() { delete[] data_; }
-  double* data() const { return data_; }
-
- private:
-  double* const data_;
-};
-
 template <template <class> class Gradient>
 __attribute__((noinline)) void ExactGradient(const Problem& problem, const Share& share, Index at) {
   const Band& band = problem.band;
-  const Doubles scratch((band.count + 2) * band.states + 2 * band.width + 1);
-  double *rewards = scratch.data(), *pi = rewards + band.states, *slopes = pi + band.states;
+  // Not std::vector, whose code the linker would share among the instruction sets.
+  const std::unique_ptr<double[]> scratch(
+      new double[(band.count + 2) * band.states + 2 * band.width + 1]);
+  double *rewards = scratch.get(), *pi = rewards + band.states, *slopes = pi + band.states;
   Gradient<double> gradient(problem, Chains<double>(share, at));
   auto rows = gradient.template Rows<false>();
   for (Index p = 0; p < band.states; ++p)

@@ -58,7 +58,7 @@ double MultiplyAdds(Index rounds) {
 const Kernel CCRN_ISA = {CCRN_ISA_NAME,
                          kLanes,
                          RunAverages,
-                         RunGradient<ControlledGradient>,
+                         RunGradient<TwoModeGradient>,
                          RunSmallestRoot,
                          RunDistribution,
                          RunGradient<StoredGradient>,

@@ -50,16 +50,8 @@ struct Problem {
 };
 
 // Where such chains have their other operands. Choices, weights and cotangents come in pairs.
-enum Operand {
-  kChoices = 1,
-  kWeights = 3,
-  kCotangents = 5,
-  kCap = 3,
-  kBase,
-  kTarget,
-  kStart,
-  kEnd
-};
+enum Operand { kChoices = 1, kWeights = 3, kCotangents = 5 };
+enum EquationOperand { kCap = 3, kBase, kTarget, kStart, kEnd };
 
 // The chains that one call works on, and the memory that it may use.
 struct Share {

@@ -13,9 +13,9 @@ namespace {
 
 // Builds each row from the shared table, with the reward of each mode.
 template <class V, bool Ordered = false, bool Lattice = false>
-class ControlledSource {
+class TwoModeSource {
  public:
-  CCRN_INLINE ControlledSource(const Problem& problem, const Chains<V>& chains, const V* weights)
+  CCRN_INLINE TwoModeSource(const Problem& problem, const Chains<V>& chains, const V* weights)
       : band_(problem.band),
         split_(problem.split),
         table_(problem.table),

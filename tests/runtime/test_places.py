@@ -20,16 +20,16 @@ SEARCH = "optimize -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --method grid --levels 3 -
 INTERRUPTED = """
 import os, signal, sys
 from ccrn_jax import cli
-from ccrn_jax.runtime import sweep
+from ccrn_jax.runtime import spans
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
-merge, sweep._SAVE_SECONDS = sweep._merge, float(sys.argv[2])
-def merge_or_die(*arguments, spans=[]):
-    spans.append(0)
-    if len(spans) == 6:
+merge, spans._SAVE_SECONDS = spans._merge, float(sys.argv[2])
+def merge_or_die(*arguments, calls=[]):
+    calls.append(0)
+    if len(calls) == 6:
         os.killpg(0, int(sys.argv[1]))
     return merge(*arguments)
-sweep._merge = merge_or_die
+spans._merge = merge_or_die
 sys.exit(cli.run(sys.argv[3:]))
 """
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 
 import ccrn_jax as ccrn
-from ccrn_jax.analysis import budget
+from ccrn_jax.analysis.decoupled import energy
 from samples import assert_close, named, networks, random_policy, reference, seeds
 
 SIZES = (0, 1, 2, 4, math.inf)
@@ -89,7 +89,7 @@ def test_regions_grow_with_the_queues_and_the_harvest(net):
 
 @given(networks(M=(0, 1, 2, 7, 300, math.inf)))
 def test_the_budget_is_concave(net):
-    assert np.diff(budget.total_throughput(net, np.linspace(0, 1, 501)), 2).max() < 1e-13
+    assert np.diff(energy.total_throughput(net, np.linspace(0, 1, 501)), 2).max() < 1e-13
 
 
 def test_a_region_ends_at_its_vertical_drop():

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import ccrn_jax as ccrn
-from ccrn_jax.search import ascent, scan
+from ccrn_jax.search.gradient import ascent
+from ccrn_jax.search.grid import span_search
 
 
 class Lowered(Exception):
@@ -17,7 +18,7 @@ class Lowered(Exception):
 @pytest.mark.parametrize("model", ["decoupled", "coupled"])
 @pytest.mark.parametrize(
     ("module", "name", "static", "method"),
-    [(scan, "step", 3, ccrn.Grid(2)), (ascent, "advance", 2, ccrn.Gradient())],
+    [(span_search, "step", 3, ccrn.Grid(2)), (ascent, "advance", 2, ccrn.Gradient())],
     ids=["grid", "gradient"],
 )
 def test_the_step_that_a_search_runs_lowers_for_cuda(

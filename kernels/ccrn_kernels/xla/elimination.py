@@ -30,7 +30,7 @@ class Factors(NamedTuple):
     carried: Numbers  # (S, columns, chains), the leak first
     rows: Numbers  # (S, width, chains): its moves to the states that are left
     columns: Numbers  # their moves to it
-    closed: Array | None  # it had no way out
+    closed: Any  # with `drain`, whether it had no way out
 
     def right(self, values: Numbers) -> Numbers:
         """The x with A x = values."""
@@ -54,7 +54,7 @@ def factorise(moves: Numbers, offsets: Offsets, carried: Numbers, drain: bool = 
     slot, diagonal = np.arange(w), np.full(2 * w + 1, len(offsets))
     diagonal[list(offsets)] = np.arange(len(offsets))
     moves = each(lambda x: jnp.pad(x[::-1], ((w, w), (0, 1), (0, 0))), moves)
-    padding = jnp.ones((w, *jax.tree.leaves(carried)[0].shape[1:]))
+    padding: Numbers = jnp.ones((w, *jax.tree.leaves(carried)[0].shape[1:]))
     padding = Extended.flags(padding > 0) if isinstance(moves, Extended) else padding
 
     def step(window: tuple[Numbers, Numbers], entering: tuple[Array, Numbers]) -> tuple:

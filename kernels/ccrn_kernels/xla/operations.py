@@ -1,5 +1,6 @@
 """Each operation and its derivatives of any order, a tile of chains at a time."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from ccrn_kernels.band import width
-from ccrn_kernels.controlled import Equation
 from ccrn_kernels.operation import Derivative, Operation
+from ccrn_kernels.two_mode_chain import Equation
 from ccrn_kernels.xla import long_run, smallest_root, tiles
 from ccrn_kernels.xla.long_run import Chain
 
@@ -25,10 +26,8 @@ _MOST_GROWTH = 1e6
 @functools.partial(jax.jit, static_argnames=("operation", "chains", "cpu"))
 def call(operation: Operation, chains: int, active: Array, *operands: Array, cpu: bool) -> list:
     """Operands are as in `native`."""
-    active, size = (
-        jnp.repeat(active, chains // len(active)),
-        tiles.size(chains, operation.offsets, cpu),
-    )
+    active = jnp.repeat(active, chains // len(active))
+    size = tiles.size(chains, operation.offsets, cpu)
     if operation.name == "smallest_root":
         return _smallest_root(operation, active, size, *operands)
     results = [jnp.zeros((chains, *own)) for own in operation.results]
@@ -130,9 +129,7 @@ def _chain(operation: Operation, *operands: Array) -> tuple[Chain, Array | None]
 def _smallest_root(operation: Operation, active: Array, size: int, *operands: Array) -> list[Array]:
     """Each round packs the chains that are still walking into as few tiles as they need."""
     states, chains = operation.states, len(active)
-    averages = Operation(
-        "averages", operation.offsets, operation.split, operation.operands, ((),) * 3
-    )
+    averages = dataclasses.replace(operation, name="averages", results=((),) * 3)
     equation = Equation(*(jnp.repeat(x, chains // len(x)) for x in operands[3:]))
     reward, yes = (jnp.repeat(x, chains // len(x), 0) for x in (operands[0][:, :, -2], operands[1]))
     most_reward = (yes * reward[..., 0] + (1 - yes) * reward[..., 1]).max(1)
@@ -141,7 +138,7 @@ def _smallest_root(operation: Operation, active: Array, size: int, *operands: Ar
     def advance(walks: Array, equation: Equation, *chain: Array) -> tuple[Array, Array]:
         solve = functools.partial(_checked, averages, *chain)
         walk = smallest_root.advance(
-            equation, tree.unflatten(walks.T), solve, states, width(operation.offsets)
+            equation, jax.tree.unflatten(tree, walks.T), solve, states, width(operation.offsets)
         )
         return jnp.stack(jax.tree.leaves(walk), 1), smallest_root.going(equation, walk)
 
@@ -155,10 +152,8 @@ def _smallest_root(operation: Operation, active: Array, size: int, *operands: Ar
         one_round,
         (jnp.stack(leaves, 1), active, 0),
     )
-    walk = tree.unflatten(walks.T)
-    found, spoilt = (
-        smallest_root.found(equation, walk) | going,
-        going | jnp.isnan(walk.reached.first),
-    )
+    walk = jax.tree.unflatten(tree, walks.T)
+    found = smallest_root.found(equation, walk) | going
+    spoilt = going | jnp.isnan(walk.reached.first)
     numbers = (jnp.where(spoilt, jnp.nan, x) for x in walk.reached[:3])
     return [jnp.where(active, x, 0.0) for x in (*numbers, found)]

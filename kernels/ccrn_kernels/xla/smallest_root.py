@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ccrn_kernels.controlled import Equation
+from ccrn_kernels.two_mode_chain import Equation
 
 _TOLERANCE = 2e-15  # of the residual, relative to the target
 _RESOLUTION = 1e-14  # of x, relative
@@ -77,7 +77,7 @@ def advance(equation: Equation, walk: Walk, solve: Callable, states: int, width:
     points += [_pick(first_in, ahead, _pick(second_in, new, beyond)), _pick(second_in, beyond, new)]
     for _ in range(2):
         absent = jax.tree.map(lambda x: x * jnp.nan, new)
-        points = _pick(_clear(equation, *points[:4], noise, states), [*points[1:], absent], points)
+        points = _pick(_clear(equation, points, noise, states), [*points[1:], absent], points)
 
     last, earlier = walk.recent
     span = new.u - earlier.u
@@ -85,20 +85,13 @@ def advance(equation: Equation, walk: Walk, solve: Callable, states: int, width:
     blur = 2 * noise * (1 / jnp.abs(new.u - last.u) + 1 / jnp.abs(last.u - earlier.u))
     seen = 2 * jnp.maximum(bend - blur / jnp.abs(span), 0)
     curvature = jnp.where(jnp.isfinite(seen), seen, walk.curvature)
-    trial = _next_trial(equation, *points[1:4], (new, last, earlier), curvature)
+    trial = _next_trial(equation, points, (new, last, earlier), curvature)
     return Walk(trial, tuple(points[:4]), (new, last), curvature, noise)
 
 
-def _clear(
-    equation: Equation,
-    before: Point,
-    left: Point,
-    right: Point,
-    beyond: Point,
-    noise: Array,
-    states: int,
-) -> Array:
+def _clear(equation: Equation, points: list[Point], noise: Array, states: int) -> Array:
     """Whether the walk may go on from `left` to `right`, since no root lies between them."""
+    before, left, right, beyond, _ = points
     span, chord = right.u - left.u, _slope(left, right, "level")
 
     def slack(turn: Array, baseline: Array) -> Array:
@@ -116,16 +109,9 @@ def _clear(
     return opening | ((proved | adjacent) & (_residual(equation, left) < -1))
 
 
-def _next_trial(
-    equation: Equation,
-    reached: Point,
-    ahead: Point,
-    beyond: Point,
-    recent: tuple[Point, Point, Point],
-    curvature: Array,
-) -> Array:
+def _next_trial(equation: Equation, points: list[Point], recent: tuple, curvature: Array) -> Array:
     """As far as is likely to clear, or to where the root seems to be. The proof needs neither."""
-    new, last, earlier = recent
+    (_, reached, ahead, beyond, _), (new, last, earlier) = points, recent
     past = _residual(equation, ahead) > 1
     # A lone point ahead waits for a neighbour beyond it. Otherwise its interval has to be split.
     waiting = (ahead.x < equation.end) & jnp.isnan(beyond.x) & ~past

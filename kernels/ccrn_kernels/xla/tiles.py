@@ -54,9 +54,8 @@ def update_few(
         parts = function(*_rows(operands, chains, rows))
         return _replaced(state, rows, (jnp.zeros_like(left), parts))
 
-    return lax.while_loop(lambda state: state[0].any(), tile, (wanted.astype("float32"), results))[
-        1
-    ]
+    start = wanted.astype("float32"), results
+    return lax.while_loop(lambda state: state[0].any(), tile, start)[1]
 
 
 def _rows(operands: Sequence, chains: int, rows: Array) -> Any:

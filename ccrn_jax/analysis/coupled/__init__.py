@@ -1,0 +1,55 @@
+"""The real protocol, with the primary queue in the state."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ccrn_jax import checks
+from ccrn_jax.analysis.coupled.operating_point import evaluate
+from ccrn_jax.analysis.model import Merit, Model
+from ccrn_jax.analysis.results import OperatingPoint, where_stable
+from ccrn_jax.model.network import Network, is_finite, states
+from ccrn_jax.model.policy import Policy
+
+MAX_PHASES = 1_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coupled(Model):
+    max_delay: float | None = None
+    name, has_delay, analysis = "coupled", True, staticmethod(evaluate)
+
+    def check(self, net: Network) -> None:
+        if not is_finite(net) or states(net) > MAX_PHASES:
+            raise checks.BadValue(
+                "model",
+                f"coupled needs finite M and N with (M + 1)·(N + 1) <= {MAX_PHASES:,}; got "
+                f"M = {net.M}, N = {net.N}. Simulation serves any size.",
+            )
+
+    def lambda_p_max(self, net: Network) -> float:
+        return net.f_pd
+
+    def footprint(self, net: Network) -> int:
+        return 8 * states(net) ** 2
+
+    def work(self, net: Network) -> int:
+        return states(net) ** 2 * (states(net) + 100) * int(net.M + net.N + 1)
+
+    def constrain(self, point: OperatingPoint) -> OperatingPoint:
+        if self.max_delay is None:
+            return point
+        return where_stable(
+            dataclasses.replace(point, stable=point.primary_delay <= self.max_delay)
+        )
+
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
+        point = evaluate(net, policy, lambda_p, active)
+        merit = jnp.where(point.stable, point.mu_s, -1.0)
+        if self.max_delay is None:
+            return merit, None
+        delay = jnp.where(point.stable, jnp.minimum(point.primary_delay, 1e30), self.max_delay / 2)
+        return merit, jnp.log(delay / self.max_delay) + 1e-12  # so rounding cannot break the bound

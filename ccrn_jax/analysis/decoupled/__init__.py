@@ -1,0 +1,65 @@
+"""The paper's model: the primary user is busy independently in each slot, with probability ρ."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.decoupled import operating_point, rates
+from ccrn_jax.analysis.decoupled.operating_point import primary_point, relay_rates, root_range
+from ccrn_jax.analysis.decoupled.optimum import lambda_p_max, optimum
+from ccrn_jax.analysis.decoupled.screen import Screen
+from ccrn_jax.analysis.model import Merit, Model
+from ccrn_jax.model.network import Network, band_width, states
+from ccrn_jax.model.policy import Policy, unchecked
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Decoupled(Model):
+    name, linear = "decoupled", True
+    analysis, footprint = staticmethod(operating_point.evaluate), staticmethod(rates.footprint)
+    optimum, lambda_p_max, screen = optimum, lambda_p_max, Screen
+
+    def distribution(self, net: Network, policy: Policy, rho: Any) -> Any:
+        return batches.run(rates.stationary, net, policy, rho, 10 * states(net))
+
+    def work(self, net: Network) -> int:
+        return states(net) * (band_width(net) + 3) ** 2 + 300
+
+    def caveat(self, net: Network, stable_loads: np.ndarray) -> str | None:
+        if net.N == math.inf or not np.any((stable_loads >= net.f_pd) & (stable_loads > 0)):
+            return None
+        return (
+            "at lambda_p >= f_pd only the paper's decoupled model is stable: the real protocol "
+            "with a finite relay is not (see --model coupled)"
+        )
+
+    def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
+        point = primary_point(net, policy, lambda_p, active)
+        mu_s = point.mu_s
+        if net.N == math.inf:  # all that the relay does not need, which `settle` then hands over
+            arrivals, capacity = relay_rates(net, policy, point)
+            mu_s = capacity - arrivals
+        # The same policy carries the most traffic at every ρ, so any one ρ shows the way to it.
+        near = jnp.clip(sum(root_range(net, lambda_p)) / 2, 0.05, 0.95)
+        mu_p = rates.service_rates(net, policy, near, active & ~point.stable).mu_p
+        return jnp.where(point.stable, mu_s, mu_p - 2), None
+
+    def settle(self, net: Network, policy: Policy, lambda_p: Array) -> Policy:
+        if net.N < math.inf:
+            return policy
+        # ρ ignores b and μs is linear in it: pull b towards 0 or 1 until the relay just keeps up.
+        point = primary_point(net, policy, lambda_p, jnp.array(True))
+        arrivals, capacity = relay_rates(net, policy, point)
+        spare = jnp.maximum(capacity - arrivals, 0.0)
+        lower = point.mu_s > spare
+        scale = jnp.where(lower, spare / point.mu_s, arrivals / (capacity - point.mu_s))
+        scale = jnp.clip(jnp.nan_to_num(scale), 0.0, 1.0)[..., None, None]
+        b = jnp.where(lower[..., None, None], policy.b * scale, 1 - (1 - policy.b) * scale)
+        return unchecked(policy.a, b)

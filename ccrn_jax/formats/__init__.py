@@ -1,0 +1,1 @@
+"""Results and policies, to and from files."""

@@ -1,0 +1,93 @@
+"""Policies in a table with the columns i, j, a and b: one row for each state."""
+
+import array
+import collections
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ccrn_jax.formats import spreadsheets
+from ccrn_jax.formats.spreadsheets import Unreadable
+from ccrn_jax.model.network import MAX_STATES, Network
+from ccrn_jax.model.parameters import FIELDS
+from ccrn_jax.model.policy import Policy, free_entries
+
+# What a saved result says of each policy, and a function that gives the policy.
+Candidate = tuple[dict[str, float], Callable[[], Policy]]
+LABELS = (*FIELDS, "lambda_p")
+_COLUMNS = ("i", "j", "a", "b")
+_CASES = ("model", "max_delay")  # these too tell a saved result's policies apart
+
+
+def candidates(text: str, net: Network) -> list[Candidate]:
+    header, rows = spreadsheets.table(text, _COLUMNS)
+    labels = LABELS if {label.lower() for label in LABELS} <= set(header) else ()
+    keys = [
+        header.index(name.lower())
+        for name in (*labels, *_CASES)
+        if labels and name.lower() in header
+    ]
+    places = [header.index(name) for name in _COLUMNS]
+
+    groups: dict[tuple, array.array] = collections.defaultdict(lambda: array.array("d"))
+    for count, (row, cells) in enumerate(rows):
+        if count == MAX_STATES:
+            raise Unreadable(f"has more than {MAX_STATES:,} rows, the limit")
+        values = (_value(row, name, cells[k]) for name, k in zip(_COLUMNS, places, strict=True))
+        groups[tuple(cells[k] for k in keys)].extend((row, *values))
+    if not groups:
+        raise Unreadable("has no rows below its header")
+    return [
+        (
+            {
+                name: _value(int(group[0]), name, cell)
+                for name, cell in zip(labels, key, strict=False)
+            },
+            functools.partial(_policy, net, np.reshape(group, (-1, 5))),
+        )
+        for key, group in groups.items()
+    ]
+
+
+def _value(row: int, name: str, cell: str) -> float:
+    if not cell and name in ("a", "b"):
+        return np.nan  # allowed where the entry is fixed
+    value = spreadsheets.number(cell)
+    if name in ("i", "j", "M", "N"):
+        if value is None or value < 0 or (value % 1 > 0):
+            raise Unreadable(f"row {row}: {name} must be a whole number from 0; got {cell!r:.40}")
+    elif value is None or not 0 <= value <= 1:
+        raise Unreadable(f"row {row}: {name} must be a number from 0 to 1; got {cell!r:.40}")
+    return value
+
+
+def _policy(net: Network, table: np.ndarray) -> Policy:
+    rows, indices = table[:, 0].astype(int), table[:, 1:3].T
+    for name, queue, index, size in zip("ij", "MN", indices, net.shape, strict=True):
+        if (beyond := index >= size).any():
+            first = beyond.argmax()
+            cause = f"{queue} = {getattr(net, queue)} allows 0 to {size - 1}"
+            if (index.min(), index.max()) == (1, size):
+                cause = f"{name} seems to start at 1, and must start at 0: {cause}"
+            raise Unreadable(f"row {rows[first]}: {name} = {index[first]:g}, but {cause}")
+
+    i, j = indices.astype(int)
+    source = np.zeros(net.shape, int)  # the first row of each state, or 0
+    present, firsts = np.unique(i * net.shape[1] + j, return_index=True)
+    source.flat[present] = rows[firsts]
+    if (repeated := source[i, j] != rows).any():
+        k = repeated.argmax()
+        state = f"state i = {i[k]}, j = {j[k]}"
+        raise Unreadable(f"row {rows[k]}: {state} is repeated from row {source[i[k], j[k]]}")
+    if not source.all():
+        state = "state i = {}, j = {} is missing".format(*np.argwhere(source == 0)[0])
+        reach = f"its rows reach i = {i.max()}, j = {j.max()}, and M = {net.M}, N = {net.N}"
+        raise Unreadable(f"is incomplete: {state}; {reach}")
+
+    arrays = np.empty((2, *net.shape))
+    arrays[:, i, j] = table[:, 3:].T
+    for name, values, free in zip("ab", arrays, free_entries(net), strict=True):
+        if (blank := np.isnan(values) & free).any():
+            raise Unreadable(f"row {source[blank].min()}: {name} is blank")
+    return Policy(*np.nan_to_num(arrays))

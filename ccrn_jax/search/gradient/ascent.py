@@ -1,0 +1,171 @@
+"""The compiled step of a gradient search: projected ascent from each start at each load."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ccrn_jax.analysis.model import Model
+from ccrn_jax.model import families
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.policy import Policy
+from ccrn_jax.runtime import devices
+from ccrn_jax.search.gradient.tangent_planes import Plane, highest, highest_under_both, lagrangian
+
+BLOCK = 10  # steps between returns to the host
+# Gradients are taken this far inside the box, so that a 0 or a 1 cuts no state off from them.
+_MARGIN = 1e-10
+
+
+def sign_descent(first: float = 0.1, grow: float = 1.3, shrink: float = 0.4) -> Any:
+    """Rprop: each parameter has a step, which grows until its gradient changes sign.
+
+    A state's gradient scales with its probability, over hundreds of orders of magnitude, so only
+    the signs compare. `optax.rprop` applies each step one update late, and overshoots for it.
+    """
+
+    def init(params: Array) -> tuple[Array, Array]:
+        return jnp.full_like(params, first), jnp.zeros_like(params)
+
+    def update(grads: Array, state: tuple[Array, Array], params: Any = None) -> tuple:
+        size, last = state
+        sign = jnp.sign(grads)
+        factor = jnp.select([sign * last > 0, sign * last < 0], [grow, shrink], 1.0)
+        size = jnp.clip(size * factor, 1e-13, 0.5)
+        return -size * sign, (size, jnp.where(sign * last < 0, 0.0, sign))
+
+    return optax.GradientTransformation(init, update)
+
+
+class Settings(NamedTuple):
+    family: str
+    optimizer: Any
+
+
+class Climb(NamedTuple):
+    """One start at one load. A score is the merit, or below -1 while a constraint is broken."""
+
+    theta: Array
+    optimizer: Any
+    best: Array
+    best_score: Array
+    last: Array  # the previous theta, its score and its plane
+    last_score: Array
+    last_plane: Plane
+    last_climbing: Array
+    steps: Array
+    converged: Array
+
+
+def softened(theta: Any) -> Any:
+    return _MARGIN + (1 - 2 * _MARGIN) * theta
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def begin(settings: Settings, thetas: Array, idle: Array) -> Climb:
+    def one(theta: Array, idle: Array) -> Climb:
+        none, no = jnp.float64(-1e30), jnp.array(False)
+        state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), settings.optimizer.init(theta))
+        plane = Plane(none, 0 * theta)
+        return Climb(theta, state, theta, none, theta, none, plane, no, jnp.int32(0), idle)
+
+    return jax.vmap(one)(thetas, idle)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def advance(
+    mesh: devices.Mesh, settings: Settings, shared: tuple, lambda_p: Array, climbs: Climb
+) -> tuple[Climb, Array]:
+    """Up to BLOCK more steps, and the best score after each, (climbs, BLOCK).
+
+    `shared` is the network, the model, the tolerance and the most steps that a climb may take.
+    """
+
+    def block(shared: tuple, lambda_p: Array, climbs: Climb) -> tuple[Climb, Array]:
+        net, model, tolerance, most = shared
+
+        def going(climbs: Climb) -> Array:
+            return ~climbs.converged & (climbs.steps < most)
+
+        def step(state: tuple[Array, Climb, Array]) -> tuple[Array, Climb, Array]:
+            count, climbs, scores = state
+            each = jax.vmap(functools.partial(_step, settings, net, model, tolerance))
+            climbs = each(lambda_p, climbs, going(climbs))
+            scores = jnp.where(jnp.arange(BLOCK) >= count, climbs.best_score[:, None], scores)
+            return count + 1, climbs, scores
+
+        start = jnp.int32(0), climbs, jnp.repeat(climbs.best_score[:, None], BLOCK, 1)
+        return lax.while_loop(lambda s: (s[0] < BLOCK) & going(s[1]).any(), step, start)[1:]
+
+    return devices.on_each(mesh, block, shared=(shared,), split=(lambda_p, climbs))
+
+
+def _step(
+    settings: Settings,
+    net: Network,
+    model: Model,
+    tolerance: Array,
+    lambda_p: Array,
+    climb: Climb,
+    active: Array,
+) -> Climb:
+    theta = climb.theta
+
+    def merit(theta: Array) -> tuple[Array, Array | None]:
+        policy: Policy = families.sharing(net, settings.family).policy(softened(theta))
+        return model.merit(net, policy, lambda_p, active)
+
+    (score, excess), (slope, excess_slope) = _with_gradients(merit, theta)
+    plane, climbing = Plane(score, slope), score <= -1
+    if excess is not None:
+        hopeless = highest(theta, Plane(-excess, -excess_slope)) < 0
+        priced = lagrangian(theta, plane, Plane(excess, excess_slope))
+        score, climbing = jnp.where(excess > 0, -1 - excess, score), climbing | hopeless
+        plane = _select(hopeless, Plane(score, -excess_slope), priced)
+
+    # Converged: to first order, no point of the box is better than this one or the last. The last
+    # plane counts for less the more it misses this point, as in a bundle method.
+    comparable = (climbing == climb.last_climbing) & (climb.steps > 0)
+    miss = climb.last_plane.value + climb.last_plane.slope @ (theta - climb.last) - plane.value
+    other = _select(comparable, Plane(plane.value + jnp.abs(miss), climb.last_plane.slope), plane)
+    reached = jnp.where(comparable, jnp.maximum(score, climb.last_score), score)
+    converged = jnp.abs(highest_under_both(theta, plane, other) - reached) <= tolerance
+
+    def loss(theta: Array) -> Array:  # for optimisers that search along a line
+        return -merit(jnp.clip(theta, 0, 1))[0]
+
+    update, state = optax.with_extra_args_support(settings.optimizer).update(
+        -plane.slope, climb.optimizer, theta, value=-plane.value, grad=-plane.slope, value_fn=loss
+    )
+    best, best_score = _select(
+        score >= climb.best_score, (theta, score), (climb.best, climb.best_score)
+    )
+    new = Climb(
+        jnp.clip(theta + jnp.nan_to_num(update), 0, 1),
+        state,
+        best,
+        best_score,
+        theta,
+        jnp.where(converged, reached, score),
+        plane,
+        climbing,
+        climb.steps + 1,
+        converged,
+    )
+    return _select(active, new, climb)
+
+
+def _with_gradients(function: Any, theta: Array) -> tuple[Any, Any]:
+    values, pull_back = jax.vjp(function, theta)
+    one, zero = jnp.ones(()), jnp.zeros(())
+    if values[1] is None:
+        return values, (*pull_back((one, None)), None)
+    slopes = jax.vmap(pull_back)((jnp.stack([one, zero]), jnp.stack([zero, one])))[0]
+    return values, tuple(slopes)
+
+
+def _select(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y).astype(y.dtype), yes, no)
