@@ -54,7 +54,7 @@ def _on_its_backend(request):
 
 def pytest_collection_modifyitems(items):
     """Each change of back end compiles everything again, so the tests of one run together."""
-    items.sort(key=lambda item: _wanted(item) != DEFAULT_BACKEND)
+    items.sort(key=lambda item: (_wanted(item) != DEFAULT_BACKEND, _wanted(item)))
 
 
 @pytest.fixture

@@ -15,9 +15,11 @@ from ccrn_jax.analysis.decoupled import Decoupled, rates
 from ccrn_jax.analysis.results import OperatingPoint, Rates
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, check_values, fitted
+from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers, traced
 
 
+@follows_user
 def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
     """The one-slot matrix of the battery and the relay, (..., S, S), with state i·(N + 1) + j.
 
@@ -26,9 +28,10 @@ def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
     """
     policy, rho = _arguments(net, policy, "rho", rho, state_axes=2)
     check_values(policy)
-    return batches.run(rates.transition_matrix, net, policy, rho, 8 * states(net) ** 2)
+    return batches.run(rates.transition_matrix, net, policy, rho, lambda _: 8 * states(net) ** 2)
 
 
+@follows_user
 def stationary(net: Network, policy: Policy, rho: Any) -> Any:
     """The long-run distribution of (battery, relay) from the empty state, (..., M + 1, N + 1)."""
     policy, rho = _arguments(net, policy, "rho", rho, state_axes=1)
@@ -36,6 +39,7 @@ def stationary(net: Network, policy: Policy, rho: Any) -> Any:
     return Decoupled().distribution(net, policy, rho)
 
 
+@follows_user
 def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     """μp and μs when the primary user is busy with probability `rho`: one stationary solve.
 
@@ -43,12 +47,13 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     battery and 1 otherwise.
     """
     policy, rho = _arguments(net, policy, "rho", rho)
-    found = batches.run(rates.service_rates, net, policy, rho, rates.footprint(net))
+    found = batches.run(rates.service_rates, net, policy, rho, rates.footprint, rates.work(net))
     if not traced(found) and math.isnan(np.sum(found.mu_p) + np.sum(found.mu_s)):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
     return found
 
 
+@follows_user
 def evaluate(
     net: Network, policy: Policy, lambda_p: Any, model: str = "decoupled"
 ) -> OperatingPoint:

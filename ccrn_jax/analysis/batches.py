@@ -10,7 +10,7 @@ import numpy as np
 from ccrn_jax import checks
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_kernels import dispatch
+from ccrn_kernels import dispatch, placement
 from ccrn_kernels.precision import traced
 
 T = TypeVar("T")
@@ -36,8 +36,18 @@ def batch_shape(policy: Policy, name: str, values: Any, each: int = 1) -> tuple[
     return shape
 
 
-def run(analysis: Callable[..., T], net: Network, policy: Policy, values: Any, footprint: int) -> T:
-    """`analysis(net, policy, values, active)`, which holds `footprint` values for each entry."""
+def run(
+    analysis: Callable[..., T],
+    net: Network,
+    policy: Policy,
+    values: Any,
+    footprint: Callable[[Network], int],
+    work: int = 0,
+) -> T:
+    """`analysis(net, policy, values, active)`.
+
+    An entry holds `footprint` values and takes `work` multiply-adds. With none it stays off a GPU.
+    """
     if traced(net, policy, values):
         return dispatch.compiled(analysis)(net, policy, values, np.True_)
     shape = np.broadcast_shapes(policy.a.shape[:-2], policy.b.shape[:-2], values.shape)
@@ -47,7 +57,8 @@ def run(analysis: Callable[..., T], net: Network, policy: Policy, values: Any, f
         full = (np.broadcast_to(part, (len(part), *net.shape)) for part in (a(run), b(run)))
         return [unchecked(*full), x(run)]
 
-    flat = dispatch.in_chunks(analysis, net, rows, math.prod(shape), footprint)
+    with placement.suiting(math.prod(shape), work):
+        flat = dispatch.in_chunks(analysis, net, rows, math.prod(shape), footprint(net))
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], flat)
 
 

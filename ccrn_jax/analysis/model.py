@@ -33,7 +33,7 @@ class Model(abc.ABC):
     has_delay: ClassVar[bool] = False  # and then a field `max_delay`
 
     def evaluate(self, net: Network, policy: Policy, lambda_p: Any) -> OperatingPoint:
-        point = batches.run(self.analysis, net, policy, lambda_p, self.footprint(net))
+        point = batches.run(self.analysis, net, policy, lambda_p, self.footprint, self.work(net))
         if not traced(point) and math.isnan(np.sum(point.mu_s)):
             raise ArithmeticError(f"the operating point of a policy on {net} could not be resolved")
         return self.constrain(point)

@@ -130,3 +130,11 @@ def info(json: flags.Json = False) -> None:
     from ccrn_jax.cli import machine
 
     machine.show(json)
+
+
+@app.command()
+def check() -> None:
+    """Reference values and rates, on the CPU and any GPU, to paste into a bug report."""
+    from ccrn_jax.cli import check
+
+    check.run()

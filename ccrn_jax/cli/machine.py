@@ -9,14 +9,14 @@ from typing import Any
 import jax
 
 from ccrn_jax.version import __version__
-from ccrn_kernels import backend, native
+from ccrn_kernels import backend, native, placement
 
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "optax"
 
 
 def facts() -> dict[str, Any]:
     name, reason = backend.cpu_backend()
-    if (place := backend.platform()) != "cpu":
+    if (place := placement.platform()) != "cpu":
         name, reason = "xla", f"work runs on the {place}"
     simd, lanes = native.instruction_set() if name == "native" else (None, None)
     return {

@@ -10,6 +10,7 @@ import numpy as np
 from ccrn_jax import checks
 from ccrn_jax.model import pytree
 from ccrn_jax.model.network import Network
+from ccrn_kernels import placement
 from ccrn_kernels.precision import numbers
 
 # A pass over a larger array would cost as much as solving it, so its values are checked on use.
@@ -32,6 +33,7 @@ class Policy:
     b: Any
 
     def __post_init__(self) -> None:
+        placement.remember(self, self.a, self.b)
         for name in ("a", "b"):
             values = numbers(name, getattr(self, name))
             if values.size <= _CHECKED_AT_ONCE:

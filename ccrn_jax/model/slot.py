@@ -43,7 +43,8 @@ def chain(net: Network) -> TwoModeChain:
     nothing_to_relay = (j == 0) & relay_is_state
     rewards = xp.stack([xp.stack([admitted, own]), xp.stack([never, own * nothing_to_relay])])
     relay, battery = strides(net)
-    return TwoModeChain.of(busy, idle, (relay, battery, relay + battery), rewards)
+    steps = relay, battery, relay + battery
+    return TwoModeChain.of(busy, idle, steps, max(relay, battery), rewards)
 
 
 def charge(net: Network) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh as Mesh
 from jax.sharding import PartitionSpec
 
+from ccrn_kernels import placement
 from ccrn_kernels.native import cores
 
 T = TypeVar("T")
@@ -23,10 +24,7 @@ _ceilings: dict[int, int] = {}  # for a batch size that ran out of memory, the n
 
 
 def mesh() -> Mesh:
-    """Every local device, or the one that the user has made JAX's default."""
-    default = jax.default_device.value
-    chosen = [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
-    return Mesh(np.array(chosen), (_AXIS,))
+    return Mesh(np.array(placement.devices()), (_AXIS,))
 
 
 def on_each(mesh: Mesh, function: Callable[..., T], shared: tuple, split: tuple = ()) -> T:

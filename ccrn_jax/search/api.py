@@ -13,6 +13,7 @@ from ccrn_jax.model.policy import written_out
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method, Problem, Progress
 from ccrn_jax.search.results import Optimum, Region
+from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers, traced
 
 MAX_LOADS = 10_000
@@ -21,6 +22,7 @@ POINTS = 50
 LAST_LOAD = 1 - 2e-9  # of a region, as a share of `lambda_p_max`, which may itself be unstable
 
 
+@follows_user
 def optimize(
     net: Network,
     lambda_p: Any,
@@ -44,6 +46,7 @@ def optimize(
     return Optimum(**_search(net, loads, method, chosen, progress))
 
 
+@follows_user
 def region(
     net: Network,
     lambda_p: Any = None,

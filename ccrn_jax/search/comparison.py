@@ -20,6 +20,7 @@ from ccrn_jax.search.grid import Grid, span_search
 from ccrn_jax.search.grid.numbering import Numbering
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Region
+from ccrn_kernels.placement import follows_user
 
 POINTS = 20
 _GRID_WORK = 2.5e11  # what a default grid may take: about half a minute on two cores
@@ -42,6 +43,7 @@ class Comparison:
     trace_mu_s: np.ndarray
 
 
+@follows_user
 def compare(
     net: Network,
     lambda_p: Any = None,

@@ -5,6 +5,7 @@ import dataclasses
 from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_kernels import placement
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,5 +18,6 @@ class Exact(Method):
         self._require(model, "optimum")
 
     def _solve(self, problem: Problem) -> Solution:
-        policy, point, proved = problem.model.optimum(problem.net, problem.lambda_p)
+        with placement.on_cpu():
+            policy, point, proved = problem.model.optimum(problem.net, problem.lambda_p)
         return Solution(policy, point, proved, len(proved))

@@ -1,18 +1,19 @@
 """The validating front of the kernel."""
 
-import functools
+import math
 import numbers as abstract
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ccrn_kernels import band
-from ccrn_kernels.precision import in_float64, numbers, traced
+from ccrn_kernels import band, placement
+from ccrn_kernels.dispatch import xp
+from ccrn_kernels.precision import numbers, traced
 
 
+@placement.follows_user
 def stationary(diagonals: Any, offsets: Sequence[int]) -> Any:
     """The long-run distribution from state 0 of each chain in a batch, as (..., S).
 
@@ -34,22 +35,27 @@ def stationary(diagonals: Any, offsets: Sequence[int]) -> Any:
             f"diagonals must have shape (..., {len(offsets)}, S), with a row for each offset "
             f"and S >= 1; got {diagonals.shape}"
         )
-    if not traced(diagonals):
-        states = diagonals.shape[-1]
-        for k, offset in enumerate(offsets):
-            moves = diagonals[..., k, max(0, -offset) : max(0, states - offset)]
-            if (bad := moves[~((moves >= 0) & (moves < np.inf))]).size:
-                raise ValueError(f"diagonals must be finite and not negative; got {bad[0]}")
-    return in_float64(_stationary, diagonals, offsets)
+    if traced(diagonals):
+        return _compiled(diagonals, offsets)
+    states = diagonals.shape[-1]
+    for k, offset in enumerate(offsets):
+        moves = diagonals[..., k, max(0, -offset) : max(0, states - offset)]
+        if (bad := moves[~((moves >= 0) & (moves < np.inf))]).size:
+            raise ValueError(f"diagonals must be finite and not negative; got {bad[0]}")
+    work = states * math.prod(band.Pattern(offsets or (1,)).reach)
+    with placement.suiting(math.prod(diagonals.shape[:-2]), work):
+        return _stationary(diagonals, offsets)
 
 
 def _is_offset(value: object) -> bool:
     return isinstance(value, abstract.Integral) and not isinstance(value, bool) and value != 0
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _stationary(diagonals: jax.Array, offsets: band.Offsets) -> jax.Array:
+def _stationary(diagonals: Any, offsets: band.Offsets) -> Any:
     # Rates have no unit of time, and those of a repeated offset must add up to a finite number.
-    huge = diagonals.max((-2, -1), keepdims=True) > 2.0**998
-    diagonals, offsets = band.canonical(diagonals * jnp.where(huge, 2.0**-24, 1.0), offsets)
-    return band.distribution(diagonals, offsets, jnp.array(True))
+    huge = (diagonals > 2.0**998).any((-2, -1), keepdims=True)
+    diagonals, offsets = band.canonical(diagonals * xp.where(huge, 2.0**-24, 1.0), offsets)
+    return band.distribution(diagonals, band.Pattern(offsets), np.True_)
+
+
+_compiled = jax.jit(_stationary, static_argnums=1)

@@ -2,18 +2,19 @@
 
 import os
 
-import jax
-
-from ccrn_kernels import native
+from ccrn_kernels import native, placement
 
 
 def cpu_backend() -> tuple[str, str]:
-    """The back end for the CPU, "native" or "xla", and in the second case the reason."""
+    """The back end for the CPU and, unless it is "native", the reason.
+
+    "xla-gpu" runs on the CPU the forms that a GPU would. It is slow, and is there to check them.
+    """
     forced = os.environ.get("CCRN_BACKEND", "")
-    if forced not in ("", "native", "xla"):
-        raise ValueError(f"CCRN_BACKEND must be xla or native; got {forced!r}")
-    if forced == "xla":
-        return "xla", "CCRN_BACKEND=xla"
+    if forced not in ("", "native", "xla", "xla-gpu"):
+        raise ValueError(f"CCRN_BACKEND must be xla or native, or xla-gpu; got {forced!r}")
+    if forced.startswith("xla"):
+        return forced, f"CCRN_BACKEND={forced}"
     try:
         native.library()
     except native.Unavailable as reason:
@@ -23,12 +24,10 @@ def cpu_backend() -> tuple[str, str]:
     return "native", ""
 
 
-def platform() -> str:
-    """Where work would run: "cpu", "gpu" and so on."""
-    device = jax.default_device.value
-    return getattr(device, "platform", device) or jax.default_backend()
-
-
 def reads_numpy() -> bool:
     """Whether work would run on the C++ kernel, which can then read NumPy arrays where they lie."""
-    return platform() == "cpu" and cpu_backend()[0] == "native"
+    return placement.platform() == "cpu" and cpu_backend()[0] == "native"
+
+
+def uses_gpu_forms() -> bool:
+    return placement.platform() != "cpu" or cpu_backend()[0] == "xla-gpu"

@@ -6,12 +6,7 @@ import numpy as np
 
 from ccrn_kernels import primitive
 from ccrn_kernels.dispatch import xp
-from ccrn_kernels.operation import Offsets, Operation
-
-
-def width(offsets: Offsets) -> int:
-    """The half-width of the band."""
-    return max(map(abs, offsets))
+from ccrn_kernels.operation import Offsets, Operation, Pattern
 
 
 def targets(offsets: Offsets, states: int) -> np.ndarray:
@@ -44,8 +39,8 @@ def dense(diagonals: jax.Array, offsets: Offsets) -> jax.Array:
     return matrix
 
 
-def distribution(diagonals: jax.Array, offsets: Offsets, active: jax.Array) -> jax.Array:
+def distribution(diagonals: jax.Array, pattern: Pattern, active: jax.Array | np.bool) -> jax.Array:
     """The long-run distribution from state 0 of a canonical band; zeros where not `active`."""
     shape = diagonals.shape[-2:]
-    operation = Operation("distribution", offsets, 0, (shape,), (shape[1:],))
+    operation = Operation("distribution", pattern, 0, (shape,), (shape[1:],))
     return primitive.run(operation, active, diagonals)[0]

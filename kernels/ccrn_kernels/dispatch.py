@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ccrn_kernels import backend
+from ccrn_kernels import backend, placement
 from ccrn_kernels.native import cores
 from ccrn_kernels.precision import in_float64
 
 Function = TypeVar("Function", bound=Callable)
 
-_CHUNK_VALUES = 1 << 21
+_CPU_CHUNK_VALUES, _GPU_CHUNK_VALUES = 1 << 21, 1 << 27
 _CHEAP_VALUES = 1 << 14  # a smaller chunk would save no time
 _light: set[Callable] = set()
 
@@ -55,50 +55,56 @@ def remembered(function: Function) -> Function:
 
 def solve_footprint(states: int, width: int) -> int:
     """The values that a solve holds beside its choices. The C++ kernel builds no band."""
-    return 4 if backend.reads_numpy() else 16 * states + 3 * width**2
+    if backend.reads_numpy():
+        return 4
+    factors = 0 if placement.platform() == "cpu" else 2 * states * width
+    return 16 * states + 3 * width**2 + factors
 
 
 def in_chunks(
     function: Callable, shared: Any, rows: Callable[[slice], list], count: int, footprint: int
 ) -> Any:
     """`function(shared, *rows(chunk), active)` on NumPy rows that each take `footprint` values."""
-    size = max(_CHUNK_VALUES // footprint, 1)
+    cpu = placement.platform() == "cpu"
+    size = max((_CPU_CHUNK_VALUES if cpu else _GPU_CHUNK_VALUES) // footprint, 1)
+    solve = functools.partial(_plainly if function in _light else _compiled, function, shared)
     if function in _light and backend.reads_numpy():
         # The kernel has its own threads. A second one here overlaps NumPy's part with it.
-        size, threads, call = max(2 * size, 8 * cores()), 2, functools.partial(_plainly, function)
+        size, threads, call = max(2 * size, 8 * cores()), 2, functools.partial(solve, np.True_)
     else:
         # Chunks come in few sizes, padded with inactive entries, so a new batch seldom compiles.
         enough = 8 ** (((max(count, _CHEAP_VALUES // footprint, 1) - 1).bit_length() + 2) // 3)
         size = min(enough, 1 << size.bit_length() - 1)
         # XLA keeps most of a chunk on one CPU core. On a GPU, a second thread overlaps the copies.
-        threads = cores() if backend.platform() == "cpu" else 2
-        call = functools.partial(_padded, function, size, jax.default_device.value)
+        threads, call = cores() if cpu else 2, functools.partial(_padded, solve, size)
 
-    first = call(shared, rows(slice(size)))  # alone, since it may compile
+    first = call(rows(slice(size)))  # alone, since it may compile
     whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), first)
 
     def store(start: int) -> None:
-        parts = call(shared, rows(slice(start, start + size))) if start else first
+        parts = call(rows(slice(start, start + size))) if start else first
         for target, part in zip(*map(jax.tree.leaves, (whole, parts)), strict=True):
             target[start : start + size] = part[: count - start]
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        list((pool.map if count > size else map)(store, range(0, count, size)))
+        list((pool.map if count > size else map)(placement.carried(store), range(0, count, size)))
     return whole
 
 
-def _plainly(function: Callable, shared: Any, rows: list) -> Any:
+def _plainly(function: Callable, shared: Any, active: Any, rows: list) -> Any:
     with np.errstate(all="ignore"):  # branches that `where` discards divide by zero
-        return function(shared, *rows, np.True_)
+        return function(shared, *rows, active)
 
 
-def _padded(function: Callable, size: int, device: Any, shared: Any, rows: list) -> Any:
-    """Other threads do not inherit the default device, so it is passed."""
+def _compiled(function: Callable, shared: Any, active: Any, rows: list) -> Any:
+    with jax.core.eval_context():  # under an outer `jit` too, NumPy's values are computed at once
+        return in_float64(compiled(function), shared, *rows, active)
+
+
+def _padded(solve: Callable, size: int, rows: list) -> Any:
     count = len(jax.tree.leaves(rows)[0])
     if count < size:
         rows = jax.tree.map(
             lambda x: np.pad(x, [(0, size - count)] + [(0, 0)] * (x.ndim - 1)), rows
         )
-    # Under an outer `jit`, values that are not traced are still computed at once.
-    with jax.default_device(device), jax.core.eval_context():
-        return in_float64(compiled(function), shared, *rows, np.arange(size) < count)
+    return solve(np.arange(size) < count, rows)

@@ -92,7 +92,7 @@ def call(operation: Operation, chains: int, active: Array, *operands: Array) -> 
 
     def kernel(name: str, results: Sequence[Shape], *operands: Array) -> list[Array]:
         types = [jax.ShapeDtypeStruct((chains, *own), np.float64) for own in results]
-        offsets, split = np.array(operation.offsets, np.int64), np.int64(operation.split)
+        offsets, split = np.array(operation.pattern.offsets, np.int64), np.int64(operation.split)
         target = jax.ffi.ffi_call("ccrn_call", types)
         return list(target(active, *operands, name=name, offsets=offsets, split=split))
 
@@ -125,8 +125,8 @@ def call_in_place(operation: Operation, chains: int, *arrays: Any) -> list[np.nd
     inputs = [np.require(x, kind, ["C", "A"]) for x, kind in zip(arrays, kinds, strict=True)]
     results = [np.empty((chains, *own)) for own in operation.results]
     described = [n for x in inputs + results for n in (x.ctypes.data, len(x), x.size)]
-    numbers = np.array([*operation.offsets, *described], np.int64)
-    sizes = cores(), len(operation.offsets), operation.split, len(inputs), len(results)
+    numbers = np.array([*operation.pattern.offsets, *described], np.int64)
+    sizes = cores(), len(operation.pattern.offsets), operation.split, len(inputs), len(results)
     if not library().ccrn_call_in_place(operation.name.encode(), *sizes, numbers.ctypes):
         raise MemoryError("out of memory in the banded kernel")
     return results

@@ -7,6 +7,29 @@ Offsets = tuple[int, ...]  # `diagonals[k, s]` moves s to s + offsets[k]
 Shape = tuple[int, ...]
 
 
+class Pattern(NamedTuple):
+    """Which moves a chain can have."""
+
+    offsets: Offsets
+    # The states may form a lattice with rows of this length. A move up then never goes left, a move
+    # down never goes right, and none passes the end of a row.
+    row: int = 1
+
+    @property
+    def reach(self) -> tuple[int, int]:
+        """The longest move down and the longest up. Each counts as at least 1."""
+        return max(1, -min(self.offsets)), max(1, *self.offsets)
+
+    def moves(self, states: int) -> list[tuple[int, int, int]]:
+        """Each as its state, its diagonal and its end."""
+        return [
+            (s, k, s + offset)
+            for s in range(states)
+            for k, offset in enumerate(self.offsets)
+            if 0 <= s + offset < states and ((s + offset) % self.row - s % self.row) * offset >= 0
+        ]
+
+
 class Derivative(NamedTuple):
     """It is linear in the operands from `fixed` on: tangents, or cotangents if `reverse`."""
 
@@ -26,11 +49,12 @@ class Operation:
     """
 
     name: str
-    offsets: Offsets
+    pattern: Pattern
     split: int  # how many moves belong to the first mode
     operands: tuple[Shape, ...]
     results: tuple[Shape, ...]
     derivatives: tuple[Derivative, ...] = ()
+    quick: bool = False  # whether NaN may stand for a result that the quick way cannot vouch for
 
     @property
     def states(self) -> int:

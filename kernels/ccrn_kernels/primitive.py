@@ -5,6 +5,7 @@ formed it reaches a back end as one flat axis. The derivative of an operation is
 so JAX keeps only the operands for a reverse pass, and each chain can take its own way through it.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -19,13 +20,24 @@ from jax.interpreters import ad, batching, mlir
 from ccrn_kernels import backend, native
 from ccrn_kernels.dispatch import in_jax, xp
 from ccrn_kernels.operation import Operation, Shape
+from ccrn_kernels.precision import in_float64
 
 
 def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
     """The results for the active chains. Inactive ones give zeros, and cost next to nothing."""
     arrays = [x if hasattr(x, "shape") else np.asarray(x) for x in (active, *operands)]
-    if not in_jax(arrays) and backend.reads_numpy():
+    if in_jax(arrays):
+        return _bound(operation, *arrays)
+    if backend.reads_numpy():
         return _flatly(native.call_in_place, operation, arrays)
+    # The exact way takes longer to compile than all the rest, so it waits until a chain needs it.
+    with jax.core.eval_context():  # under an outer `jit` too, NumPy's values are computed at once
+        results = in_float64(_bound, dataclasses.replace(operation, quick=True), *arrays)
+        doubted = not operation.quick and np.isnan(results[0]).any()
+        return in_float64(_bound, operation, *arrays) if doubted else results
+
+
+def _bound(operation: Operation, *arrays: Any) -> list[Any]:
     return list(_primitive.bind(*arrays, operation=operation, on_cpu=backend.cpu_backend()[0]))
 
 
@@ -52,7 +64,8 @@ def _lowered(*arrays: Any, operation: Operation, on_cpu: str, cpu: bool) -> list
             return _flatly(native.call, operation, arrays)
         from ccrn_kernels.xla import operations
 
-        return _flatly(functools.partial(operations.call, cpu=cpu), operation, arrays)
+        gpu = not cpu or on_cpu == "xla-gpu"
+        return _flatly(functools.partial(operations.call, gpu=gpu), operation, arrays)
 
 
 for _platform in ("cpu", None):

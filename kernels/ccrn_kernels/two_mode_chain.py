@@ -15,7 +15,7 @@ from jax import Array
 from ccrn_kernels import primitive
 from ccrn_kernels.band import Offsets, canonical, distribution
 from ccrn_kernels.dispatch import in_jax, xp
-from ccrn_kernels.operation import Operation
+from ccrn_kernels.operation import Operation, Pattern
 
 Pair = tuple[Array, Array]
 
@@ -55,11 +55,11 @@ class TwoModeChain:
     """
 
     table: Array
-    offsets: Offsets = dataclasses.field(metadata={"static": True})
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
     split: int = dataclasses.field(metadata={"static": True})  # moves of the first mode
 
     @classmethod
-    def of(cls, up: Array, down: Array, steps: Offsets, rewards: Array) -> "TwoModeChain":
+    def of(cls, up: Array, down: Array, steps: Offsets, row: int, rewards: Array) -> "TwoModeChain":
         """A chain that moves up by one of `steps` in the first mode, and down in the second.
 
         `up` and `down` are (taken or declined, step, S); `rewards` is (taken or declined, mode, S).
@@ -67,7 +67,11 @@ class TwoModeChain:
         up, rises = canonical(up, steps)
         down, _ = canonical(down, tuple(-step for step in steps))
         table = xp.concat([up, down, rewards], axis=1).transpose(2, 1, 0).copy()
-        return cls(table, rises + tuple(-step for step in rises), len(rises))
+        return cls(table, Pattern(rises + tuple(-step for step in rises), row), len(rises))
+
+    @property
+    def offsets(self) -> Offsets:
+        return self.pattern.offsets
 
     def diagonals(self, choices: Pair, weights: Pair) -> Array:
         """The band, (..., K, S), for choices (..., S) and weights (...)."""
@@ -81,7 +85,7 @@ class TwoModeChain:
 
     def distribution(self, choices: Pair, weights: Pair, active: Array) -> Array:
         """The long-run distribution from state 0."""
-        return distribution(self.diagonals(choices, weights), self.offsets, active)
+        return distribution(self.diagonals(choices, weights), self.pattern, active)
 
     def averages(self, choices: Pair, weights: Pair, active: Array) -> Pair:
         """The two rewards averaged over that distribution, which is never formed.
@@ -92,8 +96,11 @@ class TwoModeChain:
         return first, second
 
     def average_and_log_z(self, choices: Pair, weights: Pair, active: Array) -> Pair:
-        """The first of those, and the logarithm of the weight of the chain's spanning forests."""
-        first, _, log_z = self._run("averages", 3, active, *choices, *weights)
+        """The first of those, and the logarithm of the weight of the chain's spanning forests.
+
+        This is for a screen: both may be NaN for a hard chain, which saves compiling the exact way.
+        """
+        first, _, log_z = self._run("averages", 3, active, *choices, *weights, quick=True)
         return first, log_z
 
     def smallest_root(self, choices: Pair, equation: Equation, active: Array) -> Root:
@@ -101,10 +108,12 @@ class TwoModeChain:
         solve = _differentiable_root if in_jax(self, choices, equation) else _root
         return solve(self, choices, equation, active)
 
-    def _run(self, name: str, results: int, active: Array, *operands: Array | float) -> list[Array]:
+    def _run(
+        self, name: str, results: int, active: Array, *operands: Array | float, quick: bool = False
+    ) -> list[Array]:
         states = self.table.shape[:1]
         shapes = self.table.shape, states, states, *[()] * (len(operands) - 2)
-        operation = Operation(name, self.offsets, self.split, shapes, ((),) * results)
+        operation = Operation(name, self.pattern, self.split, shapes, ((),) * results, quick=quick)
         return primitive.run(operation, active, self.table, *operands)
 
     def _expected(self, row: int, choice: Array) -> Array:

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import precise
 from ccrn_kernels import stationary
-from samples import TESTS, assert_close, seeds
+from samples import REFERENCES, assert_close, seeds, with_gpu_forms
 
-REFERENCE = json.loads((TESTS / "reference/chains.json").read_text())
+REFERENCE = json.loads((REFERENCES / "chains.json").read_text())
 SIZE, OFFSETS = 24, (1, 2, -1, -2)
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -58,6 +58,7 @@ def check_reference(*modes):
             assert_close(actual, case[("first", "second")[len(modes) - 1]], 1e-8)
 
 
+@with_gpu_forms
 @pytest.mark.parametrize("case", REFERENCE, ids=lambda case: case["kind"])
 def test_reference_means(backend, case):
     assert_close(
@@ -65,6 +66,7 @@ def test_reference_means(backend, case):
     )
 
 
+@with_gpu_forms
 @pytest.mark.parametrize("mode", [forward, jax.grad])
 def test_reference_first_derivatives(backend, mode):
     check_reference(mode)
@@ -90,6 +92,7 @@ def landscape(seed, barrier, traps):
     return unit * diagonals, unit * diagonals * rng.normal(size=diagonals.shape), rng.random(SIZE)
 
 
+@with_gpu_forms
 @given(
     seed=seeds, barrier=st.sampled_from([0, 0.5, 2, 10, 40]), traps=st.sampled_from([0, 0, 1, 3])
 )

@@ -4,16 +4,18 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import ccrn_jax as ccrn
 
 TESTS = Path(__file__).parents[1]
+REFERENCES = Path(ccrn.__file__).parent / "reference"
 
 
 def reference(name):
     """Its cases, each with `net` and, if it has one, `policy`."""
-    cases = json.loads((TESTS / "reference" / f"{name}.json").read_text())
+    cases = json.loads((REFERENCES / f"{name}.json").read_text())
     for case in cases:
         case["net"] = ccrn.Network(**{k: float(value) for k, value in case["network"].items()})
         if "a" in case:
@@ -25,6 +27,7 @@ def named(case):
     return f"M={case['net'].M},N={case['net'].N}"
 
 
+with_gpu_forms = pytest.mark.parametrize("backend", ["native", "xla", "xla-gpu"], indirect=True)
 seeds = st.integers(0, 2**32)
 inner = st.integers(2, 98).map(lambda percent: percent / 100)
 probabilities = st.one_of(inner, inner, inner, st.sampled_from([0.0, 1.0]))

@@ -61,7 +61,7 @@ def _solve(net: Network, a: Array, b: Array, load: Array, active: Array) -> tupl
     rates = jnp.where(
         (targets >= 0) & (targets < size), cycle[np.arange(size), targets % size], 0.0
     ) / (1 + busy_slots)
-    idle_share = band.distribution(rates, offsets, active) / (1 + busy_slots)
+    idle_share = band.distribution(rates, band.Pattern(offsets), active) / (1 + busy_slots)
     return idle_share @ busy_slots, idle_share @ delivered, idle_share @ (relay + busy_held)
 
 

@@ -15,7 +15,7 @@ from ccrn_jax.analysis.decoupled.operating_point import primary_point, relay_rat
 from ccrn_jax.analysis.decoupled.optimum import lambda_p_max, optimum
 from ccrn_jax.analysis.decoupled.screen import Screen
 from ccrn_jax.analysis.model import Merit, Model
-from ccrn_jax.model.network import Network, band_width, states
+from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, unchecked
 
 
@@ -23,14 +23,15 @@ from ccrn_jax.model.policy import Policy, unchecked
 @dataclasses.dataclass(frozen=True)
 class Decoupled(Model):
     name, linear = "decoupled", True
-    analysis, footprint = staticmethod(operating_point.evaluate), staticmethod(rates.footprint)
+    analysis = staticmethod(operating_point.evaluate)
+    footprint, work = staticmethod(rates.footprint), staticmethod(rates.work)
     optimum, lambda_p_max, screen = optimum, lambda_p_max, Screen
 
     def distribution(self, net: Network, policy: Policy, rho: Any) -> Any:
-        return batches.run(rates.stationary, net, policy, rho, 10 * states(net))
+        def footprint(net: Network) -> int:
+            return 8 * states(net) + rates.footprint(net)
 
-    def work(self, net: Network) -> int:
-        return states(net) * (band_width(net) + 3) ** 2 + 300
+        return batches.run(rates.stationary, net, policy, rho, footprint, rates.work(net))
 
     def caveat(self, net: Network, stable_loads: np.ndarray) -> str | None:
         if net.N == math.inf or not np.any((stable_loads >= net.f_pd) & (stable_loads > 0)):

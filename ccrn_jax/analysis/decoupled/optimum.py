@@ -56,7 +56,7 @@ def _constant(a: np.ndarray, b: np.ndarray) -> Policy:
 
 
 def _traffic(net: Network, policy: Policy, rho: np.ndarray) -> np.ndarray:
-    found = batches.run(rates.service_rates, net, policy, np.asarray(rho), rates.footprint(net))
+    found = batches.run(rates.service_rates, net, policy, np.asarray(rho), rates.footprint)
     return rho * found.mu_p
 
 

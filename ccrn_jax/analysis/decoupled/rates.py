@@ -36,3 +36,7 @@ def service_rates(net: Network, policy: Policy, rho: Array, active: Array) -> Ra
 
 def footprint(net: Network) -> int:
     return 2 * states(net) + solve_footprint(states(net), band_width(net))
+
+
+def work(net: Network) -> int:
+    return states(net) * (band_width(net) + 3) ** 2 + 300

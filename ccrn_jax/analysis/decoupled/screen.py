@@ -103,7 +103,7 @@ def _settling_range(net: Network, lambda_p: tuple[float, ...]) -> tuple[np.ndarr
     """Where any policy can settle. None does so below the greedy one."""
     first, last = root_range(net, np.array(lambda_p))
     if net.N < math.inf:
-        greedy = batches.run(evaluate, net, GREEDY, np.array(lambda_p), rates.footprint(net))
+        greedy = batches.run(evaluate, net, GREEDY, np.array(lambda_p), rates.footprint)
         first = np.where(greedy.stable, np.fmax(greedy.rho * (1 - _ROUNDING), first), np.inf)
     return first, last
 

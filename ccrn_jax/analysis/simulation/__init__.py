@@ -15,6 +15,7 @@ from ccrn_jax.analysis.simulation import slot_rules
 from ccrn_jax.analysis.simulation.slot_rules import Events, Loads, Queues
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
+from ccrn_kernels import placement
 from ccrn_kernels.native import cores
 from ccrn_kernels.precision import in_float64, numbers, traced
 
@@ -72,6 +73,7 @@ class Simulation:
     wasted_energy_error: Any
 
 
+@placement.follows_user
 def simulate(
     net: Network,
     policy: Policy,
@@ -158,11 +160,12 @@ _each_run = jax.vmap(slot_rules.run, (None, None, None, 0, 0, None))
 _each_case = jax.jit(jax.vmap(_each_run, (None, 0, 0, None, 0, None)))
 
 
+@placement.on_cpu()
 def _on_all_cores(
     net: Network, policy: Policy, loads: Loads, streams: Any, queues: Queues, span: np.ndarray
 ) -> Any:
     """XLA keeps a loop this small on one CPU core, so the runs go in equal shares to threads."""
-    most = min(cores(), max(len(streams) // 8, 1)) if jax.default_backend() == "cpu" else 1
+    most = min(cores(), max(len(streams) // 8, 1)) if placement.platform() == "cpu" else 1
     threads = max(k for k in range(1, most + 1) if len(streams) % k == 0)
 
     def share(runs: np.ndarray) -> Any:
@@ -170,7 +173,7 @@ def _on_all_cores(
         return in_float64(_each_case, net, policy, loads, streams[runs], own, span)
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        shares = pool.map(share, np.split(np.arange(len(streams)), threads))
+        shares = pool.map(placement.carried(share), np.split(np.arange(len(streams)), threads))
         return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *shares)
 
 

@@ -14,6 +14,7 @@ from ccrn_jax.model.network import Network, states
 from ccrn_jax.runtime import devices
 from ccrn_jax.search.gradient import ascent
 from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_kernels import placement
 from ccrn_kernels.dispatch import compiled
 from ccrn_kernels.precision import in_float64
 
@@ -74,9 +75,9 @@ class Gradient(Method):
         starts = np.random.default_rng(self.seed).uniform(0.1, 0.9, shape)
 
         climbs = loads * self.starts
-        most = devices.batch_size(model.footprint(net) + 80 * states(net), 1, cached=False)
-        size = min(most, -(-climbs // devices.mesh().size))
-        with jax.enable_x64():
+        with placement.suiting(climbs, model.work(net) * self.steps), jax.enable_x64():
+            most = devices.batch_size(model.footprint(net) + 80 * states(net), 1, cached=False)
+            size = min(most, -(-climbs // devices.mesh().size))
             run = functools.partial(self._climb, problem, starts)
             (ends, history), _ = devices.fitting_memory(run, size)
 
@@ -87,7 +88,8 @@ class Gradient(Method):
 
         # The climb saw the softened policy. The one with exact 0s and 1s wins unless it is worse.
         both = sharing.policy(np.stack([best, ascent.softened(best)]))
-        both = in_float64(compiled(type(model).settle), model, net, both, problem.lambda_p)
+        with placement.on_cpu():
+            both = in_float64(compiled(type(model).settle), model, net, both, problem.lambda_p)
         points = model.evaluate(net, both, problem.lambda_p)
         hard, soft = np.where(points.stable, points.mu_s, -1.0)
         winner = (soft > hard + self.tolerance).astype(int), np.arange(loads)

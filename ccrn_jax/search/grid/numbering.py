@@ -69,7 +69,7 @@ class Numbering:
         each = [self.decode(net, np.array(low), high) for low, high in map(self.split, positions)]
         return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
 
-    def decode(self, net: Network, low: Any, high: Any) -> Policy:
+    def decode(self, net: Network, low: Any, high: Any, gpu: bool = False) -> Policy:
         """The policies at some places of one block, as NumPy or JAX arrays."""
         first, second = _remainder(low, self.radix), _quotient(low, 1 / self.radix)
         second = _remainder(second, self.radix)
@@ -81,7 +81,11 @@ class Numbering:
             own = (parameter >= 2) & (parameter < self.low_digits)
             scale = np.where(own, 1 / float(self.radix) ** exponent, 0.0)
             digit = _quotient(low[..., None, None], scale) + high[parameter] + lead[..., None, None]
-            return self._probability(_remainder(digit, self.radix))
+            digit = _remainder(digit, self.radix)
+            if gpu:  # XLA stores them at some point, so let that be where they take least room
+                small = digit.astype(np.min_scalar_type(self.radix - 1))
+                digit = jax.lax.optimization_barrier(small).astype(float)
+            return self._probability(digit)
 
         sharing = families.sharing(net, self.family)
         return unchecked(entries(sharing.a, first), entries(sharing.b, second))

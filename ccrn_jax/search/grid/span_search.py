@@ -15,6 +15,7 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
 from ccrn_jax.search.grid.numbering import Numbering
+from ccrn_kernels import backend, placement
 
 # Policies are ranked by μs in these units, and ties go to the lowest position. Rounding differs
 # between machines and batch sizes, and must not decide between policies that are equally good.
@@ -34,6 +35,7 @@ class Found(NamedTuple):
 class Sizes(NamedTuple):
     chunk: int  # policies screened at once
     slots: int  # pairs of a policy and a load evaluated at once
+    gpu: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +50,15 @@ class SpanSearch:
 
     def __call__(self, start: int, stop: int, scores: list[int]) -> tuple[Best, int]:
         """The best of the span wherever it beats `scores`, and the least span worth a call."""
+        each = work(self.net, self.model, len(scores))
+        with placement.suiting(self.numbering.count, each):
+            return self._best(start, stop, scores)
+
+    def sizes(self, chunk: int, gpu: bool) -> Sizes:
+        loads = len(self.lambda_p)
+        return Sizes(chunk, max(chunk // _SURVIVOR_SHARE, min(chunk * loads, 64)), gpu)
+
+    def _best(self, start: int, stop: int, scores: list[int]) -> tuple[Best, int]:
         screen = self.model.screen and _plan(
             self.model, self.net, tuple(self.lambda_p), tuple(scores)
         )
@@ -65,12 +76,8 @@ class SpanSearch:
         positions = [start + LONGEST_SPAN - 1 - place for place in place.tolist()]
         return Best(found.tolist(), positions, int(solved.sum())), chunk * len(keys)
 
-    def sizes(self, chunk: int) -> Sizes:
-        loads = len(self.lambda_p)
-        return Sizes(chunk, max(chunk // _SURVIVOR_SHARE, min(chunk * loads, 64)))
-
     def _run(self, span: tuple, chunk: int) -> tuple[np.ndarray, np.ndarray]:
-        fixed = devices.mesh(), self.numbering, self.sizes(chunk)
+        fixed = devices.mesh(), self.numbering, self.sizes(chunk, backend.uses_gpu_forms())
         return jax.device_get(step(*fixed, self.net, self.model, self.lambda_p, *span))
 
     def _chunk(self) -> int:
@@ -128,10 +135,14 @@ def _search(
     def chunk(index: Array, best: Found) -> Found:
         start = first + index * stride
         place = start + jnp.arange(sizes.chunk)
-        policy, waiting = numbering.decode(net, low + place, high), (place < length)[None]
+        policy, waiting = (
+            numbering.decode(net, low + place, high, sizes.gpu),
+            (place < length)[None],
+        )
         if screen is not None:
             waiting = screen.survivors(net, policy, lambda_p, waiting[0])
-        if screen is None or loads == 1:
+        # A CPU skips a masked policy, so with one load it gains nothing by packing the others.
+        if screen is None or (loads == 1 and not sizes.gpu):
             keys, solved = evaluate(policy, place, jnp.arange(loads)[:, None], waiting)
             return Found(jnp.maximum(best.keys, keys.max(1)), best.solved + solved.any(0).sum())
 
@@ -142,16 +153,18 @@ def _search(
         def one_round(number: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             rank = number * sizes.slots + jnp.arange(sizes.slots, dtype=jnp.int32)
             load, offset = _nonzero_at(waiting, before, jnp.minimum(rank, total - 1))
-            some = jax.tree.map(lambda x: x[offset], policy)
+            some = numbering.decode(net, low + start + offset, high, sizes.gpu)
             keys, solved = evaluate(some, start + offset, load, rank < total)
             return found[0].at[load].max(keys), found[1].at[offset].max(solved)
 
         rounds, none = -(-total // sizes.slots), jnp.zeros(sizes.chunk, bool)
-        keys, solved = lax.fori_loop(jnp.int32(0), rounds, one_round, (best.keys, none))
+        with jax.named_scope("each_survivors"):
+            keys, solved = lax.fori_loop(jnp.int32(0), rounds, one_round, (best.keys, none))
         return Found(keys, best.solved + solved.sum())
 
     nothing = Found(jnp.full(len(lambda_p), UNSTABLE, jnp.int64), jnp.int64(0))
-    best = lax.fori_loop(0, -((first - length) // stride), chunk, nothing)
+    with jax.named_scope("each_chunk"):
+        best = lax.fori_loop(0, -((first - length) // stride), chunk, nothing)
     return Found(best.keys[None], best.solved[None])
 
 

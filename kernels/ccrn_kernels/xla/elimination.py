@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ccrn_kernels.band import Offsets, width
+from ccrn_kernels.operation import Pattern
 from ccrn_kernels.xla.extended import Extended
 
 Numbers = Any  # an array, or Extended
@@ -32,36 +32,52 @@ class Factors(NamedTuple):
     columns: Numbers  # their moves to it
     closed: Any  # with `drain`, whether it had no way out
 
+    @property
+    def last(self) -> Numbers:
+        return self.carried[0]
+
+    @property
+    def restarts(self) -> Array:
+        return (self.carried[1:, 0] / self.pivots[1:]).sum(0)
+
+    def log_z(self) -> Array:
+        return jnp.log(self.pivots[1:]).sum(0)
+
     def right(self, values: Numbers) -> Numbers:
         """The x with A x = values."""
         return ascend(_descend(values, self.columns, self.pivots), self.rows, self.pivots)
 
-    def left(self, values: Numbers) -> Numbers:
+    def left(self, values: Numbers, carried: bool = False) -> Numbers:
         """The y with y A = values."""
-        return ascend(_descend(values, self.rows, self.pivots), self.columns, self.pivots)
+        values = values if carried else _descend(values, self.rows, self.pivots)
+        return ascend(values, self.columns, self.pivots)
 
 
-def factorise(moves: Numbers, offsets: Offsets, carried: Numbers, drain: bool = False) -> Factors:
+def factorise(moves: Numbers, pattern: Pattern, carried: Numbers, drain: bool = False) -> Factors:
     """Eliminates moves (S, K, chains), and takes the carried columns (S, E, chains) along.
 
     With `drain`, in extended numbers, a state that has no way out gets a leak of 1.
     """
     states, _, chains = jax.tree.leaves(moves)[0].shape
-    w = width(offsets)
+    offsets, (below, above) = pattern.offsets, pattern.reach
+    w = max(below, above)
 
-    # Step t brings in the t-th state from the top with its row and column, and removes the one that
-    # came w steps before. Padding states have no moves, and a leak that keeps their pivots from 0.
-    slot, diagonal = np.arange(w), np.full(2 * w + 1, len(offsets))
+    # Step t removes the t-th state from the top, less w. It first brings in the row of the farthest
+    # state that may move to that one, and the column of the farthest that it may move to. Padding
+    # states have no moves, and a leak that keeps their pivots from 0.
+    diagonal = np.full(2 * w + 1, len(offsets))
     diagonal[list(offsets)] = np.arange(len(offsets))
+    down, up = np.arange(below), np.arange(above + 1)
     moves = each(lambda x: jnp.pad(x[::-1], ((w, w), (0, 1), (0, 0))), moves)
     padding: Numbers = jnp.ones((w, *jax.tree.leaves(carried)[0].shape[1:]))
     padding = Extended.flags(padding > 0) if isinstance(moves, Extended) else padding
+    carried = _join(_join(padding, carried[::-1]), padding[:above])
 
     def step(window: tuple[Numbers, Numbers], entering: tuple[Array, Numbers]) -> tuple:
         t, carried = entering
-        recent = each(lambda x: lax.dynamic_slice_in_dim(x, t, w + 1), moves)
-        row, column = recent[w, diagonal[w - slot]], recent[slot, diagonal[slot - w]]
-        block = _join(_join(window[0], row[None]), _shifted(column, 0)[:, None], axis=1)
+        recent = each(lambda x: lax.dynamic_slice_in_dim(x, t, above + 1), moves)
+        row, column = recent[above, diagonal[above - down]], recent[up, diagonal[up - below]]
+        block = _join(_join(window[0], row[None]), column[:, None], axis=1)
         carried, closed = _join(window[1], carried[None]), None
         own = carried[0]
         pivot = block[0, 1:].sum(0) + own[0]
@@ -73,11 +89,9 @@ def factorise(moves: Numbers, offsets: Offsets, carried: Numbers, drain: bool = 
         window = block[1:, 1:] + shares * block[0, 1:], carried[1:] + shares * own
         return window, Factors(pivot, own, block[0, 1:], block[1:, 0], closed)
 
-    start = each(lambda x: jnp.zeros((w, w, chains), x.dtype), moves), padding
-    entering = jnp.arange(states + w), _join(carried[::-1], padding)
-    factors = (_long_scan if drain and states * w * w > _MOST_SAVED else _scan)(
-        step, start, entering
-    )
+    start = each(lambda x: jnp.zeros((above, below, chains), x.dtype), moves), carried[:above]
+    scan = _long_scan if drain and states * above * below > _MOST_SAVED else _scan
+    factors = scan(step, start, (jnp.arange(states + w), carried[above:]))
     return each(lambda x: x[w:][::-1], factors)
 
 

@@ -36,7 +36,7 @@ class Walk(NamedTuple):
     points: tuple[Point, ...]  # two behind and two ahead. No root lies before the second.
     recent: tuple[Point, Point]  # the last solved, and the one before
     curvature: Array  # of `level`, as last seen
-    noise: Array  # the most that rounding has moved `level`
+    noise: Array  # the most that rounding has moved `level`; NaN once a solve has failed
 
     @property
     def reached(self) -> Point:
@@ -56,12 +56,14 @@ def found(equation: Equation, walk: Walk) -> Array:
 
 
 def going(equation: Equation, walk: Walk) -> Array:
-    return (_residual(equation, walk.reached) < -1) & (walk.reached.x < equation.end)
+    short = (_residual(equation, walk.reached) < -1) & (walk.reached.x < equation.end)
+    return short & ~jnp.isnan(walk.noise)
 
 
 def advance(equation: Equation, walk: Walk, solve: Callable, states: int, width: int) -> Walk:
     """Solves at the trial, clears what it can, and picks the next trial."""
-    first, second, log_z = solve(*equation.weights(walk.trial))
+    apart = jax.lax.optimization_barrier  # mixed with the walk, a solve would not stay in registers
+    first, second, log_z = apart(solve(*apart(equation.weights(walk.trial))))
     x, other = walk.trial, _other_weight(equation, walk.trial)
     common = jnp.where(equation.cap < 1, 0.0, jnp.minimum(equation.base, equation.target))
     above = x * (first + (equation.base - common))

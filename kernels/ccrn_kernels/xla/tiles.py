@@ -1,5 +1,6 @@
 """Running a function on some chains of a batch, packed into tiles of a fixed size."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,16 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ccrn_kernels.band import Offsets, width
+from ccrn_kernels.operation import Pattern
 
 _CPU_TILE_VALUES = 1 << 13  # in a tile's windows, so that they stay in cache
+_GPU_TILE_VALUES = 1 << 20  # and on a GPU, so that they keep it busy
+_GPU_TILES = 8  # in the batch of a search
 _FEW = 32  # a tile of rare chains is this many times smaller
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def size(chains: int, offsets: Offsets, cpu: bool) -> int:
-    fitting = 1 << (_CPU_TILE_VALUES // (width(offsets) + 2) ** 2).bit_length()
-    return min(chains, max(16, fitting)) if cpu else chains
+def size(chains: int, pattern: Pattern, gpu: bool, searching: bool) -> int:
+    """A GPU takes a whole batch at once, unless a search will finish some chains before others."""
+    window = math.prod(reach + 2 for reach in pattern.reach)
+    if not gpu:
+        return min(chains, max(16, 1 << (_CPU_TILE_VALUES // window).bit_length()))
+    least = max(chains // _GPU_TILES, _GPU_TILE_VALUES // window, 1)
+    return min(chains, least) if searching else chains
 
 
 def update(
@@ -24,22 +31,26 @@ def update(
 ) -> Any:
     """`results`, with the rows of the wanted chains replaced by `function` of their operands.
 
-    An operand with fewer rows than there are chains has each row for a run of consecutive chains.
-    One with a single row is passed as it is, unless all are such.
+    Its first two arguments say which of the chains that it is given are wanted, and their results
+    so far. An operand with fewer rows than there are chains has each row for a run of consecutive
+    chains. One with a single row is passed as it is, unless all are such.
     """
     chains = len(wanted)
     if size == chains:
-        parts = function(*_rows(operands, chains, jnp.arange(chains)))
+        parts = function(wanted, results, *_rows(operands, chains, jnp.arange(chains)))
         return jax.tree.map(lambda old, new: jnp.where(wanted, new.T, old.T).T, results, parts)
 
-    places = jnp.where(wanted, jnp.cumsum(wanted) - 1, chains)
-    order = jnp.full(chains, wanted.argmax()).at[places].set(jnp.arange(chains), mode="drop")
+    places = jnp.where(wanted, jnp.cumsum(wanted) - 1, chains + size)
+    order = jnp.full(chains + size, chains).at[places].set(jnp.arange(chains), mode="drop")
 
     def tile(index: Array, results: Any) -> Any:
-        rows = lax.dynamic_slice_in_dim(order, index * size, size)  # the last overlaps if it must
-        return _replaced(results, rows, function(*_rows(operands, chains, rows)))
+        rows = lax.dynamic_slice_in_dim(order, index * size, size)
+        real = jnp.minimum(rows, chains - 1)
+        own, given = _rows(results, chains, real), _rows(operands, chains, real)
+        return _replaced(results, rows, function(rows < chains, own, *given))
 
-    return lax.fori_loop(0, -(-wanted.sum() // size), tile, results)
+    with jax.named_scope("each_tile"):
+        return lax.fori_loop(0, -(-wanted.sum() // size), tile, results)
 
 
 def update_few(
@@ -55,7 +66,8 @@ def update_few(
         return _replaced(state, rows, (jnp.zeros_like(left), parts))
 
     start = wanted.astype("float32"), results
-    return lax.while_loop(lambda state: state[0].any(), tile, start)[1]
+    with jax.named_scope("hard_chains"):
+        return lax.while_loop(lambda state: state[0].any(), tile, start)[1]
 
 
 def _rows(operands: Sequence, chains: int, rows: Array) -> Any:
@@ -70,4 +82,6 @@ def _rows(operands: Sequence, chains: int, rows: Array) -> Any:
 
 
 def _replaced(results: Any, rows: Array, parts: Any) -> Any:
-    return jax.tree.map(lambda whole, part: whole.at[rows].set(part, **_IN_RANGE), results, parts)
+    """Rows past the end are left out."""
+    options: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+    return jax.tree.map(lambda whole, part: whole.at[rows].set(part, **options), results, parts)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import ccrn_jax as ccrn
 import precise
-from samples import assert_close, named, reference, seeds
+from samples import assert_close, named, reference, seeds, with_gpu_forms
 
 pytestmark = pytest.mark.usefixtures("x64")
 HUMPS = [case for case in reference("hard") if "lambda_p" in case]
@@ -23,6 +23,7 @@ def spiky(seed, net):
     return ccrn.Policy(*(np.broadcast_to(x[stretch], net.shape) for x in (a, b)))
 
 
+@with_gpu_forms
 def test_reference_humps(backend):
     for evaluate in (ccrn.evaluate, jax.jit(ccrn.evaluate)):
         for case in HUMPS:

@@ -6,9 +6,18 @@ from hypothesis import given
 
 import ccrn_jax as ccrn
 import dense
-from samples import assert_close, networks, probabilities, random_policy, reference, seeds
+from samples import (
+    assert_close,
+    networks,
+    probabilities,
+    random_policy,
+    reference,
+    seeds,
+    with_gpu_forms,
+)
 
 
+@with_gpu_forms
 def test_reference_rates(backend):
     for case in reference("rates"):
         rates = ccrn.service_rates(case["net"], case["policy"], case["rho"])

@@ -1,0 +1,159 @@
+"""Where an elimination gets its moves and rewards: whole, with the chains last, or one at a time.
+
+An entry that is asked for alone is worked out from the operands. XLA would write the whole array to
+memory to take a slice of it.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ccrn_kernels import band
+from ccrn_kernels.operation import Operation, Pattern
+from ccrn_kernels.xla.extended import Extended, binary_exponent, power_of_two
+
+States = int | slice
+ALL = slice(None)
+# What some states carry through an elimination, column by column. The leak is the first.
+Columns = Callable[[States], list[Any]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain(abc.ABC):
+    """Its moves are rates × factor. Those of a state add up to at most 1."""
+
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The states and the chains."""
+
+    @abc.abstractmethod
+    def parts(self) -> tuple[Array, Array]:
+        """The rates, (S, K, chains), and their factor."""
+
+    @abc.abstractmethod
+    def move(self, states: States, diagonal: int) -> Array: ...
+
+    @abc.abstractmethod
+    def lightest_forest(self) -> Array:
+        """No more than the product over the states of the lightest move that each has."""
+
+    @abc.abstractmethod
+    def net_inflow(self, mass: Array) -> Array:
+        """The row vector `mass` times the chain's generator."""
+
+    def rewards(self, states: States) -> list[Array]:
+        return []
+
+    @property
+    def moves(self) -> Array:
+        return jnp.multiply(*self.parts())
+
+    @property
+    def extended_moves(self) -> Extended:
+        rates, factor = self.parts()
+        product, zeros = Extended.of(rates) * Extended.of(factor), Extended.of(rates * factor)
+        return jax.tree.map(lambda x, y: jnp.where(rates > 0, x, y), product, zeros)
+
+    def columns(self, values: list[Any]) -> Array:
+        """(S, E, chains), from what broadcasts to (S, chains)."""
+        return jnp.stack([jnp.broadcast_to(x, self.shape) for x in values], 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stored(Chain):
+    diagonals: Array  # (chains, K, S), in any unit of time
+    unit: Array
+
+    @classmethod
+    def of(cls, pattern: Pattern, diagonals: Array) -> "Stored":
+        fastest = binary_exponent(diagonals.max((1, 2)))
+        return cls(
+            pattern, diagonals, power_of_two(-fastest - 1 - len(pattern.offsets).bit_length())
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.diagonals.shape[2], len(self.diagonals)
+
+    def parts(self) -> tuple[Array, Array]:
+        return self.diagonals.T, self.unit
+
+    def move(self, states: States, diagonal: int) -> Array:
+        return self.diagonals[:, diagonal, states].T * self.unit
+
+    def lightest_forest(self) -> Array:
+        moves = self.diagonals * self.unit[:, None, None]
+        return jnp.where(self.diagonals > 0, moves, 1.0).min(1).prod(1)
+
+    def net_inflow(self, mass: Array) -> Array:
+        flows = mass[:, None] * self.moves
+        ends = band.targets(self.pattern.offsets, len(mass)).T.clip(0, len(mass) - 1)
+        return (-flows.sum(1)).at[ends].add(flows, mode="promise_in_bounds")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TwoMode(Chain):
+    """The operands have a row for each chain, or one for all."""
+
+    split: int = dataclasses.field(metadata={"static": True})
+    table: Array
+    choices: tuple[Array, ...]
+    weights: tuple[Array, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.table.shape[1], max(map(len, jax.tree.leaves(self)))
+
+    def parts(self) -> tuple[Array, Array]:
+        modes = [int(k >= self.split) for k in range(len(self.pattern.offsets))]
+        rates = self.columns([self._expected(ALL, k, mode) for k, mode in enumerate(modes)])
+        return rates, jnp.stack([jnp.broadcast_to(self.weights[m], self.shape[1:]) for m in modes])
+
+    def move(self, states: States, diagonal: int) -> Array:
+        mode = int(diagonal >= self.split)
+        return self._expected(states, diagonal, mode) * self.weights[mode]
+
+    def lightest_forest(self) -> Array:
+        def unless_zero(values: Array) -> Array:
+            return jnp.where(values > 0, values, 1.0)
+
+        first, second = (unless_zero(yes * (1 - yes)).prod(1) for yes in self.choices)
+        table = unless_zero(self.table[:, :, :-2]).min((2, 3)).prod(1)
+        return (
+            first * second * table * jnp.minimum(*map(unless_zero, self.weights)) ** self.shape[0]
+        )
+
+    def net_inflow(self, mass: Array) -> Array:
+        total = jnp.zeros_like(mass)
+        for diagonal, offset in enumerate(self.pattern.offsets):
+            flow = mass * self.move(ALL, diagonal)
+            total += lax.pad(flow, 0.0, [(offset, -offset, 0), (0, 0, 0)]) - flow
+        return total
+
+    def rewards(self, states: States) -> list[Array]:
+        """NaN where a choice is not a probability."""
+        choices = (yes[:, states].T for yes in self.choices)
+        return [
+            jnp.where(yes * (1 - yes) < 0, jnp.nan, self._expected(states, mode - 2, mode))
+            for mode, yes in enumerate(choices)
+        ]
+
+    def _expected(self, states: States, row: int, mode: int) -> Array:
+        yes = self.choices[mode][:, states].T
+        return yes * self.table[:, states, row, 0].T + (1 - yes) * self.table[:, states, row, 1].T
+
+
+def chain_of(operation: Operation, *operands: Array) -> Chain:
+    if operation.name == "distribution":
+        return Stored.of(operation.pattern, *operands)
+    return TwoMode(operation.pattern, operation.split, operands[0], operands[1:3], operands[3:])
