@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ccrn_kernels import band
@@ -115,9 +116,11 @@ class TwoMode(Chain):
         return self.table.shape[1], max(map(len, jax.tree.leaves(self)))
 
     def parts(self) -> tuple[Array, Array]:
-        modes = [int(k >= self.split) for k in range(len(self.pattern.offsets))]
-        rates = self.columns([self._expected(ALL, k, mode) for k, mode in enumerate(modes)])
-        return rates, jnp.stack([jnp.broadcast_to(self.weights[m], self.shape[1:]) for m in modes])
+        modes = (np.arange(len(self.pattern.offsets)) >= self.split).astype(int)
+        yes, table = self.columns([x.T for x in self.choices])[:, modes], self.table[:, :, :-2]
+        taken, declined = (jnp.moveaxis(table[..., k], 0, -1) for k in range(2))
+        weights = jnp.stack([jnp.broadcast_to(x, self.shape[1:]) for x in self.weights])
+        return yes * taken + (1 - yes) * declined, weights[modes]
 
     def move(self, states: States, diagonal: int) -> Array:
         mode = int(diagonal >= self.split)

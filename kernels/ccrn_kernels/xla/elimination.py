@@ -60,39 +60,33 @@ def factorise(moves: Numbers, pattern: Pattern, carried: Numbers, drain: bool = 
     """
     states, _, chains = jax.tree.leaves(moves)[0].shape
     offsets, (below, above) = pattern.offsets, pattern.reach
-    w = max(below, above)
-
-    # Step t removes the t-th state from the top, less w. It first brings in the row of the farthest
-    # state that may move to that one, and the column of the farthest that it may move to. Padding
-    # states have no moves, and a leak that keeps their pivots from 0.
-    diagonal = np.full(2 * w + 1, len(offsets))
+    diagonal = np.full(2 * max(below, above) + 1, len(offsets))  # of each offset, or one of zeros
     diagonal[list(offsets)] = np.arange(len(offsets))
-    down, up = np.arange(below), np.arange(above + 1)
-    moves = each(lambda x: jnp.pad(x[::-1], ((w, w), (0, 1), (0, 0))), moves)
-    padding: Numbers = jnp.ones((w, *jax.tree.leaves(carried)[0].shape[1:]))
-    padding = Extended.flags(padding > 0) if isinstance(moves, Extended) else padding
-    carried = _join(_join(padding, carried[::-1]), padding[:above])
+    down, up = np.arange(1, below + 1), np.arange(1, above + 1)
+    moves = each(lambda x: jnp.pad(x[::-1], ((0, above), (0, 1), (0, 0))), moves)
 
-    def step(window: tuple[Numbers, Numbers], entering: tuple[Array, Numbers]) -> tuple:
-        t, carried = entering
-        recent = each(lambda x: lax.dynamic_slice_in_dim(x, t, above + 1), moves)
-        row, column = recent[above, diagonal[above - down]], recent[up, diagonal[up - below]]
-        block = _join(_join(window[0], row[None]), column[:, None], axis=1)
-        carried, closed = _join(window[1], carried[None]), None
-        own = carried[0]
-        pivot = block[0, 1:].sum(0) + own[0]
+    def step(window: tuple[Numbers, Numbers], entry: tuple[Array, Numbers]) -> tuple:
+        """The window holds what has been added to the next states' moves and carried columns."""
+        (fill, sides), (position, own) = window, entry
+        near = each(lambda x: lax.dynamic_slice_in_dim(x, position, above + 1), moves)
+        row = near[0, diagonal[-down]] + _shifted(fill[0])
+        column = near[up, diagonal[up]] + _shifted(fill[:, 0])
+        own, closed = own + sides[0], None
+        pivot = row.sum(0) + own[0]
         if drain:
             closed = pivot.mantissa == 0
             leak = Extended.flags(closed & np.eye(len(own.parts), 1, dtype=bool))
             pivot, own = pivot + leak[0], own + leak
-        shares = (block[1:, 0] / pivot)[:, None]
-        window = block[1:, 1:] + shares * block[0, 1:], carried[1:] + shares * own
-        return window, Factors(pivot, own, block[0, 1:], block[1:, 0], closed)
+        shares = (column / pivot)[:, None]
+        window = _shifted(fill, 2) + shares * row, _shifted(sides) + shares * own
+        return window, Factors(pivot, own, row, column, closed)
 
-    start = each(lambda x: jnp.zeros((above, below, chains), x.dtype), moves), carried[:above]
+    start = (
+        each(lambda x: jnp.zeros((above, below, chains), x.dtype), moves),
+        each(lambda x: jnp.zeros((above, *x.shape[1:]), x.dtype), carried),
+    )
     scan = _long_scan if drain and states * above * below > _MOST_SAVED else _scan
-    factors = scan(step, start, (jnp.arange(states + w), carried[above:]))
-    return each(lambda x: x[w:][::-1], factors)
+    return each(lambda x: x[::-1], scan(step, start, (jnp.arange(states), carried[::-1])))
 
 
 def ascend(values: Numbers, links: Numbers, pivots: Numbers) -> Numbers:
@@ -101,7 +95,7 @@ def ascend(values: Numbers, links: Numbers, pivots: Numbers) -> Numbers:
     def step(below: Numbers, entry: tuple[Numbers, Numbers, Numbers]) -> tuple[Numbers, Numbers]:
         value, link, pivot = entry
         value = (value + (link * below).sum(0)) / pivot
-        return _join(value[None], below[:-1]), value
+        return each(lambda *parts: jnp.concatenate(parts), value[None], below[:-1]), value
 
     return _scan(step, each(jnp.zeros_like, links[0]), (values, links, pivots))
 
@@ -112,18 +106,17 @@ def _descend(values: Numbers, links: Numbers, pivots: Numbers) -> Numbers:
     def step(pending: Numbers, entry: tuple[Numbers, Numbers, Numbers]) -> tuple[Numbers, Numbers]:
         value, link, pivot = entry
         value += pending[0]
-        return _shifted(pending, 1) + value / pivot * link, value
+        return _shifted(pending) + value / pivot * link, value
 
     return _scan(step, each(jnp.zeros_like, links[0]), (values, links, pivots), reverse=True)
 
 
-def _join(first: Numbers, second: Numbers, axis: int = 0) -> Numbers:
-    return each(lambda *parts: jnp.concatenate(parts, axis), first, second)
-
-
-def _shifted(values: Numbers, first: int) -> Numbers:
-    """The rows from `first` on, and one of zeros."""
-    return each(lambda x: jnp.pad(x, ((0, 1), (0, 0))), values[first:])
+def _shifted(values: Numbers, axes: int = 1) -> Numbers:
+    """Along the first axes, the first entry leaves and a zero enters."""
+    shift = [(-1, 1, 0)] * axes
+    return each(
+        lambda x: lax.pad(x, x.dtype.type(0), shift + [(0, 0, 0)] * (x.ndim - axes)), values
+    )
 
 
 def _scan(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> Any:

@@ -31,26 +31,21 @@ def call(operation: Operation, chains: int, active: Array, *operands: Array, gpu
     size = tiles.size(chains, operation.pattern, gpu, searching)
     if searching:
         return _smallest_root(operation, form, active, size, *operands)
-    results = [jnp.zeros((chains, *own)) for own in operation.results]
-
-    def solve(wanted: Array, _: Any, *operands: Array) -> list[Array]:
-        return _checked(operation, form, wanted, *operands)
-
-    return tiles.update(solve, active, operands, results, size)
+    results = _checked(operation, form, active, size, *operands)
+    return [jnp.where(active, x.T, 0.0).T for x in results]
 
 
-def _checked(operation: Operation, form: Form, wanted: Array, *operands: Array) -> list[Array]:
+def _checked(
+    operation: Operation, form: Form, wanted: Array, size: int, *operands: Array
+) -> list[Array]:
     """The results of the quick way, and of the exact one wherever those cannot be trusted."""
-    if operation.derivatives:
-        quick = _derived(operation, functools.partial(_anchored, operation, form))
-        results, time = quick(*operands)
-        trusted, exact = time ** len(operation.derivatives) <= _MOST_GROWTH, _exact_derivative
-    else:
-        (results, trusted), exact = _restarted(operation, form, *operands), _exact
+    quick = functools.partial(_quick_derivative if operation.derivatives else _restarted, operation)
+    results, trusted = tiles.over_all(functools.partial(quick, form), len(wanted), operands, size)
+    results, trusted = lax.optimization_barrier((results, trusted))  # keeps a solve in one kernel
     if operation.quick:
         return [jnp.where(trusted, x.T, jnp.nan).T for x in results]
-    doubted = wanted & ~trusted
-    return tiles.update_few(functools.partial(exact, operation), doubted, operands, results)
+    exact = functools.partial(_exact_derivative if operation.derivatives else _exact, operation)
+    return tiles.update_few(exact, wanted & ~trusted, operands, results, size)
 
 
 def _derived(operation: Operation, formula: Formula) -> Formula:
@@ -92,10 +87,16 @@ def _exact(operation: Operation, *operands: Array) -> list[Array]:
     return [*means, log_z][: len(operation.results)]
 
 
-def _anchored(operation: Operation, form: Form, *operands: Array) -> tuple[list[Array], Array]:
-    chain = chain_of(operation, *operands)
-    pi, time = long_run.anchored(chain, form)
-    return _results(pi, chain), time
+def _quick_derivative(
+    operation: Operation, form: Form, *operands: Array
+) -> tuple[list[Array], Array]:
+    def formula(*operands: Array) -> tuple[list[Array], Array]:
+        chain = chain_of(operation, *operands)
+        pi, time = long_run.anchored(chain, form)
+        return _results(pi, chain), time
+
+    results, time = _derived(operation, formula)(*operands)
+    return results, time ** len(operation.derivatives) <= _MOST_GROWTH
 
 
 def _exact_derivative(operation: Operation, *operands: Array) -> list[Array]:
@@ -130,7 +131,7 @@ def _smallest_root(
     leaves, tree = jax.tree.flatten(smallest_root.begin(equation, most_reward, states))
 
     def advance(wanted: Array, old: tuple, equation: Equation, *chain: Array) -> tuple:
-        solve = functools.partial(_checked, averages, form, wanted, *chain)
+        solve = functools.partial(_checked, averages, form, wanted, size, *chain)
         walk = smallest_root.advance(
             equation,
             jax.tree.unflatten(tree, old[0].T),

@@ -1,5 +1,10 @@
-"""Running a function on some chains of a batch, packed into tiles of a fixed size."""
+"""Running a function on the chains of a batch, in tiles of a fixed size.
 
+An operand with fewer rows than there are chains has each row for a run of consecutive chains. One
+with a single row is passed as it is, unless all are such.
+"""
+
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,14 +31,33 @@ def size(chains: int, pattern: Pattern, gpu: bool, searching: bool) -> int:
     return min(chains, least) if searching else chains
 
 
+def over_all(function: Callable[..., Any], chains: int, operands: Sequence, size: int) -> Any:
+    """`function` of the operands of every chain."""
+    operands = _rows(operands, chains, jnp.arange(chains))
+    if size == chains:
+        return function(*operands)
+
+    def solved(start: Any) -> Any:  # the last tile overlaps if it must
+        own = (x if len(x) == 1 else lax.dynamic_slice_in_dim(x, start, size) for x in operands)
+        return function(*own)
+
+    def tile(index: Array, results: Any) -> Any:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0)
+        return jax.tree.map(put, results, solved(index * size))
+
+    solved = jax.jit(solved)  # so that it is traced once
+    kinds = jax.eval_shape(solved, jnp.int64(0))
+    empty = jax.tree.map(lambda x: jnp.zeros((chains, *x.shape[1:]), x.dtype), kinds)
+    return lax.fori_loop(jnp.int64(0), -(-chains // size), tile, empty)
+
+
 def update(
     function: Callable[..., Any], wanted: Array, operands: Sequence, results: Any, size: int
 ) -> Any:
     """`results`, with the rows of the wanted chains replaced by `function` of their operands.
 
-    Its first two arguments say which of the chains that it is given are wanted, and their results
-    so far. An operand with fewer rows than there are chains has each row for a run of consecutive
-    chains. One with a single row is passed as it is, unless all are such.
+    Those are packed into as few tiles as they need. The function first takes which chains of a
+    tile are wanted, and their results so far.
     """
     chains = len(wanted)
     if size == chains:
@@ -54,20 +78,18 @@ def update(
 
 
 def update_few(
-    function: Callable[..., Any], wanted: Array, operands: Sequence, results: Any
+    function: Callable[..., Any], wanted: Array, operands: Sequence, results: Any, size: int
 ) -> Any:
     """The same where nearly always none is wanted, and `function` needs much memory."""
-    chains = len(wanted)
 
-    def tile(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        left, rows = lax.top_k(state[0], max(chains // _FEW, 1))
-        rows = jnp.where(left > 0, rows, rows[0])
-        parts = function(*_rows(operands, chains, rows))
-        return _replaced(state, rows, (jnp.zeros_like(left), parts))
+    def of_operands(_: Array, __: Any, *operands: Array) -> Any:
+        return function(*operands)
 
-    start = wanted.astype("float32"), results
+    def once(state: tuple[Array, Any]) -> tuple[bool, Any]:  # unlike `cond`, a loop copies nothing
+        return False, update(of_operands, wanted, operands, state[1], max(size // _FEW, 1))
+
     with jax.named_scope("hard_chains"):
-        return lax.while_loop(lambda state: state[0].any(), tile, start)[1]
+        return lax.while_loop(lambda state: state[0], once, (wanted.any(), results))[1]
 
 
 def _rows(operands: Sequence, chains: int, rows: Array) -> Any:
