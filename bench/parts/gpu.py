@@ -45,12 +45,10 @@ def service_rates(size: int) -> card.Cost:
 
 
 def gradient(size: int) -> card.Cost:
-    """With the value."""
-
     def total(net: ccrn.Network, policy: ccrn.Policy, rho: Any) -> Any:
         return ccrn.service_rates(net, policy, rho).mu_s.sum()
 
-    return _analysis(jax.value_and_grad(total, 1), size, ORDINARY)
+    return _analysis(jax.grad(total, 1), size, ORDINARY)
 
 
 def round_of_evaluate(size: int) -> card.Cost:

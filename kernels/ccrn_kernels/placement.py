@@ -43,13 +43,14 @@ def follows_user(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*given: Any, **named: Any) -> Any:
-        with jax.core.eval_context():
+        try:
             mesh = jax.sharding.get_mesh()
-        data = *given, *named.values()
-        found = _placed(data) or (() if mesh.empty else tuple(mesh.local_devices))
-        if not found or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data)):
+        except ValueError:  # under a transformation, which decides for itself
             return function(*given, **named)
-        with jax.core.eval_context(), jax.set_mesh(None), jax.default_device(found[0]):
+        found = _placed((*given, *named.values()))
+        if not (found := found or (() if mesh.empty else tuple(mesh.local_devices))):
+            return function(*given, **named)
+        with jax.set_mesh(None), jax.default_device(found[0]):
             before = _chosen.set(found)
             try:
                 return function(*given, **named)

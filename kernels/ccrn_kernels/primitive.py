@@ -38,7 +38,16 @@ def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
 
 
 def _bound(operation: Operation, *arrays: Any) -> list[Any]:
-    return list(_primitive.bind(*arrays, operation=operation, on_cpu=backend.cpu_backend()[0]))
+    return list(_bind(*arrays, operation=operation, on_cpu=backend.cpu_backend()[0]))
+
+
+def _bind(*arrays: Any, **parameters: Any) -> Any:
+    """Under `jax.shard_map`, every operand has to vary along the same axes of the mesh."""
+    each = [jax.typeof(x).manual_axis_type.varying for x in arrays]
+    missing = (tuple(frozenset().union(*each) - own) for own in each)
+    pairs = zip(arrays, missing, strict=True)
+    alike = (jax.lax.pcast(x, axes, to="varying") if axes else x for x, axes in pairs)
+    return _primitive.bind(*alike, **parameters)
 
 
 _primitive = Primitive("markov_chains")
@@ -55,7 +64,9 @@ def _eagerly(*arrays: Any, operation: Operation, on_cpu: str) -> Any:
 @_primitive.def_abstract_eval
 def _result_types(*arrays: Any, operation: Operation, on_cpu: str) -> list[Any]:
     shape = np.broadcast_shapes(*_batch_shapes(operation, arrays))
-    return [jax.core.ShapedArray(shape + own, np.float64) for own in operation.results]
+    whole = arrays[0].sharding.update(spec=jax.P())
+    kind = arrays[0].update(shape=(), dtype=np.float64, weak_type=False, sharding=whole)
+    return [kind.update(shape=shape + own) for own in operation.results]
 
 
 def _lowered(*arrays: Any, operation: Operation, on_cpu: str, cpu: bool) -> list[Any]:
@@ -68,9 +79,18 @@ def _lowered(*arrays: Any, operation: Operation, on_cpu: str, cpu: bool) -> list
         return _flatly(functools.partial(operations.call, gpu=gpu), operation, arrays)
 
 
-for _platform in ("cpu", None):
-    _rule = mlir.lower_fun(functools.partial(_lowered, cpu=_platform == "cpu"))
-    mlir.register_lowering(_primitive, _rule, platform=_platform)
+def _lowering(context: Any, *arrays: Any, cpu: bool, **parameters: Any) -> Any:
+    """A back end sees plain arrays, whatever the caller's types say of a mesh."""
+    given, found = (
+        [jax.core.ShapedArray(x.shape, x.dtype) for x in kinds]
+        for kinds in (context.avals_in, context.avals_out)
+    )
+    rule = mlir.lower_fun(functools.partial(_lowered, cpu=cpu))
+    return rule(context.replace(avals_in=given, avals_out=found), *arrays, **parameters)
+
+
+mlir.register_lowering(_primitive, functools.partial(_lowering, cpu=True), platform="cpu")
+mlir.register_lowering(_primitive, functools.partial(_lowering, cpu=False))
 
 
 def _batched(arrays: Sequence, axes: Sequence, *, operation: Operation, on_cpu: str) -> tuple:
@@ -83,7 +103,7 @@ def _batched(arrays: Sequence, axes: Sequence, *, operation: Operation, on_cpu: 
         jnp.expand_dims(x, range(1, 1 + max(depths) - depth))
         for x, depth in zip(lifted, depths, strict=True)
     )
-    results = _primitive.bind(*aligned, operation=operation, on_cpu=on_cpu)
+    results = _bind(*aligned, operation=operation, on_cpu=on_cpu)
     return results, [0] * len(results)
 
 
@@ -91,16 +111,16 @@ def _differentiated(
     arrays: Sequence, tangents: Sequence, *, operation: Operation, on_cpu: str
 ) -> tuple:
     given = {k: dx for k, dx in enumerate(tangents[1:]) if not isinstance(dx, ad.Zero)}
-    results = _primitive.bind(*arrays, operation=operation, on_cpu=on_cpu)
+    results = _bind(*arrays, operation=operation, on_cpu=on_cpu)
     derivative = operation.differentiated(tuple(given))
-    changes = _primitive.bind(*arrays, *given.values(), operation=derivative, on_cpu=on_cpu)
+    changes = _bind(*arrays, *given.values(), operation=derivative, on_cpu=on_cpu)
     return results, [*changes, *map(jnp.zeros_like, results[len(changes) :])]
 
 
 def _transposed(cotangents: Sequence, *arrays: Any, operation: Operation, on_cpu: str) -> list:
     fixed = 1 + operation.derivatives[-1].fixed
     operands = *arrays[:fixed], *map(ad.instantiate_zeros, cotangents)
-    results = _primitive.bind(*operands, operation=operation.transposed(), on_cpu=on_cpu)
+    results = _bind(*operands, operation=operation.transposed(), on_cpu=on_cpu)
     return [None] * fixed + [
         _summed_to(x.aval.shape, result) if ad.is_undefined_primal(x) else None
         for x, result in zip(arrays[fixed:], results, strict=True)

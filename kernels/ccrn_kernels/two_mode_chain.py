@@ -149,7 +149,7 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
     # At a tangent root the derivative is infinite; the floor keeps its sign.
     shift = push * jnp.where(root.found, -1 / jnp.maximum(slope, 1e-15), 0.0)
     rewards = direct[0] + rises[0] * shift, direct[1] + rises[1] * shift
-    return root, Root(shift, rewards, jnp.zeros(root.found.shape, jax.dtypes.float0))
+    return root, Root(shift, rewards, jax.custom_derivatives.zero_from_primal(root.found))
 
 
 _differentiable_root.defjvp(_implicit_derivative, symbolic_zeros=True)

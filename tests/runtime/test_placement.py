@@ -52,14 +52,42 @@ with jax.set_mesh(jax.make_mesh((2, 1), ("x", "y"), devices=cpus[1:3])):
     assert jax.sharding.get_mesh().size == 2
 print(json.dumps(report))
 """
+# Prints the value and the gradient of one sum: whole, and then divided among the devices.
+DIVIDED = """
+import json, jax, numpy as np, ccrn_jax as ccrn
+from jax.flatten_util import ravel_pytree
+
+jax.config.update("jax_enable_x64", True)
+net, weights = ccrn.Network(1, 1), np.arange(8.0)
+policy = ccrn.Policy(*np.random.default_rng(0).random((2, 8, 2, 2)))
+mesh, axis = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,)), jax.P("x")
+
+def whole(net, policy, weights):
+    return ccrn.evaluate(net, policy, 0.2).mu_s * weights
+
+def numbers(function):
+    both = jax.value_and_grad(lambda *given: function(*given, weights).sum(), (0, 1))
+    return ravel_pytree(jax.device_get(jax.jit(both)(net, policy)))[0].tolist()
+
+divided = jax.shard_map(whole, mesh=mesh, in_specs=(jax.P(), axis, axis), out_specs=axis)
+print(json.dumps([numbers(whole), numbers(divided)]))
+"""
+
+
+def on_four_devices(script):
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=4"
+    options = {"env": os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}, "timeout": 240}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, **options)
+    assert done.returncode == 0, done.stderr.decode()
+    return json.loads(done.stdout)
+
+
+def test_a_batch_may_be_divided_by_shard_map(backend):
+    np.testing.assert_allclose(*on_four_devices(DIVIDED), rtol=1e-11, atol=1e-14)
 
 
 def test_the_users_choice_of_devices_is_followed():
-    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=4"
-    options = {"env": os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}, "timeout": 240}
-    done = subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES], capture_output=True, **options)
-    assert done.returncode == 0, done.stderr.decode()
-    report = json.loads(done.stdout)
+    report = on_four_devices(ON_FOUR_DEVICES)
     assert {name: used for name, (used, _) in report.items()} == {
         "default device": [2],
         "placed policy": [3],

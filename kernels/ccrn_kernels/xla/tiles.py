@@ -16,8 +16,8 @@ from jax import Array, lax
 from ccrn_kernels.operation import Pattern
 
 _CPU_TILE_VALUES = 1 << 13  # in a tile's windows, so that they stay in cache
-_GPU_TILE_VALUES = 1 << 20  # and on a GPU, so that they keep it busy
-_GPU_TILES = 8  # in the batch of a search
+_GPU_TILE_VALUES = 1 << 22  # and on a GPU, so that their work outlasts their launches
+_GPU_TILES = 8  # at most, in the batch of a search
 _FEW = 32  # a tile of rare chains is this many times smaller
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -27,8 +27,8 @@ def size(chains: int, pattern: Pattern, gpu: bool, searching: bool) -> int:
     window = math.prod(reach + 2 for reach in pattern.reach)
     if not gpu:
         return min(chains, max(16, 1 << (_CPU_TILE_VALUES // window).bit_length()))
-    least = max(chains // _GPU_TILES, _GPU_TILE_VALUES // window, 1)
-    return min(chains, least) if searching else chains
+    tiles = min(max(chains * window // _GPU_TILE_VALUES, 1), _GPU_TILES) if searching else 1
+    return -(-chains // tiles)
 
 
 def over_all(function: Callable[..., Any], chains: int, operands: Sequence, size: int) -> Any:
@@ -85,7 +85,7 @@ def update_few(
     def of_operands(_: Array, __: Any, *operands: Array) -> Any:
         return function(*operands)
 
-    def once(state: tuple[Array, Any]) -> tuple[bool, Any]:  # unlike `cond`, a loop copies nothing
+    def once(state: tuple) -> tuple:  # unlike `cond`, a loop copies nothing
         return False, update(of_operands, wanted, operands, state[1], max(size // _FEW, 1))
 
     with jax.named_scope("hard_chains"):
