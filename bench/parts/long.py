@@ -10,21 +10,26 @@ import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax.runtime import checkpoint, cluster
-from measure import afresh, agree, table, timed
+from ccrn_jax.search.grid.numbering import Numbering
+from measure import afresh, table, timed
 
-NET, LOAD = ccrn.Network(3, 3), 0.14  # a load at which every policy needs a solve
+SMALL, LARGE, LOAD = ccrn.Network(3, 3), ccrn.Network(1, 7), 0.14
 
 
 def run() -> None:
     _workers()
     _checkpoints()
-    rows = ([levels**2, *afresh(_seconds, levels)] for levels in (3163, 10_000))
+    rows = ([_policies(net), *afresh(_seconds, net)] for net in (SMALL, LARGE))
     table(["policies", "s", "peak MB"], rows)
 
 
-def _seconds(levels: int, **options: Any) -> float:
-    best, seconds = timed(ccrn.optimize, NET, LOAD, ccrn.Grid(levels, "identical", **options))
-    agree(best.gap, 0, 1e-9)
+def _policies(net: ccrn.Network) -> int:
+    return Numbering.of(net, "full", 2).count
+
+
+def _seconds(net: ccrn.Network, **options: Any) -> float:
+    best, seconds = timed(ccrn.optimize, net, LOAD, ccrn.Grid(2, **options))
+    assert 1e-10 < best.gap < 1e-3, "with no gap left, a bound would spare the later solves"
     return seconds
 
 
@@ -32,12 +37,19 @@ def _workers() -> None:
     """Each worker is pinned to one core. Starting and compiling are timed apart."""
     with cluster.local_client(1, cores=1) as one, cluster.local_client(2, cores=2) as two:
         clients = {"one": one, "two": two}
-        first = {name: _seconds(8000, scheduler=client) for name, client in clients.items()}
-        runs = [[_seconds(8000, scheduler=client) for client in clients.values()] for _ in range(2)]
+        first = {name: _seconds(LARGE, scheduler=client) for name, client in clients.items()}
+        runs = [
+            [_seconds(LARGE, scheduler=client) for client in clients.values()] for _ in range(2)
+        ]
     later = np.min(runs, axis=0)
     rows = zip(clients, first.values(), later, later[0] / later, strict=True)
     table(
-        ["one-core workers, 64,000,000 policies", "first call, s", "later call, s", "speed-up"],
+        [
+            f"one-core workers, {_policies(LARGE):,} policies",
+            "first call, s",
+            "later call, s",
+            "speed-up",
+        ],
         rows,
     )
 
@@ -51,12 +63,12 @@ def _checkpoints() -> None:
         write(*arguments)
         saving.append(time.perf_counter() - began)
 
-    _seconds(8000)
-    without = _seconds(8000)
+    _seconds(LARGE)
+    without = _seconds(LARGE)
     with (
         tempfile.TemporaryDirectory(dir=".") as folder,
         mock.patch.object(checkpoint.Checkpoint, "_write", timed_write),
     ):
-        total = _seconds(8000, checkpoint=Path(folder, "search.json"))
+        total = _seconds(LARGE, checkpoint=Path(folder, "search.json"))
     header = ["without a checkpoint, s", "with one, s", "saves", "% of the time spent saving"]
     table(header, [[without, total, len(saving), 100 * sum(saving) / total]])
