@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis import models
@@ -123,6 +123,9 @@ def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
     gap = "gap to the exact optimum" if known else "gap to the best found"
     middle.set(xlabel=_LOAD, ylabel=f"{gap} (floor $10^{{-13}}$)")
     right.set(xlabel="seconds, without compilation", ylabel="largest gap over the loads")
+    right.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    right.xaxis.set_major_formatter("{x:g}")
+    right.tick_params(which="minor", labelbottom=False)
     for ax in (middle, right):
         ax.set_ylim(_GAP_FLOOR / 5, 1)
         ax.grid(alpha=0.25)

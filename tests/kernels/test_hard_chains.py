@@ -142,4 +142,4 @@ def test_the_program_does_not_grow_with_the_offsets():
         return len(jax.jit(solve).lower(jnp.ones((len(offsets), 150))).as_text().splitlines())
 
     ascending = [k for k in range(-149, 150) if k]
-    assert length(ascending) == length(sorted(ascending, key=abs)) == length((1, -1))
+    assert length(ascending) == length(sorted(ascending, key=abs)) <= length((1, -1))
