@@ -87,7 +87,8 @@ def in_chunks(
             target[start : start + size] = part[: count - start]
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        list((pool.map if count > size else map)(placement.carried(store), range(0, count, size)))
+        each = pool.map if count > size else map
+        list(each(placement.for_thread(store), range(0, count, size)))
     return whole
 
 

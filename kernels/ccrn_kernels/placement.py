@@ -47,8 +47,9 @@ def follows_user(function: Function) -> Function:
             mesh = jax.sharding.get_mesh()
         except ValueError:  # under a transformation, which decides for itself
             return function(*given, **named)
-        found = _placed((*given, *named.values()))
-        if not (found := found or (() if mesh.empty else tuple(mesh.local_devices))):
+        of_mesh = () if mesh.empty else tuple(mesh.local_devices)
+        found = _placed((*given, *named.values())) or of_mesh
+        if not found:
             return function(*given, **named)
         with jax.set_mesh(None), jax.default_device(found[0]):
             before = _chosen.set(found)
@@ -64,11 +65,8 @@ def follows_user(function: Function) -> Function:
 def on_cpu(unless: bool = False) -> Iterator[None]:
     """Keeps work off a GPU that the user has not asked for."""
     free = jax.default_device.value is None and jax.default_backend() != "cpu"
-    with (
-        jax.default_device("cpu")
-        if free and not unless and _has_cpu()
-        else contextlib.nullcontext()
-    ):
+    moved = free and not unless and _has_cpu()
+    with jax.default_device("cpu") if moved else contextlib.nullcontext():
         yield
 
 
@@ -77,8 +75,8 @@ def suiting(batch: int, work: int) -> contextlib.AbstractContextManager[None]:
     return on_cpu(unless=batch >= _LEAST_BATCH and batch * work >= _LEAST_WORK)
 
 
-def carried(function: Function) -> Function:
-    """The same for another thread, which would not inherit the default device."""
+def for_thread(function: Function) -> Function:
+    """Gives it the present default device, which another thread would not inherit."""
     device = jax.default_device.value
 
     def call(*arguments: Any) -> Any:

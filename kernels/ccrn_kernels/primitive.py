@@ -24,20 +24,23 @@ from ccrn_kernels.precision import in_float64
 
 
 def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
-    """The results for the active chains. Inactive ones give zeros, and cost next to nothing."""
+    """The results for the active chains, and zeros for the others.
+
+    The C++ kernel skips those. The xla back end does so only in a search for roots.
+    """
     arrays = [x if hasattr(x, "shape") else np.asarray(x) for x in (active, *operands)]
     if in_jax(arrays):
-        return _bound(operation, *arrays)
+        return _through_jax(operation, *arrays)
     if backend.reads_numpy():
         return _flatly(native.call_in_place, operation, arrays)
     # The exact way takes longer to compile than all the rest, so it waits until a chain needs it.
     with jax.core.eval_context():  # under an outer `jit` too, NumPy's values are computed at once
-        results = in_float64(_bound, dataclasses.replace(operation, quick=True), *arrays)
+        results = in_float64(_through_jax, dataclasses.replace(operation, quick=True), *arrays)
         doubted = not operation.quick and np.isnan(results[0]).any()
-        return in_float64(_bound, operation, *arrays) if doubted else results
+        return in_float64(_through_jax, operation, *arrays) if doubted else results
 
 
-def _bound(operation: Operation, *arrays: Any) -> list[Any]:
+def _through_jax(operation: Operation, *arrays: Any) -> list[Any]:
     return list(_bind(*arrays, operation=operation, on_cpu=backend.cpu_backend()[0]))
 
 

@@ -173,7 +173,7 @@ def _on_all_cores(
         return in_float64(_each_case, net, policy, loads, streams[runs], own, span)
 
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        shares = pool.map(placement.carried(share), np.split(np.arange(len(streams)), threads))
+        shares = pool.map(placement.for_thread(share), np.split(np.arange(len(streams)), threads))
         return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *shares)
 
 

@@ -135,10 +135,8 @@ def _search(
     def chunk(index: Array, best: Found) -> Found:
         start = first + index * stride
         place = start + jnp.arange(sizes.chunk)
-        policy, waiting = (
-            numbering.decode(net, low + place, high, sizes.gpu),
-            (place < length)[None],
-        )
+        policy = numbering.decode(net, low + place, high, sizes.gpu)
+        waiting = (place < length)[None]
         if screen is not None:
             waiting = screen.survivors(net, policy, lambda_p, waiting[0])
         # A CPU skips a masked policy, so with one load it gains nothing by packing the others.
