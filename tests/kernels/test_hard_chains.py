@@ -139,7 +139,9 @@ def test_repeated_offsets_at_the_top_of_the_range(backend):
 def test_the_program_does_not_grow_with_the_offsets():
     def length(offsets):
         solve = functools.partial(stationary, offsets=offsets)
-        return len(jax.jit(solve).lower(jnp.ones((len(offsets), 150))).as_text().splitlines())
+        lines = jax.jit(solve).lower(jnp.ones((len(offsets), 150))).as_text().splitlines()
+        # Newer JAX passes a large constant as an argument, which takes no line.
+        return sum("stablehlo.constant" not in line for line in lines)
 
     ascending = [k for k in range(-149, 150) if k]
-    assert length(ascending) == length(sorted(ascending, key=abs)) <= length((1, -1))
+    assert length(ascending) == length(sorted(ascending, key=abs)) == length((1, -1))
