@@ -25,7 +25,7 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 add_compile_options(-Wall -Wextra -ffp-contract=fast -fno-math-errno)
 
-add_library(ccrn_simd MODULE simd/binding.cc simd/exact.cc)
+add_library(ccrn_simd MODULE simd/binding.cc simd/exact.cc simd/queue/exact.cc)
 target_include_directories(ccrn_simd SYSTEM PRIVATE "${XLA_INCLUDE_DIR}")
 find_package(Threads REQUIRED)
 target_link_libraries(ccrn_simd PRIVATE Threads::Threads)

@@ -6,7 +6,7 @@ they can only shrink, and `b` does. An unbounded queue is no part of the state: 
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,42 +14,73 @@ from jax import Array
 from ccrn_jax.model.network import Network, overheard, states
 from ccrn_jax.model.policy import Policy
 from ccrn_kernels.dispatch import remembered, xp
+from ccrn_kernels.queue_chain import QueueChain
 from ccrn_kernels.two_mode_chain import Pair, TwoModeChain, capped_weights
+
+
+class _Outcomes(NamedTuple):
+    """Each is (choice taken or declined, ..., S). Moves have the four `_steps` on the middle axis."""
+
+    served: Array  # a busy slot takes the packet off the primary queue
+    kept: Array  # or leaves it there
+    idle: Array
+    admitted: Array  # the probability that a busy slot admits a packet
+    delivered: Array  # and that an idle one delivers one of the secondary user's own
+
+
+def _outcomes(net: Network) -> _Outcomes:
+    i, j = queue_lengths(net)
+    stored = net.delta * ((i < net.M) & (net.M < math.inf))
+    powered = (i > 0) | (net.M == math.inf)
+    fresh, stale = (1.0, 0.0) if net.M == math.inf else (net.delta, 1 - net.delta)
+    taken = np.array([[1.0], [0.0]])
+    listening, relaying = taken * (j < net.N), (1 - taken) * ((j > 0) | (net.N == math.inf))
+
+    def moves(battery_stays: Any, battery_moves: Any, relay_stays: Any, relay_moves: Any) -> Array:
+        if net.N == math.inf:
+            relay_stays, relay_moves = relay_stays + relay_moves, 0 * relay_moves
+        batteries, relays = (battery_stays, battery_moves), (relay_stays, relay_moves)
+        return xp.stack([x * y + 0 * listening for x in batteries for y in relays], 1)
+
+    admitted, relayed = overheard(net) * listening, net.f_sd * relaying
+    missed = (1 - net.f_pd) * (1 - net.f_ps * listening)
+    silent = np.eye(4, 1) * stale * ~powered
+    return _Outcomes(
+        served=moves(1 - stored, stored, net.f_pd, admitted),
+        kept=moves(1 - stored, stored, missed, 0.0),
+        idle=moves(fresh, stale * powered, 1 - relayed, relayed) + silent,
+        admitted=admitted,
+        delivered=net.f_sd * (fresh + stale * powered) * (1 - relaying),
+    )
+
+
+def _steps(net: Network) -> tuple[int, ...]:
+    """Neither queue moves, the relay alone, the battery alone, and both."""
+    relay, battery = strides(net)
+    return 0, relay, battery, relay + battery
 
 
 @remembered
 def chain(net: Network) -> TwoModeChain:
-    """The six moves of each state under each choice, and two rewards.
-
-    The rewards are the probabilities that a busy slot admits a packet, and that an idle slot
-    delivers one of the secondary user's own.
-    """
-    i, j = queue_lengths(net)
-    relay_is_state = net.N < math.inf
-    stored = charge(net)
-    fresh, drained = (1.0, 0.0 * i) if net.M == math.inf else (net.delta, (1 - net.delta) * (i > 0))
-    admitted = overheard(net) * (j < net.N)
-    relayed = net.f_sd * (j > 0)
-    own = net.f_sd * (fresh + drained)
-    never = np.zeros(states(net))
-
-    def moves(battery_moves: Any, battery_stays: Any, relay_moves: Any) -> Array:
-        """The relay alone, the battery alone, and both."""
-        p = relay_moves * relay_is_state
-        return xp.stack([battery_stays * p, battery_moves * (1 - p), battery_moves * p])
-
-    busy = xp.stack([moves(stored, 1 - stored, admitted), moves(stored, 1 - stored, never)])
-    idle = xp.stack([moves(drained, fresh, never), moves(drained, fresh, relayed)])
-    nothing_to_relay = (j == 0) & relay_is_state
-    rewards = xp.stack([xp.stack([admitted, own]), xp.stack([never, own * nothing_to_relay])])
-    relay, battery = strides(net)
-    steps = relay, battery, relay + battery
-    return TwoModeChain.of(busy, idle, steps, max(relay, battery), rewards)
+    """The six moves of each state under each choice. The rewards are `admitted` and `delivered`."""
+    served, kept, idle, *rewards = _outcomes(net)
+    busy, row = served + kept, max(strides(net))
+    return TwoModeChain.of(busy[:, 1:], idle[:, 1:], _steps(net)[1:], row, xp.stack(rewards, 1))
 
 
-def charge(net: Network) -> Array:
-    """The probability that a busy slot adds a quantum to the battery."""
-    return net.delta * ((queue_lengths(net)[0] < net.M) & (net.M < math.inf))
+@remembered
+def queue(net: Network) -> QueueChain:
+    """The primary queue, with these states as its phases. Each costs the packets in its relay."""
+    served, kept, idle, admitted, delivered = _outcomes(net)
+    steps = _steps(net)
+    return QueueChain.of(
+        (served, steps),
+        (kept[:, ::2], steps[::2]),
+        (idle, tuple(-step for step in steps)),
+        max(strides(net)),
+        xp.stack([net.f_pd + admitted, delivered], 1),
+        queue_lengths(net)[1].astype(float),
+    )
 
 
 def weights(net: Network, rho: Array) -> Pair:

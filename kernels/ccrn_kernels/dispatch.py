@@ -61,6 +61,11 @@ def solve_footprint(states: int, width: int) -> int:
     return 16 * states + 3 * width**2 + factors
 
 
+def queue_footprint(phases: int) -> int:
+    """The same for a queue. The C++ kernel has one set of matrices for each thread."""
+    return 4 if backend.reads_numpy() else 24 * phases**2
+
+
 def in_chunks(
     function: Callable, shared: Any, rows: Callable[[slice], list], count: int, footprint: int
 ) -> Any:

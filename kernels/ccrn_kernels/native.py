@@ -42,7 +42,7 @@ def library() -> ctypes.CDLL:
     kernel.ccrn_multiply_adds.restype = ctypes.c_double
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
     kernel.ccrn_call_in_place.restype = ctypes.c_bool
-    kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 5, ctypes.c_void_p]
+    kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 6, ctypes.c_void_p]
     _select(kernel)
     jax.ffi.register_ffi_target("ccrn_call", jax.ffi.pycapsule(kernel.ccrn_call), platform="cpu")
     return kernel
@@ -78,12 +78,15 @@ def cores() -> int:
 
 
 def serves(operation: Operation) -> bool:
-    """It has every value and gradient. Two gradients make a forward derivative of the averages."""
+    """It has the values and most gradients. A few gradients make a forward derivative of means."""
+    if operation.queue and not operation.rising:
+        return False
     match operation.derivatives:
         case ():
             return True
         case (only,):
-            return only.reverse or operation.name == "averages"
+            means = operation.name.endswith("averages")
+            return means or (only.reverse and operation.name == "distribution")
     return False
 
 
@@ -92,9 +95,9 @@ def call(operation: Operation, chains: int, active: Array, *operands: Array) -> 
 
     def kernel(name: str, results: Sequence[Shape], *operands: Array) -> list[Array]:
         types = [jax.ShapeDtypeStruct((chains, *own), np.float64) for own in results]
-        offsets, split = np.array(operation.pattern.offsets, np.int64), np.int64(operation.split)
-        target = jax.ffi.ffi_call("ccrn_call", types)
-        return list(target(active, *operands, name=name, offsets=offsets, split=split))
+        named = operation.pattern._asdict() | {"split": operation.split}
+        numbers = {key: np.int64(value) for key, value in named.items()}
+        return list(jax.ffi.ffi_call("ccrn_call", types)(active, *operands, name=name, **numbers))
 
     if not operation.derivatives:
         return kernel(operation.name, operation.results, *operands)
@@ -111,7 +114,8 @@ def call(operation: Operation, chains: int, active: Array, *operands: Array) -> 
 
     if reverse:
         return gradients(*operands[fixed:])
-    parts = (map(along, gradients(*unit), operands[fixed:]) for unit in np.eye(2)[..., None])
+    units = np.eye(len(operation.results))[..., None]
+    parts = (map(along, gradients(*unit), operands[fixed:]) for unit in units)
     return [functools.reduce(jax.lax.add, each) for each in parts]
 
 
@@ -125,8 +129,9 @@ def call_in_place(operation: Operation, chains: int, *arrays: Any) -> list[np.nd
     inputs = [np.require(x, kind, ["C", "A"]) for x, kind in zip(arrays, kinds, strict=True)]
     results = [np.empty((chains, *own)) for own in operation.results]
     described = [n for x in inputs + results for n in (x.ctypes.data, len(x), x.size)]
-    numbers = np.array([*operation.pattern.offsets, *described], np.int64)
-    sizes = cores(), len(operation.pattern.offsets), operation.split, len(inputs), len(results)
+    offsets, row = operation.pattern
+    numbers = np.array([*offsets, *described], np.int64)
+    sizes = cores(), len(offsets), operation.split, row, len(inputs), len(results)
     if not library().ccrn_call_in_place(operation.name.encode(), *sizes, numbers.ctypes):
         raise MemoryError("out of memory in the banded kernel")
     return results

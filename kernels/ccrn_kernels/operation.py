@@ -42,10 +42,12 @@ class Derivative(NamedTuple):
 class Operation:
     """A function of each chain of a batch, or a derivative of one. Shapes are those of one chain.
 
-    | name          | operands                                          | results                 |
-    | distribution  | diagonals, of a canonical band                    | π                       |
-    | averages      | table, two choices, two weights                   | two rewards, any log Z  |
-    | smallest_root | table, two choices, cap, base, target, start, end | x, two rewards, found   |
+    | name           | operands                                          | results                 |
+    | distribution   | diagonals, of a canonical band                    | π                       |
+    | averages       | table, two choices, two weights                   | two rewards, any log Z  |
+    | smallest_root  | table, two choices, cap, base, target, start, end | x, two rewards, found   |
+    | queue_averages | table, two choices, costs, load                   | `queue_chain.Averages`  |
+    | queue_levels   | the same                                          | `queue_chain.Levels`    |
     """
 
     name: str
@@ -54,11 +56,29 @@ class Operation:
     operands: tuple[Shape, ...]
     results: tuple[Shape, ...]
     derivatives: tuple[Derivative, ...] = ()
+    tail: int = 0  # how many levels of a queue are wanted
     quick: bool = False  # whether NaN may stand for a result that the quick way cannot vouch for
 
     @property
     def states(self) -> int:
         return self.operands[0][-1 if self.name == "distribution" else 0]
+
+    @property
+    def queue(self) -> bool:
+        return self.name.startswith("queue")
+
+    @property
+    def rising(self) -> bool:
+        """Whether no move of the first mode goes down."""
+        return min(self.pattern.offsets[: self.split], default=0) >= 0
+
+    @property
+    def eliminated(self) -> Pattern:
+        """The pattern of the chain that is solved. For a queue, that is of its idle phases."""
+        if not self.queue:
+            return self.pattern
+        falls = self.pattern.reach[0] + (0 if self.rising else self.pattern.row - 1)
+        return Pattern((*range(-min(falls, self.states), 0), *range(1, self.states)))
 
     def differentiated(self, varied: tuple[int, ...]) -> "Operation":
         """Takes a tangent for each varied operand too. log Z has no derivative, and is left out."""

@@ -6,6 +6,7 @@
 #include "kernel.h"
 #include "order.h"
 #include "parallel.h"
+#include "queue/layout.h"
 #include "xla/ffi/api/ffi.h"
 
 #define CCRN_EXPORT extern "C" __attribute__((visibility("default")))
@@ -28,28 +29,55 @@ struct Array {
 struct Call {
   std::string_view name;
   Offsets offsets;
-  Index split;
+  Index split, row;
   std::vector<Array> inputs, results;
 };
+
+// A pack pays for all of its lanes, and is worth it only while what it works on stays in cache.
+template <Index (*Scratch)(const Band&)>
+Plan PlanBand(const Band& band, Index chains, Index lanes) {
+  constexpr Index kCacheBytes = 1 << 20, kScratchBytes = 128 << 20;
+  const bool cached = lanes * 8 * band.width * band.width <= kCacheBytes;
+  const bool packed = lanes * 8 * Scratch(band) <= kScratchBytes &&
+                      (band.width <= kNarrow || (2 * chains >= lanes && cached));
+  return {packed, Scratch(band), band.states * (band.width + kCarried) * (band.width + kCarried)};
+}
+
+template <Index Passes, bool WithShares>
+Plan PlanQueue(const Band& band, Index chains, Index lanes) {
+  constexpr Index kCacheBytes = 8 << 20;
+  const bool packed =
+      2 * chains > lanes && Passes * lanes * 8 * Layout(band, 1).Volume() <= kCacheBytes;
+  const Layout layout(band, packed ? 1 : lanes);
+  const Index scratch = Passes * CycleScratch(band, layout) + IdleScratch(band, layout, WithShares);
+  return {packed, scratch, band.states * band.states * band.width};
+}
+
+enum class Kind { kStored, kTwoMode, kQueue };
 
 struct Operation {
   std::string_view name;
   Solver Kernel::* solver;
-  Index (*scratch)(const Band&);
-  bool has_table;
+  Plan (*plan)(const Band&, Index chains, Index lanes);
+  Kind kind;
 };
 
 constexpr Operation kOperations[] = {
-    {"averages", &Kernel::averages, WindowScratch, true},
-    {"averages_gradient", &Kernel::averages_gradient, FactorScratch, true},
-    {"smallest_root", &Kernel::smallest_root, WindowScratch, true},
-    {"distribution", &Kernel::distribution, FactorScratch, false},
-    {"distribution_gradient", &Kernel::distribution_gradient, FactorScratch, false},
+    {"averages", &Kernel::averages, PlanBand<WindowScratch>, Kind::kTwoMode},
+    {"averages_gradient", &Kernel::averages_gradient, PlanBand<FactorScratch>, Kind::kTwoMode},
+    {"smallest_root", &Kernel::smallest_root, PlanBand<WindowScratch>, Kind::kTwoMode},
+    {"distribution", &Kernel::distribution, PlanBand<FactorScratch>, Kind::kStored},
+    {"distribution_gradient", &Kernel::distribution_gradient, PlanBand<FactorScratch>,
+     Kind::kStored},
+    {"queue_averages", &Kernel::queue_averages, PlanQueue<1, false>, Kind::kQueue},
+    {"queue_averages_gradient", &Kernel::queue_averages_gradient, PlanQueue<2, true>, Kind::kQueue},
+    {"queue_levels", &Kernel::queue_levels, PlanQueue<1, true>, Kind::kQueue},
 };
 
 Problem MakeProblem(const Call& call, bool has_table) {
   const Index chains = call.results[0].rows, count = call.offsets.size();
-  Problem problem{{0, 1, count, call.offsets.begin()}, nullptr, nullptr, call.split, {}, {}};
+  Problem problem{
+      {0, 1, count, call.offsets.begin(), call.row}, nullptr, nullptr, call.split, {}, {}};
   for (int64_t offset : call.offsets) {
     problem.band.width = std::max<Index>(problem.band.width, std::abs(offset));
   }
@@ -87,23 +115,23 @@ bool Run(Pool& pool, const Call& call) try {
   const Operation& operation =
       *std::find_if(std::begin(kOperations), std::end(kOperations),
                     [&](const Operation& each) { return each.name == call.name; });
-  Problem problem = MakeProblem(call, operation.has_table);
+  const bool has_table = operation.kind != Kind::kStored;
+  Problem problem = MakeProblem(call, has_table);
   const Rows tables = problem.operands[0];
-  const Index total = call.results[0].rows, run = operation.has_table ? tables.repeat : total;
+  const Index total = call.results[0].rows, run = has_table ? tables.repeat : total;
   const std::unique_ptr<Index[]> chains(new Index[run]);
   CuthillMcKee ordering;
   const auto solve = [&](const Share& share) { (kernel->*operation.solver)(problem, share); };
   for (Index first = 0; first < total; first += run) {  // each table takes its turn
-    if (operation.has_table) problem.table = tables.data + first / run * tables.length;
+    if (has_table) problem.table = tables.data + first / run * tables.length;
     const Index count = ListActive(call, problem, first, first + run, chains.get());
     const Index width = problem.band.width;
     const bool worth_ordering =
-        operation.has_table && width > kNarrow + 1 && count * width * width > 4096 &&
+        operation.kind == Kind::kTwoMode && width > kNarrow + 1 && count * width * width > 4096 &&
         problem.results[0].length <= 1;  // a gradient in the table needs its absent moves too
     problem.order = worth_ordering ? ordering.Find(problem) : nullptr;
-    const Index scratch = operation.scratch(problem.band);
-    if (!ForEachShare(pool, problem.band, kernel->lanes, chains.get(), count, scratch, solve))
-      return false;
+    const Plan plan = operation.plan(problem.band, count, kernel->lanes);
+    if (!ForEachShare(pool, plan, kernel->lanes, chains.get(), count, solve)) return false;
   }
   return true;
 } catch (const std::bad_alloc&) {
@@ -111,11 +139,11 @@ bool Run(Pool& pool, const Call& call) try {
 }
 
 ffi::Error FromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::RemainingRets results,
-                   std::string_view name, Offsets offsets, int64_t split) {
+                   std::string_view name, Offsets offsets, int64_t split, int64_t row) {
   const auto array = [](const ffi::AnyBuffer& x) {
     return Array{x.untyped_data(), x.dimensions()[0], static_cast<Index>(x.element_count())};
   };
-  Call call{name, offsets, split, {}, {}};
+  Call call{name, offsets, split, row, {}, {}};
   for (size_t i = 0; i < inputs.size(); ++i)
     call.inputs.push_back(array(*inputs.get<ffi::AnyBuffer>(i)));
   for (size_t i = 0; i < results.size(); ++i)
@@ -148,9 +176,9 @@ CCRN_EXPORT int ccrn_ffi_version() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_A
 // An operation on arrays where they lie. `numbers` holds the offsets, and then the address, the
 // rows and the size of each input and result. Returns false if out of memory.
 CCRN_EXPORT bool ccrn_call_in_place(const char* name, int64_t threads, int64_t offsets,
-                                    int64_t split, int64_t inputs, int64_t results,
+                                    int64_t split, int64_t row, int64_t inputs, int64_t results,
                                     const int64_t* numbers) {
-  Call call{name, Offsets(numbers, offsets), split, {}, {}};
+  Call call{name, Offsets(numbers, offsets), split, row, {}, {}};
   for (Index i = 0; i < inputs + results; ++i) {
     const int64_t* array = numbers + offsets + 3 * i;
     (i < inputs ? call.inputs : call.results)
@@ -168,6 +196,7 @@ CCRN_EXPORT XLA_FFI_Error* ccrn_call(XLA_FFI_CallFrame* frame) {
                              .Attr<std::string_view>("name")
                              .Attr<Offsets>("offsets")
                              .Attr<int64_t>("split")
+                             .Attr<int64_t>("row")
                              .To(FromXla)
                              .release();
   return handler->Call(frame);

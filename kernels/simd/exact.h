@@ -11,6 +11,11 @@ struct OneChain {
   const Problem& problem;
   Index index;
   double weights[2];
+
+  double Operand(Index operand, Index column) const {
+    const Rows& rows = problem.operands[operand];
+    return rows.data[index / rows.repeat * rows.length + column];
+  }
 };
 
 // Reads only which moves there are.
@@ -23,5 +28,10 @@ void ExactDistribution(const OneChain& chain, double* pi);
 
 // π, and the derivative of π·rewards along each move, as slopes[k * states + state].
 void ExactSlopes(const OneChain& chain, const double* rewards, double* pi, double* slopes);
+
+// These store the chain's results of the operations on a queue.
+void ExactQueueAverages(const OneChain& chain);
+void ExactQueueLevels(const OneChain& chain);
+void ExactQueueGradient(const OneChain& chain);
 
 }  // namespace ccrn

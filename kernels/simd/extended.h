@@ -37,6 +37,11 @@ class Extended {
     return a.exponent_ > b.exponent_ + 1 ? a
                                          : Extended(a.mantissa_ + kDown * b.mantissa_, a.exponent_);
   }
+  friend Extended operator-(Extended a, Extended b) { return a + -b; }
+  friend Extended Sqrt(Extended a) {
+    const int64_t odd = a.exponent_ & 1;
+    return {std::sqrt(odd ? a.mantissa_ / kDown : a.mantissa_), (a.exponent_ - odd) / 2};
+  }
   Extended& operator+=(Extended other) { return *this = *this + other; }
 
  private:

@@ -54,6 +54,13 @@ CCRN_INLINE Pack Sqrt(Pack value) {
   return value;
 }
 
+CCRN_INLINE double Sum(Pack values) {
+  CCRN_UNROLL for (Index half = kLanes / 2; half > 0; half /= 2) {
+    CCRN_UNROLL for (Index lane = 0; lane < half; ++lane) values[lane] += values[lane + half];
+  }
+  return values[0];
+}
+
 CCRN_INLINE bool Any(bool condition) { return condition; }
 CCRN_INLINE bool Any(decltype(Pack{} < Pack{}) condition) {
   int64_t any = 0;

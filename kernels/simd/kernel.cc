@@ -1,6 +1,7 @@
 // The operations of kernel.h, for the instruction set that CCRN_ISA names.
 #include "distribution.h"
 #include "gradient.h"
+#include "queue/operations.h"
 #include "smallest_root.h"
 
 namespace ccrn {
@@ -17,12 +18,9 @@ void WithFactors(const Problem& problem, const Share& share, Solve solve) {
   solve(Pack{}, std::integral_constant<Index, W>());
 }
 
-void RunAverages(const Problem& problem, const Share& share) {
-  (share.packed ? SolveAverages<Pack> : SolveAverages<double>)(problem, share);
-}
-
-void RunSmallestRoot(const Problem& problem, const Share& share) {
-  (share.packed ? SolveSmallestRoot<Pack> : SolveSmallestRoot<double>)(problem, share);
+template <Solver Packed, Solver Lone>
+void Run(const Problem& problem, const Share& share) {
+  (share.packed ? Packed : Lone)(problem, share);
 }
 
 void RunDistribution(const Problem& problem, const Share& share) {
@@ -57,11 +55,14 @@ double MultiplyAdds(Index rounds) {
 
 const Kernel CCRN_ISA = {CCRN_ISA_NAME,
                          kLanes,
-                         RunAverages,
+                         Run<SolveAverages<Pack>, SolveAverages<double>>,
                          RunGradient<TwoModeGradient>,
-                         RunSmallestRoot,
+                         Run<SolveSmallestRoot<Pack>, SolveSmallestRoot<double>>,
                          RunDistribution,
                          RunGradient<StoredGradient>,
+                         Run<SolveQueueAverages<Pack>, SolveQueueAverages<double>>,
+                         Run<SolveQueueGradient<Pack>, SolveQueueGradient<double>>,
+                         Run<SolveQueueLevels<Pack>, SolveQueueLevels<double>>,
                          MultiplyAdds};
 
 }  // namespace ccrn

@@ -25,7 +25,8 @@ struct Band {
   Index states;
   Index width;  // the largest |offset|, at least 1
   Index count;
-  const int64_t* offsets;  // distinct, non-zero
+  const int64_t* offsets;  // distinct and non-zero, except in a queue
+  Index row;               // the length of a row, if the states form a lattice, and otherwise 1
 };
 
 // An order of elimination other than from the last state down. See order.h.
@@ -52,6 +53,7 @@ struct Problem {
 // Where such chains have their other operands. Choices, weights and cotangents come in pairs.
 enum Operand { kChoices = 1, kWeights = 3, kCotangents = 5 };
 enum EquationOperand { kCap = 3, kBase, kTarget, kStart, kEnd };
+enum QueueOperand { kCosts = 3, kLoad };
 
 // The chains that one call works on, and the memory that it may use.
 struct Share {
@@ -90,6 +92,7 @@ struct Kernel {
   const char* name;
   Index lanes;
   Solver averages, averages_gradient, smallest_root, distribution, distribution_gradient;
+  Solver queue_averages, queue_averages_gradient, queue_levels;
   double (*multiply_adds)(Index rounds);  // keeps the multipliers busy; returns the operations done
 };
 

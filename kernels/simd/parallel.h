@@ -97,25 +97,28 @@ struct FlushSubnormals {
 #endif
 };
 
-// Calls run(share) on shares that cover the chains. `scratch` counts values for one lane.
+// How the chains of a call are to be solved.
+struct Plan {
+  bool packed;
+  Index scratch;  // values for one chain
+  Index flops;    // of one chain, roughly
+};
+
+// Calls run(share) on shares that cover the chains.
 template <class Pool, class Run>
-bool ForEachShare(Pool& pool, const Band& band, Index lanes, const Index* chains, Index count,
-                  Index scratch, Run run) {
-  constexpr Index kCacheBytes = 1 << 20, kScratchBytes = 128 << 20, kTaskFlops = 1 << 17;
+bool ForEachShare(Pool& pool, const Plan& plan, Index lanes, const Index* chains, Index count,
+                  Run run) {
+  constexpr Index kTaskFlops = 1 << 17;
   const Index threads = std::max<Index>(pool.num_threads(), 1);
-  // A pack pays for all of its lanes, and is worth it only while its window stays in cache.
-  const bool packed = lanes * 8 * scratch <= kScratchBytes &&
-                      (band.width <= kNarrow ||
-                       (2 * count >= lanes && lanes * 8 * band.width * band.width <= kCacheBytes));
+  const bool packed = plan.packed;
   const Index together = packed ? lanes : 1;
-  const Index flops = band.states * (band.width + kCarried) * (band.width + kCarried);
   // Long shares keep the lanes full, where they leave enough to even out the threads.
   const Index packs =
-      std::max(1 + kTaskFlops / flops, std::min<Index>(count / (8 * threads * together), 32));
+      std::max(1 + kTaskFlops / plan.flops, std::min<Index>(count / (8 * threads * together), 32));
   const Index each = together * packs, shares = (count + each - 1) / each;
 
   auto tasks =
-      std::make_shared<Tasks>(shares, 8 * together * scratch, [=](Index task, void* memory) {
+      std::make_shared<Tasks>(shares, 8 * together * plan.scratch, [=](Index task, void* memory) {
         [[maybe_unused]] const FlushSubnormals flush;
         run(Share{chains + task * each, std::min(each, count - task * each), packed, memory});
       });

@@ -10,10 +10,11 @@ from ccrn_jax import checks
 from ccrn_jax.analysis.coupled.operating_point import evaluate
 from ccrn_jax.analysis.model import Merit, Model
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
-from ccrn_jax.model.network import Network, is_finite, states
+from ccrn_jax.model.network import Network, band_width, is_finite, states
 from ccrn_jax.model.policy import Policy
+from ccrn_kernels.dispatch import queue_footprint
 
-MAX_PHASES = 1_000
+MAX_PHASES = 3_000
 
 
 @jax.tree_util.register_dataclass
@@ -34,10 +35,10 @@ class Coupled(Model):
         return net.f_pd
 
     def footprint(self, net: Network) -> int:
-        return 8 * states(net) ** 2
+        return 2 * states(net) + queue_footprint(states(net))
 
     def work(self, net: Network) -> int:
-        return states(net) ** 2 * (states(net) + 100) * int(net.M + net.N + 1)
+        return states(net) ** 2 * (states(net) // 20 + band_width(net) + 8) + 500
 
     def constrain(self, point: OperatingPoint) -> OperatingPoint:
         if self.max_delay is None:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ccrn_kernels import band
-from ccrn_kernels.operation import Operation, Pattern
+from ccrn_kernels.operation import Pattern
 from ccrn_kernels.xla.extended import Extended, binary_exponent, power_of_two
 
 States = int | slice
@@ -26,7 +26,7 @@ Columns = Callable[[States], list[Any]]
 
 @dataclasses.dataclass(frozen=True)
 class Chain(abc.ABC):
-    """Its moves are rates × factor. Those of a state add up to at most 1."""
+    """The moves of a state add up to at most 1."""
 
     pattern: Pattern = dataclasses.field(metadata={"static": True})
 
@@ -35,23 +35,44 @@ class Chain(abc.ABC):
     def shape(self) -> tuple[int, int]:
         """The states and the chains."""
 
+    @property
     @abc.abstractmethod
-    def parts(self) -> tuple[Array, Array]:
-        """The rates, (S, K, chains), and their factor."""
+    def moves(self) -> Array:
+        """(S, K, chains)."""
+
+    @property
+    @abc.abstractmethod
+    def extended_moves(self) -> Extended: ...
 
     @abc.abstractmethod
     def move(self, states: States, diagonal: int) -> Array: ...
 
     @abc.abstractmethod
-    def lightest_forest(self) -> Array:
-        """No more than the product over the states of the lightest move that each has."""
-
-    @abc.abstractmethod
     def net_inflow(self, mass: Array) -> Array:
         """The row vector `mass` times the chain's generator."""
 
+    def lightest_forest(self) -> Array:
+        """No more than the product over the states of the lightest move that each has."""
+        return jnp.zeros(self.shape[1])
+
     def rewards(self, states: States) -> list[Array]:
         return []
+
+    def results(self, pi: Array) -> list[Array]:
+        """Those of its operation, with the chains first."""
+        return [(pi * reward).sum(0) for reward in self.rewards(ALL)] or [pi.T]
+
+    def columns(self, values: list[Any]) -> Array:
+        """(S, E, chains), from what broadcasts to (S, chains)."""
+        return jnp.stack([jnp.broadcast_to(x, self.shape) for x in values], 1)
+
+
+class Scaled(Chain):
+    """Its moves are rates × factor."""
+
+    @abc.abstractmethod
+    def parts(self) -> tuple[Array, Array]:
+        """The rates, (S, K, chains), and their factor."""
 
     @property
     def moves(self) -> Array:
@@ -63,14 +84,10 @@ class Chain(abc.ABC):
         product, zeros = Extended.of(rates) * Extended.of(factor), Extended.of(rates * factor)
         return jax.tree.map(lambda x, y: jnp.where(rates > 0, x, y), product, zeros)
 
-    def columns(self, values: list[Any]) -> Array:
-        """(S, E, chains), from what broadcasts to (S, chains)."""
-        return jnp.stack([jnp.broadcast_to(x, self.shape) for x in values], 1)
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Stored(Chain):
+class Stored(Scaled):
     diagonals: Array  # (chains, K, S), in any unit of time
     unit: Array
 
@@ -103,7 +120,7 @@ class Stored(Chain):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class TwoMode(Chain):
+class TwoMode(Scaled):
     """The operands have a row for each chain, or one for all."""
 
     split: int = dataclasses.field(metadata={"static": True})
@@ -154,9 +171,3 @@ class TwoMode(Chain):
     def _expected(self, states: States, row: int, mode: int) -> Array:
         yes = self.choices[mode][:, states].T
         return yes * self.table[:, states, row, 0].T + (1 - yes) * self.table[:, states, row, 1].T
-
-
-def chain_of(operation: Operation, *operands: Array) -> Chain:
-    if operation.name == "distribution":
-        return Stored.of(operation.pattern, *operands)
-    return TwoMode(operation.pattern, operation.split, operands[0], operands[1:3], operands[3:])

@@ -85,8 +85,8 @@ def factorise(moves: Numbers, pattern: Pattern, carried: Numbers, drain: bool = 
         each(lambda x: jnp.zeros((above, below, chains), x.dtype), moves),
         each(lambda x: jnp.zeros((above, *x.shape[1:]), x.dtype), carried),
     )
-    scan = _long_scan if drain and states * above * below > _MOST_SAVED else _scan
-    return each(lambda x: x[::-1], scan(step, start, (jnp.arange(states), carried[::-1])))
+    run = long_scan if drain and states * above * below > _MOST_SAVED else scan
+    return each(lambda x: x[::-1], run(step, start, (jnp.arange(states), carried[::-1])))
 
 
 def ascend(values: Numbers, links: Numbers, pivots: Numbers) -> Numbers:
@@ -97,7 +97,7 @@ def ascend(values: Numbers, links: Numbers, pivots: Numbers) -> Numbers:
         value = (value + (link * below).sum(0)) / pivot
         return each(lambda *parts: jnp.concatenate(parts), value[None], below[:-1]), value
 
-    return _scan(step, each(jnp.zeros_like, links[0]), (values, links, pivots))
+    return scan(step, each(jnp.zeros_like, links[0]), (values, links, pivots))
 
 
 def _descend(values: Numbers, links: Numbers, pivots: Numbers) -> Numbers:
@@ -108,7 +108,7 @@ def _descend(values: Numbers, links: Numbers, pivots: Numbers) -> Numbers:
         value += pending[0]
         return _shifted(pending) + value / pivot * link, value
 
-    return _scan(step, each(jnp.zeros_like, links[0]), (values, links, pivots), reverse=True)
+    return scan(step, each(jnp.zeros_like, links[0]), (values, links, pivots), reverse=True)
 
 
 def _shifted(values: Numbers, axes: int = 1) -> Numbers:
@@ -119,12 +119,12 @@ def _shifted(values: Numbers, axes: int = 1) -> Numbers:
     )
 
 
-def _scan(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> Any:
+def scan(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> Any:
     """The outputs of a scan whose derivative keeps only its state at each step."""
     return lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, reverse=reverse)[1]
 
 
-def _long_scan(step: Callable, start: Any, inputs: Any) -> Any:
+def long_scan(step: Callable, start: Any, inputs: Any) -> Any:
     """The same, keeping only some 2√steps states."""
     steps = len(jax.tree.leaves(inputs)[0])
     length = math.isqrt(steps) + 1

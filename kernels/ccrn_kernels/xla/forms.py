@@ -44,7 +44,7 @@ def choose(operation: Operation, gpu: bool) -> Form:
     states, copies = operation.states, max(len(operation.derivatives), 1) ** 2
     if (
         states <= _MOST_STATES
-        and straight_line.plan(operation.pattern, states)[1] * copies <= _MOST_WORK
+        and straight_line.plan(operation.eliminated, states)[1] * copies <= _MOST_WORK
     ):
         return straight_line.factorise
     return panels.factorise

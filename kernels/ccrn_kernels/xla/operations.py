@@ -12,14 +12,16 @@ from jax import Array, lax
 from ccrn_kernels.operation import Derivative, Operation
 from ccrn_kernels.two_mode_chain import Equation
 from ccrn_kernels.xla import forms, long_run, smallest_root, tiles
-from ccrn_kernels.xla.chains import ALL, Chain, chain_of
+from ccrn_kernels.xla.chains import Chain, Stored, TwoMode
 from ccrn_kernels.xla.forms import Form
+from ccrn_kernels.xla.queue.cycles import Cycles
 
 # From the operands of some chains to their results, and what says whether to trust those.
 Formula = Callable[..., tuple[list[Array], Any]]
 
 # Each order of an anchored derivative multiplies rounding errors by the time to reach the anchor.
 _MOST_GROWTH = 1e6
+_LONGEST_TIME = 1e150  # and the restart is harmless to a value if that time is below this
 
 
 @functools.partial(jax.jit, static_argnames=("operation", "chains", "gpu"))
@@ -28,7 +30,7 @@ def call(operation: Operation, chains: int, active: Array, *operands: Array, gpu
     active = jnp.repeat(active, chains // len(active))
     form = forms.choose(operation, gpu)
     searching = operation.name == "smallest_root"
-    size = tiles.size(chains, operation.pattern, gpu, searching)
+    size = tiles.size(chains, operation.eliminated, gpu, searching)
     if searching:
         return _smallest_root(operation, form, active, size, *operands)
     results = _checked(operation, form, active, size, *operands)
@@ -39,13 +41,22 @@ def _checked(
     operation: Operation, form: Form, wanted: Array, size: int, *operands: Array
 ) -> list[Array]:
     """The results of the quick way, and of the exact one wherever those cannot be trusted."""
-    quick = functools.partial(_quick_derivative if operation.derivatives else _restarted, operation)
+    anchored = operation.derivatives or operation.queue
+    quick = functools.partial(_anchored if anchored else _restarted, operation)
     results, trusted = tiles.over_all(functools.partial(quick, form), len(wanted), operands, size)
     results, trusted = lax.optimization_barrier((results, trusted))  # keeps a solve in one kernel
     if operation.quick:
         return [jnp.where(trusted, x.T, jnp.nan).T for x in results]
-    exact = functools.partial(_exact_derivative if operation.derivatives else _exact, operation)
+    exact = functools.partial(_exact_anchored if anchored else _exact, operation)
     return tiles.update_few(exact, wanted & ~trusted, operands, results, size)
+
+
+def _chain_of(operation: Operation, *operands: Array, exact: bool = False) -> Chain:
+    if operation.queue:
+        return Cycles.of(operation, *operands, exact=exact)
+    if operation.name == "distribution":
+        return Stored.of(operation.pattern, *operands)
+    return TwoMode(operation.pattern, operation.split, operands[0], operands[1:3], operands[3:])
 
 
 def _derived(operation: Operation, formula: Formula) -> Formula:
@@ -71,7 +82,7 @@ def _derived_once(formula: Formula, derivative: Derivative) -> Formula:
 
 
 def _restarted(operation: Operation, form: Form, *operands: Array) -> tuple[list[Array], Array]:
-    chain = chain_of(operation, *operands)
+    chain = _chain_of(operation, *operands)
     if operation.name == "distribution":
         pi, harmless = long_run.restarted_distribution(chain, form)
         return [pi.T], harmless
@@ -80,43 +91,39 @@ def _restarted(operation: Operation, form: Form, *operands: Array) -> tuple[list
 
 
 def _exact(operation: Operation, *operands: Array) -> list[Array]:
-    chain = chain_of(operation, *operands)
+    chain = _chain_of(operation, *operands)
     if operation.name == "distribution":
         return [long_run.exact_distribution(chain).T]
     means, log_z = long_run.exact_averages(chain)
     return [*means, log_z][: len(operation.results)]
 
 
-def _quick_derivative(
+def _anchored(
     operation: Operation, form: Form, *operands: Array
 ) -> tuple[list[Array], Array]:
     def formula(*operands: Array) -> tuple[list[Array], Array]:
-        chain = chain_of(operation, *operands)
+        chain = _chain_of(operation, *operands)
         pi, time = long_run.anchored(chain, form)
-        return _results(pi, chain), time
+        return chain.results(pi), time
 
     results, time = _derived(operation, formula)(*operands)
-    return results, time ** len(operation.derivatives) <= _MOST_GROWTH
+    return results, (time <= _LONGEST_TIME) & (time ** len(operation.derivatives) <= _MOST_GROWTH)
 
 
-def _exact_derivative(operation: Operation, *operands: Array) -> list[Array]:
+def _exact_anchored(operation: Operation, *operands: Array) -> list[Array]:
     """It cancels least about the mode, which a first pass finds. The loop compiles both as one."""
 
     def formula(anchor: Array, *operands: Array) -> tuple[list[Array], Array]:
-        chain = chain_of(operation, *operands)
+        chain = _chain_of(operation, *operands, exact=True)
         pi = long_run.exact_anchored(chain, anchor)
-        return _results(pi, chain), long_run.mode(pi)
+        return chain.results(pi), long_run.mode(pi)
 
     def again(_: Array, last: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         return _derived(operation, functools.partial(formula, last[1]))(*operands)
 
     chains = max(map(len, operands))
     nothing = [jnp.zeros((chains, *own)) for own in operation.results]
-    return lax.fori_loop(0, 2, again, (nothing, jnp.zeros((operation.states, chains), bool)))[0]
-
-
-def _results(pi: Array, chain: Chain) -> list[Array]:
-    return [(pi * reward).sum(0) for reward in chain.rewards(ALL)] or [pi.T]
+    return lax.fori_loop(0, 1 + bool(operation.derivatives), again, (nothing, jnp.zeros((operation.states, chains), bool)))[0]
 
 
 def _smallest_root(

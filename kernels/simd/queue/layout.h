@@ -1,0 +1,75 @@
+// How the phases of a queue are laid out, and the memory that its solvers take.
+//
+// The phases form a lattice, and a busy slot lowers neither coordinate. So a busy period ends in
+// the box between its first phase and the lattice's far corner, and a row of G holds just that box.
+#pragma once
+
+#include "../kernel.h"
+
+namespace ccrn {
+namespace {
+
+constexpr Index RoundUp(Index count, Index step) { return (count + step - 1) / step * step; }
+
+// A vector over the phases is indexed by place: line after line, each padded to a whole number of
+// runs. A run is the `along` places that one instruction takes.
+struct Layout {
+  Layout(const Band& band, Index along)
+      : along(along),
+        line(band.row > along ? band.row : band.states),  // short lines are joined into one
+        lines(band.states / line),
+        stride(RoundUp(line, along)),
+        places(lines * stride),
+        reach(Place(band.width)),
+        window(RoundUp(reach + along - 1, along)) {}
+
+  Index Place(Index phase) const { return phase / line * stride + phase % line; }
+
+  // The values in all the boxes.
+  Index Volume() const {
+    Index widths = 0;
+    for (Index column = 0; column < line; ++column) widths += stride - column / along * along;
+    return lines * (lines + 1) / 2 * widths;
+  }
+
+  const Index along, line, lines, stride, places;
+  const Index reach;   // no move goes further, in places
+  const Index window;  // whole runs that cover the reach from any place
+};
+
+struct Box {
+  Index place;         // of its own phase
+  Index corner;        // where the run that holds that place begins
+  Index lines, width;  // from the corner on
+  Index phases;        // in each line, from its own column on
+  Index start;         // of its values among those of all boxes
+};
+
+// Hands out the parts of one block of memory, each aligned as the block is.
+class Arena {
+ public:
+  explicit Arena(void* memory) : next_(static_cast<char*>(memory)) {}
+
+  template <class T>
+  T* Take(Index count) {
+    T* part = reinterpret_cast<T*>(next_);
+    next_ += RoundUp(count * sizeof(T), 64);
+    return part;
+  }
+
+ private:
+  char* next_;
+};
+
+// Upper bounds, in values, on what the classes of this folder take from an arena.
+inline Index CycleScratch(const Band& band, const Layout& layout) {
+  return layout.Volume() + 8 * layout.places + (2 * band.count + 24) * band.states + 128;
+}
+inline Index IdleScratch(const Band& band, const Layout& layout, bool with_shares) {
+  const Index margins = 2 * layout.window + 2 * layout.along, row = layout.places + margins;
+  const Index shares = band.states * (layout.places / 2 + layout.stride + margins);
+  return band.states * (layout.window + 8) + 8 * row + 128 + (with_shares ? shares : 0);
+}
+
+}  // namespace
+}  // namespace ccrn
