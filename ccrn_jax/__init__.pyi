@@ -1,8 +1,10 @@
 from .analysis.api import evaluate as evaluate
+from .analysis.api import queues as queues
 from .analysis.api import service_rates as service_rates
 from .analysis.api import stationary as stationary
 from .analysis.api import transition_matrix as transition_matrix
 from .analysis.results import OperatingPoint as OperatingPoint
+from .analysis.results import Queues as Queues
 from .analysis.results import Rates as Rates
 from .analysis.simulation import Simulation as Simulation
 from .analysis.simulation import simulate as simulate

@@ -4,6 +4,7 @@ import hypothesis
 import jax
 import pytest
 
+from ccrn_kernels import native
 from ccrn_kernels.backend import cpu_backend
 
 # Compiling is most of the tests' time. The processes that they start inherit this.
@@ -37,6 +38,21 @@ def backend(request):
     if request.param == "native" and DEFAULT_BACKEND != "native":
         pytest.skip("the SIMD kernel is not in use")
     return request.param
+
+
+@pytest.fixture(params=["avx512", "avx2", "baseline"])
+def instruction_set(request, monkeypatch):
+    if DEFAULT_BACKEND != "native":
+        pytest.skip("the SIMD kernel is not in use")
+    monkeypatch.setenv("CCRN_SIMD", request.param)
+    try:
+        assert native.instruction_set()[0] == request.param
+        yield
+    except ValueError:
+        pytest.skip(f"this processor has no {request.param}")
+    finally:
+        monkeypatch.undo()
+        native.instruction_set()
 
 
 def _wanted(item):

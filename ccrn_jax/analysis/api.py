@@ -12,11 +12,13 @@ import numpy as np
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches, models
 from ccrn_jax.analysis.decoupled import Decoupled, rates
-from ccrn_jax.analysis.results import OperatingPoint, Rates
+from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, check_values, fitted
 from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers, traced
+
+MAX_LONGEST = 100_000
 
 
 @follows_user
@@ -36,7 +38,7 @@ def stationary(net: Network, policy: Policy, rho: Any) -> Any:
     """The long-run distribution of (battery, relay) from the empty state, (..., M + 1, N + 1)."""
     policy, rho = _arguments(net, policy, "rho", rho, state_axes=1)
     check_values(policy)
-    return Decoupled().distribution(net, policy, rho)
+    return Decoupled().distribution(net, policy, None, rho)
 
 
 @follows_user
@@ -71,6 +73,26 @@ def evaluate(
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
     check_values(policy)
     return chosen.evaluate(net, policy, lambda_p)
+
+
+@follows_user
+def queues(net: Network, policy: Policy, lambda_p: Any, longest: int = 100) -> Queues:
+    """The queues of the real protocol under each policy and load, from the coupled model.
+
+    Args:
+        longest: the last length in the tail of the primary queue.
+
+    >>> import ccrn_jax as ccrn
+    >>> found = ccrn.queues(ccrn.Network(M=3, N=3), ccrn.Policy(a=0, b=1), 0.2)
+    >>> print(f"{found.primary_queue:.3f} {found.primary_tail[10]:.6f}")
+    1.600 0.003041
+    """
+    model = models.choose(net, models.those_with("queues"))
+    longest = checks.whole("longest", longest, 0, MAX_LONGEST)
+    policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
+    batches.batch_shape(policy, "lambda_p", lambda_p, max(states(net), longest + 1))
+    check_values(policy)
+    return model.queues(net, policy, lambda_p, longest)
 
 
 def _arguments(

@@ -25,10 +25,10 @@ class Model(abc.ABC):
     analysis: ClassVar[Callable[..., OperatingPoint]]
     lambda_p_max: ClassVar[Any]  # of a network: the load above which no policy is stable
 
-    # What only some models have. `decoupled` has all but the last, and shows their form.
+    # What only some models have. Those that do show their form.
     optimum: ClassVar[Any] = None  # the best of all policies at some loads
     screen: ClassVar[Any] = None  # bounds that rule out policies of a grid
-    distribution: ClassVar[Any] = None  # of the battery and the relay, at an operating point
+    queues: ClassVar[Any] = None  # their lengths and distribution under a policy
     linear: ClassVar[bool] = False  # at each ρ, its balance is that of one slot
     has_delay: ClassVar[bool] = False  # and then a field `max_delay`
 
@@ -59,6 +59,10 @@ class Model(abc.ABC):
 
         The merit is μs where that is defined. Elsewhere it is negative, and rises to stability.
         """
+
+    @abc.abstractmethod
+    def distribution(self, net: Network, policy: Policy, lambda_p: Any, rho: Any) -> Any:
+        """Of the battery and the relay, at an operating point."""
 
     @abc.abstractmethod
     def footprint(self, net: Network) -> int:

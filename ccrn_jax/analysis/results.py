@@ -1,4 +1,4 @@
-"""What the analyses return. Every field has the shape of the batch."""
+"""What the analyses return. Every field begins with the axes of the batch."""
 
 import dataclasses
 import math
@@ -36,6 +36,25 @@ class OperatingPoint:
     mu_p: Any
     mu_s: Any
     primary_delay: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Queues:
+    """The queues of the real protocol at the start of a slot, in the long run. NaN if not `stable`.
+
+    Attributes:
+        primary_queue, relay_queue, battery: mean lengths.
+        distribution: of (battery, relay), with two more axes, (..., M + 1, N + 1).
+        primary_tail: `primary_tail[..., k]` is the probability of more than k primary packets.
+    """
+
+    stable: Any
+    primary_queue: Any
+    relay_queue: Any
+    battery: Any
+    distribution: Any
+    primary_tail: Any
 
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:

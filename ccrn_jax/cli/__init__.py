@@ -12,18 +12,32 @@ from collections.abc import Sequence
 import platformdirs
 import typer
 
+from ccrn_jax.cli import stopping
 from ccrn_jax.cli.commands import app
 from ccrn_jax.cli.flags import flag
 from ccrn_jax.cli.terminal import note
+from ccrn_jax.runtime import interruptions
 
 
 def main() -> None:
+    stopping.watch()
     _keep_compiled_programs()
     sys.exit(run(sys.argv[1:]))
 
 
 def run(arguments: Sequence[str]) -> int:
     """Runs a command, and returns its exit status."""
+    stopping.say_if_stopped(None)
+    with interruptions.unwinding():
+        try:
+            status = _run(arguments)
+        except BaseException:  # a signal can surface as any error, as it does inside an import
+            if not interruptions.heard():
+                raise
+        return stopping.finish(number) if (number := interruptions.heard()) else status
+
+
+def _run(arguments: Sequence[str]) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # those are for developers
         warnings.showwarning = lambda message, *_, **__: note(str(message))
@@ -41,7 +55,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _failure(message: str, status: int) -> int:
-    print("error:", " ".join(message.split()), file=sys.stderr)
+    if not interruptions.heard():
+        print("error:", " ".join(message.split()), file=sys.stderr)
     return status
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax import checks, files
-from ccrn_jax.analysis import simulation
-from ccrn_jax.cli import inputs, notes, terminal
+from ccrn_jax.analysis import models, simulation
+from ccrn_jax.analysis.api import MAX_LONGEST
+from ccrn_jax.cli import inputs, notes, terminal, values
 from ccrn_jax.cli.inputs import Question
 from ccrn_jax.cli.outputs import PLOT_SUFFIXES, Report
 from ccrn_jax.formats import cases
@@ -19,7 +20,7 @@ from ccrn_jax.model.policy import unchecked
 from ccrn_jax.search import api
 
 _SIMULATED_POINTS = 8
-_UNITS = {"grid": "policies", "gradient": "starts"}
+_UNITS = {"grid": "policies", "gradient": "steps"}
 
 
 def region(given: Given) -> None:
@@ -59,6 +60,17 @@ def evaluate(given: Given) -> None:
     report.deliver(found)
 
 
+def queues(given: Given) -> None:
+    report, loads, found = Report("queues", given.outputs), inputs.loads(given.lambda_p), []
+    lengths = [checks.whole("tail", k, 0, MAX_LONGEST) for k in values.several("tail", given.tail)]
+    given.model = models.those_with("queues")
+    for (net, _, _), policy in _with_policies(given, loads, report):
+        result = ccrn.queues(net, policy, loads, max(lengths))
+        found.append(cases.of_queues(net, policy, loads, result, lengths))
+    notes.on_results(found)
+    report.deliver(found)
+
+
 def simulate(given: Given) -> None:
     options = inputs.numbers(lambda_s=given.lambda_s, **vars(given.runs), seed=given.seed)
     report, loads, found = Report("simulate", given.outputs), inputs.loads(given.lambda_p), []
@@ -87,7 +99,7 @@ def compare(given: Given) -> None:
         terminal.note("the full grid is left out as too large; --levels 2 asks for it")
     report = Report("compare", given.outputs, given.plot)
     report.check(len(methods) * count * states(net))
-    with terminal.progress("methods") as progress:
+    with report.keep_best_so_far(), terminal.progress("methods") as progress:
         parts = ccrn.compare(
             net, methods=methods, model=model, max_delay=max_delay, progress=progress, **loads
         )
@@ -125,12 +137,13 @@ def _search(search: Callable[..., Any], given: Given, report: Report) -> list[An
     report.check(count * sum(states(each.net) for each in questions), checkpoint=methods.checkpoint)
 
     results = []
-    for k, ((net, model, max_delay), method) in enumerate(zip(questions, chosen, strict=True), 1):
-        title = method._name + f" {k}/{len(questions)}" * (len(questions) > 1)
-        unit, limit = _UNITS.get(method._name, "loads"), getattr(method, "time_limit", None)
-        with terminal.progress(unit, title, limit) as progress:
-            options = {"method": method, "model": model, "max_delay": max_delay}
-            results.append(search(net, **loads, **options, progress=progress))
+    with report.keep_best_so_far():
+        for k, ((net, model, bound), method) in enumerate(zip(questions, chosen, strict=True), 1):
+            title = method._name + f" {k}/{len(questions)}" * (len(questions) > 1)
+            unit, limit = _UNITS.get(method._name, "loads"), getattr(method, "time_limit", None)
+            with terminal.progress(unit, title, limit) as progress:
+                options = {"method": method, "model": model, "max_delay": bound}
+                results.append(search(net, **loads, **options, progress=progress))
     return results
 
 

@@ -88,6 +88,18 @@ def evaluate(
 
 
 @_command
+def queues(
+    *,
+    networks: Networks,
+    lambda_p: flags.Loads,
+    tail: flags.Tail = "1,10,100",
+    policies: Policies,
+    outputs: Outputs,
+) -> None:
+    """Queue lengths and their distribution under a given policy, in the real protocol."""
+
+
+@_command
 def compare(
     *,
     networks: Networks,

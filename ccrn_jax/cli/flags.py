@@ -64,7 +64,9 @@ class Methods:
         bool, _method(None, "lp, M = inf: keep the battery emptying.", "--energy-limited")
     ] = False
     checkpoint: Annotated[File, _long("FILE", "Save progress here, and resume from it.")] = None
-    time_limit: Annotated[Text, _long("SECONDS", "Then return the best so far.")] = None
+    time_limit: Annotated[
+        Text, _method("SECONDS", "Grid, gradient: then give the best so far.")
+    ] = None
     within: Annotated[Text, _long("GAP", "Stop once this close to the exact optimum.")] = None
     workers: Annotated[Text, _long("K", "Start this many local Dask workers.")] = None
     scheduler: Annotated[Text, _long("ADDRESS", "Use an existing Dask cluster.")] = None
@@ -106,6 +108,7 @@ Models = Annotated[
 MaxDelay = Annotated[
     Text, _problem("SLOTS", "Coupled: bound the mean primary delay. A list sweeps.")
 ]
+Tail = Annotated[str, _problem("LENGTHS", "Give the chance of a longer primary queue (1,10,100).")]
 Levels = Annotated[Text, _method("D", "Of the full grid (as many as are quick).")]
 SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary load (always has a packet).")]
 Seed = Annotated[Text, _run("K", "Of the random numbers (0).")]

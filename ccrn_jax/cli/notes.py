@@ -11,7 +11,7 @@ from ccrn_kernels.backend import cpu_backend
 
 _UNFINISHED = {
     "grid": "the search stopped early: these are the best policies so far",
-    "gradient": "the ascent did not converge at every load; try more --steps",
+    "gradient": "the ascent did not converge at every load; give it more --steps or time",
 }
 
 

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ccrn_jax import checks, files
-from ccrn_jax.cli import flags
+from ccrn_jax.cli import flags, stopping
+from ccrn_jax.cli.terminal import note
 from ccrn_jax.formats import export
-from ccrn_jax.formats.cases import Case
+from ccrn_jax.formats.cases import Case, of_search
 from ccrn_jax.report import tables
+from ccrn_jax.search import api
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -46,10 +48,31 @@ class Report:
         with contextlib.ExitStack() as last_first:
             text = export.document if self.outputs.json else tables.results
             last_first.callback(lambda: print(text(self.kind, cases), flush=True))
+            last_first.callback(stopping.say_if_stopped, None)
             if self.plot and draw:
                 last_first.callback(_draw, draw, self.plot)
             if self.outputs.output:
                 export.write(self.outputs.output, self.kind, cases)
+
+    def keep_best_so_far(self) -> contextlib.AbstractContextManager[None]:
+        """If the command is stopped from now on, it delivers what the searches in here found."""
+        searches: list[Callable[[], Any]] = []
+        stopping.say_if_stopped(lambda: self._deliver_early([result() for result in searches]))
+        return api.followed(searches)
+
+    def _deliver_early(self, results: list) -> None:
+        if not results:
+            return note("stopped before any policy was found")
+        note("stopped: these are the best policies so far")
+        outputs = self.outputs
+        if outputs.output and outputs.output.exists():
+            note(f"{outputs.output} is left as it was")
+            outputs = dataclasses.replace(outputs, output=None)
+        kind = "region" if self.kind == "compare" else self.kind
+        try:
+            return Report(kind, outputs).deliver([of_search(result) for result in results])
+        except OSError as error:
+            return note(str(error))
 
 
 def _draw(draw: Callable[[Any], Any], path: Path) -> None:

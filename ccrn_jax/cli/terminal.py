@@ -6,6 +6,9 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
+
+_open_bars: list[Any] = []
 
 
 def note(message: str) -> None:
@@ -47,8 +50,19 @@ def progress(
             status += f"  {rate:,.0f} {unit}/s  {_duration(left)} left"
         bar.update(task, total=1, completed=done / total, status=status)
 
-    with bar:
+    _open_bars.append(bar)
+    try:
+        bar.start()
         yield update
+    finally:
+        close_bars()
+
+
+def close_bars() -> None:
+    """This gives the cursor back."""
+    for bar in _open_bars:
+        bar.stop()
+    _open_bars.clear()
 
 
 def _duration(seconds: float) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ccrn_jax.analysis.results import Queues
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, written_out
 from ccrn_jax.search.results import Optimum, Region
@@ -25,6 +26,7 @@ class Case:
     columns: dict[str, Any]  # results with the shape of `lambda_p`, which is the first
     policy: Policy  # one for each load, or one for all
     history: np.ndarray | None = None
+    distribution: np.ndarray | None = None  # of (battery, relay) at each load
 
     @property
     def loads(self) -> int:
@@ -38,10 +40,11 @@ class Case:
         settings |= {"method": method.pop("name", None)} | method
         return vars(self.network) | _present(settings)
 
-    def policies(self) -> tuple[np.ndarray, np.ndarray]:
-        """a and b as (loads, M + 1, N + 1)."""
+    def by_state(self) -> dict[str, np.ndarray]:
+        """a, b and any distribution, as (loads, M + 1, N + 1)."""
+        arrays = _present(vars(self.policy) | {"distribution": self.distribution})
         shape = self.loads, *self.network.shape
-        return np.broadcast_to(self.policy.a, shape), np.broadcast_to(self.policy.b, shape)
+        return {name: np.broadcast_to(values, shape) for name, values in arrays.items()}
 
     def with_columns(self, **columns: Any) -> "Case":
         return dataclasses.replace(self, columns=self.columns | columns)
@@ -69,6 +72,14 @@ def of_policy(net: Network, policy: Policy, lambda_p: Any, result: Any, **settin
     """For what `evaluate` and `simulate` return."""
     columns = {"lambda_p": np.asarray(lambda_p)} | _present(vars(result))
     return Case(net, settings, {}, columns, written_out(net, policy))
+
+
+def of_queues(net: Network, policy: Policy, lambda_p: Any, found: Queues, lengths: list) -> Case:
+    """With the primary queue's tail at these lengths."""
+    means = dataclasses.replace(found, distribution=None, primary_tail=None)
+    case = of_policy(net, policy, lambda_p, means)
+    tail = {f"primary_above_{length}": found.primary_tail[..., length] for length in lengths}
+    return dataclasses.replace(case.with_columns(**tail), distribution=found.distribution)
 
 
 def tidy(cases: Sequence[Case]) -> dict[str, list]:

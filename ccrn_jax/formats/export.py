@@ -20,12 +20,12 @@ SUFFIXES = (".csv", ".json", ".mat")
 # The most states, summed over all loads and cases, whose policies a file holds. `read_policy` takes
 # any file within these.
 _MOST_STATES = {".json": 5_000_000, ".mat": 10_000_000, ".csv": 1_000_000}
-_LAST_COLUMNS = ("solved", "ruled_out")  # so that those of version 0.1.0 keep their places
+_ROW_A_STATE = ("optimize", "queues")  # the kinds whose CSV is also a policy table
 
 
 def check_size(argument: str, suffix: str, kind: str, states: int) -> None:
     """Refuses, before any work, a result whose policies have too many states in all."""
-    if (suffix != ".csv" or kind == "optimize") and states > (most := _MOST_STATES[suffix]):
+    if (suffix != ".csv" or kind in _ROW_A_STATE) and states > (most := _MOST_STATES[suffix]):
         raise checks.BadValue(
             argument,
             f"would hold policies with {states:,} states in all, and the limit for {suffix} is "
@@ -52,8 +52,9 @@ def document(kind: str, cases: Sequence[Case]) -> str:
 def _record(case: Case) -> dict[str, Any]:
     fields = {"network": described(case.network)} | case.settings | case.columns | case.summary
     fields["policy"] = vars(case.policy)
-    if case.history is not None:
-        fields["history"] = case.history
+    for name in ("history", "distribution"):
+        if (array := getattr(case, name)) is not None:
+            fields[name] = array
     return dict(_plain(fields))
 
 
@@ -81,24 +82,33 @@ def _json(kind: str, cases: Sequence[Case]) -> bytes:
 
 
 def _csv(kind: str, cases: Sequence[Case]) -> bytes:
-    """A row for each case and load. An optimum has one for each state, as a policy table."""
+    """A row for each case and load, or for each state of those."""
     table = tidy(cases)
     rows: Any = ([*map(_cell, row)] for row in zip(*table.values(), strict=True))
     header = list(table)
-    if kind == "optimize":
-        header += ["i", "j", "a", "b"]
+    if kind in _ROW_A_STATE:
+        header += ["i", "j", *(arrays := _by_state(cases))]
         rows = (
-            [*row, *state]
-            for row, (a, b) in zip(rows, _each_policy(cases), strict=True)
+            [*row, *map(_cell, state)]
+            for row, *own in zip(rows, *arrays.values(), strict=True)
             for state in zip(
-                *(x.ravel().tolist() for x in (*np.indices(a.shape), a, b)), strict=True
+                *(x.ravel().tolist() for x in (*np.indices(own[0].shape), *own)), strict=True
             )
         )
-    places = sorted(range(len(header)), key=lambda place: header[place] in _LAST_COLUMNS)
+    added = _added_columns(cases)
+    places = sorted(range(len(header)), key=lambda place: added.get(header[place], -1))
     text = io.StringIO()
     lines = map(operator.itemgetter(*places), itertools.chain([header], rows))
     csv.writer(text, lineterminator="\n").writerows(lines)
     return text.getvalue().encode()
+
+
+def _added_columns(cases: Sequence[Case]) -> dict[str, int]:
+    """These go last, in the order of their release, so that every column keeps its place."""
+    names = ["solved", "ruled_out"]
+    if not any(case.labels.get("method") == "grid" for case in cases):
+        names.append("time_limit")
+    return {name: place for place, name in enumerate(names)}
 
 
 def _cell(value: Any) -> Any:
@@ -119,15 +129,17 @@ def _mat(kind: str, cases: Sequence[Case]) -> bytes:
         else:  # integer types would make MATLAB round whatever is computed from them
             logical = all(isinstance(cell, bool) for cell in column)
             variables[name] = np.array(column, bool if logical else float)
-    for name, arrays in zip("ab", zip(*_each_policy(cases), strict=True), strict=True):
+    for name, arrays in _by_state(cases).items():
         variables[name] = _cells(arrays) if arrays[1:] else arrays[0]
     content = io.BytesIO()
     savemat(content, variables, oned_as="column", do_compression=True)
     return content.getvalue()
 
 
-def _each_policy(cases: Sequence[Case]) -> list[tuple[np.ndarray, np.ndarray]]:
-    return [pair for case in cases for pair in zip(*case.policies(), strict=True)]
+def _by_state(cases: Sequence[Case]) -> dict[str, list[np.ndarray]]:
+    """An array for each case and load."""
+    each = [case.by_state() for case in cases]
+    return {name: [array for arrays in each for array in arrays[name]] for name in each[0]}
 
 
 def _cells(items: Sequence[Any]) -> np.ndarray:

@@ -19,7 +19,7 @@ from ccrn_kernels.two_mode_chain import Pair, TwoModeChain, capped_weights
 
 
 class _Outcomes(NamedTuple):
-    """Each is (choice taken or declined, ..., S). Moves have the four `_steps` on the middle axis."""
+    """Each is (choice taken or declined, S). Moves have the four `_steps` on an axis between."""
 
     served: Array  # a busy slot takes the packet off the primary queue
     kept: Array  # or leaves it there

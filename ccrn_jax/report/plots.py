@@ -73,7 +73,8 @@ def regions_figure(regions: Sequence[Region], simulated: Sequence[tuple] = ()) -
     for k, (loads, mu_s, error) in enumerate(simulated):
         label = "simulated (±2 s.e.)" if k == 0 else None
         style: Any = {"fmt": "o", "ms": 4, "mfc": "none", "capsize": 2, "color": _style(k)["color"]}
-        ax.errorbar(loads, mu_s, 2 * error, label=label, **style)
+        settled = np.isfinite(error)
+        ax.errorbar(loads[settled], mu_s[settled], 2 * error[settled], label=label, **style)
     if simulated:
         legend(ax)
     ax.set_title(shared_title(regions), fontsize="medium")
@@ -81,15 +82,16 @@ def regions_figure(regions: Sequence[Region], simulated: Sequence[tuple] = ()) -
 
 
 def policy_figure(best: Optimum) -> Figure:
-    """a, b and any π that the model gives, for one load. The fixed entries are grey."""
+    """a, b and π under its model, for one load. The fixed entries are grey."""
     net = best.network
     room, backlog = free_entries(net)
     panels = {
         "admission $a$": np.ma.masked_array(best.policy.a, ~room),
         "selection $b$ (own packet)": np.ma.masked_array(best.policy.b, ~backlog),
     }
-    if best.stable and (distribution := models.named(best.model).distribution):
-        panels[r"stationary distribution $\pi$"] = distribution(net, best.policy, best.rho)
+    if best.stable:
+        pi = models.named(best.model).distribution(net, best.policy, best.lambda_p, best.rho)
+        panels[rf"distribution $\pi$, {best.model} model"] = pi
     figure = new_figure(len(panels))
     for k, (title, values) in enumerate(panels.items()):
         ax = figure.add_subplot(1, len(panels), k + 1, facecolor="0.85", title=title)

@@ -12,7 +12,7 @@ from ccrn_jax.model.policy import free_entries
 
 _SWEPT = (*FIELDS, "max_delay")
 _SETTINGS = {*_SWEPT, "time_limit", "within", "tolerance", "lambda_s"}
-_WIDEST_POLICY = 12
+_WIDEST = 12  # relay lengths in a table of states
 
 
 def results(kind: str, cases: Sequence[Case]) -> str:
@@ -29,8 +29,11 @@ def results(kind: str, cases: Sequence[Case]) -> str:
     parts = [_pairs(shared), _estimates(columns) if kind == "simulate" else aligned(columns)]
     if cases[0].summary:
         parts.append(_summaries(kind, cases, differing))
-    if kind == "optimize" and len(cases) == cases[0].loads == 1 and np.all(table["stable"]):
-        parts += [_policy(cases[0], name) for name in "ab"]
+    if len(cases) == cases[0].loads == 1 and np.all(table["stable"]):
+        if kind == "optimize":
+            parts += [_policy(cases[0], name) for name in "ab"]
+        if cases[0].distribution is not None:
+            parts.append(_by_state("distribution", cases[0].by_state()["distribution"][0]))
     return "\n\n".join(parts)
 
 
@@ -53,6 +56,8 @@ def _text(name: str, value: Any) -> str:
         return f"{value:.10g}"
     if name == "lambda_p" and 1e-12 < round(value, 6) - value < 1e-8:  # just inside a limit
         return f"{value:.10f}"
+    if name == "slots_needed":
+        return f"{value:,.0f}"
     if name.endswith("seconds"):
         return f"{value:.3f}"
     if name.endswith("gap"):
@@ -81,10 +86,13 @@ def _estimates(columns: Mapping[str, Sequence[Any]]) -> str:
 
     def cell(name: str, row: int) -> str:
         text = _text(name, columns[name][row])
+        if columns["too_short"][row] and name == "stable" and columns[name][row]:
+            return "not known: too few slots"
         errors = columns.get(f"{name}_error")
         return text if errors is None or text == "-" else f"{text} +- {errors[row]:.1e}"
 
-    names = [name for name in columns if not name.endswith("_error")]
+    names = [name for name in columns if not name.endswith("_error") and name != "too_short"]
+    names = [name for name in names if name != "slots_needed" or any(columns["too_short"])]
     blocks = [[cell(name, row) for name in names] for row in range(len(columns["lambda_p"]))]
     width = max(map(len, names))
     return "\n\n".join(
@@ -94,14 +102,17 @@ def _estimates(columns: Mapping[str, Sequence[Any]]) -> str:
 
 
 def _policy(case: Case, name: str) -> str:
-    index = "ab".index(name)
-    values, free = case.policies()[index][0], free_entries(case.network)[index]
+    values, free = case.by_state()[name][0], free_entries(case.network)["ab".index(name)]
     choices = np.unique(values[free])
     if len(choices) == 0:
         return f"{name} has no free entries"
     if len(choices) == 1:
         return f"{name} = {choices[0]:.10g} wherever it is free"
-    if values.shape[1] > _WIDEST_POLICY or len(values) > 3 * _WIDEST_POLICY:
-        return f"{name} runs from {choices[0]:.6g} to {choices[-1]:.6g}; -o saves it"
+    return _by_state(name, values)
+
+
+def _by_state(name: str, values: np.ndarray) -> str:
+    if values.shape[1] > _WIDEST or len(values) > 3 * _WIDEST:
+        return f"{name} runs from {values.min():.6g} to {values.max():.6g}; -o saves it"
     columns = {f"j={j}": column.tolist() for j, column in enumerate(values.T)}
     return aligned({name: [f"i={i}" for i in range(len(values))]} | columns)

@@ -6,10 +6,8 @@ is only ever told of better policies that come before it, so ties fall the same 
 
 import collections
 import contextlib
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ccrn_jax.runtime.cluster import Pool
@@ -54,7 +52,7 @@ def run(
         return state
     pending: collections.deque = collections.deque()
     issued, length, saved = state.done, lengths.first, time.monotonic()
-    with _interruptions() as check, pool as workers:
+    with pool as workers:
         try:
             while True:
                 while issued < lengths.total and len(pending) < workers.capacity():
@@ -70,7 +68,6 @@ def run(
                 timely = max(least, int(span * _SPAN_SECONDS / seconds) // least * least)
                 length = min(timely, _GROWTH * state.done, lengths.longest)
 
-                check()
                 if satisfied(state) or state.done == lengths.total:
                     return state
                 if save and time.monotonic() > saved + _SAVE_SECONDS:
@@ -91,28 +88,3 @@ def _merge(earlier: Best, later: Best) -> Best:
     scores, positions = zip(*(new if new[0] > old[0] else old for old, new in pairs), strict=True)
     solved = None if earlier.solved is None else earlier.solved + (later.solved or 0)
     return Best(list(scores), list(positions), solved)
-
-
-@contextlib.contextmanager
-def _interruptions() -> Iterator[Callable[[], None]]:
-    """Makes SIGTERM unwind as Ctrl-C does, and yields a check that neither has come.
-
-    Python drops an exception raised inside a garbage collection callback, and JAX has one.
-    """
-    raised: list[BaseException] = []
-
-    def check() -> None:
-        if raised:
-            raise raised[0]
-
-    def stop(number: int, _: object) -> None:
-        raised.append(KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number))
-        check()
-
-    defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
-    with contextlib.ExitStack() as restore:
-        for number, default in defaults.items():
-            ours = threading.current_thread() is threading.main_thread()
-            if ours and signal.getsignal(number) == default:
-                restore.callback(signal.signal, number, signal.signal(number, stop))
-        yield check

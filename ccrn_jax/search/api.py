@@ -1,6 +1,10 @@
 """The public searches: checks in front, a method behind, and the gap to the optimum added."""
 
-from typing import Any
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,8 +14,9 @@ from ccrn_jax.analysis import models
 from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import written_out
+from ccrn_jax.runtime import interruptions
 from ccrn_jax.search.exact import Exact
-from ccrn_jax.search.method import Method, Problem, Progress
+from ccrn_jax.search.method import Method, Problem, Progress, Solution
 from ccrn_jax.search.results import Optimum, Region
 from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers, traced
@@ -20,6 +25,9 @@ MAX_LOADS = 10_000
 MAX_POLICY_VALUES = 1 << 25  # loads × states, since each load has its own policy
 POINTS = 50
 LAST_LOAD = 1 - 2e-9  # of a region, as a share of `lambda_p_max`, which may itself be unstable
+
+Result = TypeVar("Result", bound=Optimum)
+_followed = contextvars.ContextVar[list]("searches")
 
 
 @follows_user
@@ -43,7 +51,7 @@ def optimize(
     """
     loads = _loads(lambda_p)
     method, chosen = prepare(net, loads.size, method, model, max_delay)
-    return Optimum(**_search(net, loads, method, chosen, progress))
+    return _search(Optimum, net, loads, method, chosen, progress)
 
 
 @follows_user
@@ -76,18 +84,55 @@ def region(
     if loads is None:
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
         loads = np.linspace(0, float(f"{highest * LAST_LOAD:.10g}"), points)
-    return Region(**_search(net, loads, method, chosen, progress), lambda_p_max=highest)
+    kind = functools.partial(Region, lambda_p_max=highest)
+    return _search(kind, net, loads, method, chosen, progress)
+
+
+@contextlib.contextmanager
+def followed(searches: list[Callable[[], Any]]) -> Iterator[None]:
+    """Keeps in this list, for each search that has found anything, a quick way to its result."""
+    before = _followed.set(searches)
+    try:
+        yield
+    finally:
+        _followed.reset(before)
 
 
 def _search(
-    net: Network, loads: np.ndarray, method: Method, model: Model, progress: Progress | None
+    kind: Callable[..., Result],
+    net: Network,
+    loads: np.ndarray,
+    method: Method,
+    model: Model,
+    progress: Progress | None,
+) -> Result:
+    searches = _followed.get([])
+    place, unknown = len(searches), np.full(loads.size, np.nan)
+
+    def keep(solution: Callable[[], Solution], gap: np.ndarray = unknown) -> None:
+        searches[place:] = [lambda: kind(**_fields(net, loads, method, model, solution(), gap))]
+
+    def report(done: int, total: int, mu_s: np.ndarray, so_far: Callable[[], Solution]) -> None:
+        keep(so_far)
+        if progress:
+            progress(done, total, mu_s)
+        interruptions.check()
+
+    with interruptions.unwinding():
+        found = method._solve(Problem(net, model, loads.ravel(), report))
+        keep(lambda: found)
+        if model.optimum:
+            problem = Problem(net, model, loads.ravel())
+            best = found if isinstance(method, Exact) else Exact()._solve(problem)
+            gap = np.where(best.converged, best.point.mu_s - found.point.mu_s, np.nan)
+            keep(lambda: found, gap)
+    return searches[place]()
+
+
+def _fields(
+    net: Network, loads: np.ndarray, method: Method, model: Model, found: Solution, gap: np.ndarray
 ) -> dict[str, Any]:
-    """The fields of an `Optimum`."""
-    problem = Problem(net, model, loads.ravel(), progress or (lambda *_: None))
-    found, gap = method._solve(problem), np.full(loads.size, np.nan)
-    if model.optimum:
-        best = found if isinstance(method, Exact) else Exact()._solve(problem)
-        gap = np.where(best.converged, best.point.mu_s - found.point.mu_s, np.nan)
+    """Those of an `Optimum`."""
     max_delay = getattr(model, "max_delay", None)
     arrays = vars(found.point) | {
         "gap": gap,

@@ -2,10 +2,16 @@
 
 import dataclasses
 
+import jax
+import numpy as np
+
 from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_kernels import placement
+from ccrn_kernels.native import cores
+
+_WORK_A_CALL = 10**9  # of one solve at each load: the whole optimum then takes about a second
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +24,13 @@ class Exact(Method):
         self._require(model, "optimum")
 
     def _solve(self, problem: Problem) -> Solution:
-        with placement.on_cpu():
-            policy, point, proved = problem.model.optimum(problem.net, problem.lambda_p)
-        return Solution(policy, point, proved, len(proved))
+        net, loads = problem.net, problem.lambda_p
+        size = max(_WORK_A_CALL // problem.model.work(net), cores())
+        parts = []
+        for first in range(0, len(loads), size):
+            with placement.on_cpu():
+                parts.append(problem.model.optimum(net, loads[first : first + size]))
+            policy, point, proved = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+            found = Solution(policy, point, proved, len(proved)).padded(len(loads))
+            problem.report_solution(len(proved), found)
+        return found

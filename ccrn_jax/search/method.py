@@ -2,28 +2,26 @@
 
 import abc
 import dataclasses
+import math
+import time
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.model import Model
-from ccrn_jax.analysis.results import OperatingPoint
+from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
+from ccrn_kernels import backend
+
+_QUICK_WORK = 2e8
 
 # Called with the work done, the work in all, and the best μs so far at each load.
 Progress = Callable[[int, int, np.ndarray], None]
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    net: Network
-    model: Model
-    lambda_p: np.ndarray  # (loads,)
-    progress: Progress
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +35,37 @@ class Solution:
     history: np.ndarray | None = None
     solved: int | None = None
 
+    def padded(self, loads: int) -> "Solution":
+        """With the loads after its own as ones at which nothing has been found yet."""
+
+        def pad(x: np.ndarray) -> np.ndarray:
+            return np.pad(x, [(0, loads - len(x))] + [(0, 0)] * (x.ndim - 1))
+
+        policy, point, converged = jax.tree.map(pad, (self.policy, self.point, self.converged))
+        return Solution(policy, where_stable(point), converged, self.evaluated)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    net: Network
+    model: Model
+    lambda_p: np.ndarray  # (loads,)
+    # Takes what `Progress` does, and a quick way to the solution so far, in case the search is
+    # interrupted. That may be called from another thread.
+    report: Callable[[int, int, np.ndarray, Callable[[], Solution]], None] = lambda *_: None
+
+    def report_solution(self, done: int, found: Solution) -> None:
+        """For a method that takes the loads in turn."""
+        self.report(done, len(self.lambda_p), found.point.mu_s.copy(), lambda: found)
+
+    def point_so_far(self, policy: Policy, mu_s: np.ndarray) -> OperatingPoint:
+        """From each policy's μs, which is negative if it failed. The rest is NaN unless quick."""
+        if backend.reads_numpy() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
+            return self.model.evaluate(self.net, policy, self.lambda_p)
+        unknown = np.full(len(mu_s), np.nan)
+        delay = unknown if self.model.has_delay else None
+        return where_stable(OperatingPoint(mu_s >= 0, unknown, unknown, mu_s, delay))
+
 
 class Method(abc.ABC):
     """A way to search. Its fields are public; the methods here are for `optimize` and `region`."""
@@ -49,6 +78,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _check(self, net: Network, model: Model, loads: int) -> None:
         """Refuses, before any work, a problem that this method cannot serve."""
+
+    def _deadline(self) -> float:
+        """For a method that has a time limit, and is starting now."""
+        return time.monotonic() + (getattr(self, "time_limit", None) or math.inf)
 
     def _lambda_p_max(self, net: Network, model: Model) -> float:
         """The highest stable load. A method may have its own way to it."""

@@ -32,7 +32,7 @@ class Averages(NamedTuple):
 class Levels(NamedTuple):
     idle: Array  # the share of all slots that are idle and in each phase, (..., S)
     busy: Array
-    held: Array
+    length: Array  # the queue's mean
     tail: Array  # the chance that the queue is longer than 0, 1, and so on
 
 
@@ -65,13 +65,14 @@ class QueueChain:
 
     def averages(self, choices: Pair, load: Array, active: Array) -> Averages:
         """They are zero where not `active`, and NaN where a choice is not a probability."""
-        return Averages(*self._run("queue_averages", ((), (), ()), active, *choices, load))
+        operands = *choices, self.costs, load
+        return Averages(*self._run("queue_averages", ((), (), ()), active, *operands))
 
     def levels(self, choices: Pair, load: Array, count: int, active: Array) -> Levels:
         """With `count` entries of the tail."""
         phases = self.table.shape[:1]
         results = phases, phases, (), (count,)
-        return Levels(*self._run("queue_levels", results, active, *choices, load))
+        return Levels(*self._run("queue_levels", results, active, *choices, 0 * self.costs, load))
 
     def _run(
         self, name: str, results: tuple[Shape, ...], active: Array, *operands: Array
@@ -80,4 +81,4 @@ class QueueChain:
         shapes = self.table.shape, phases, phases, phases, ()
         tail = sum(results[-1])
         operation = Operation(name, self.pattern, self.split, shapes, results, tail=tail)
-        return primitive.run(operation, active, self.table, *operands[:2], self.costs, operands[2])
+        return primitive.run(operation, active, self.table, *operands)

@@ -14,6 +14,7 @@ from matplotlib import image
 from scipy import io
 
 import ccrn_jax as ccrn
+from ccrn_jax.report import plots
 from samples import assert_close
 
 
@@ -147,6 +148,29 @@ def test_a_failed_write_loses_neither_the_result_nor_the_old_file(run, monkeypat
     assert (outcome.status, Path("best.csv").read_text()) == (1, "old")
     assert "0.252520" in outcome.out
     assert "No space left on device: 'best.csv'" in outcome.err
+
+
+def test_queues(run):
+    command = "queues -M 1 -N 2 --lambda-p 0.2 -a 1 -b 0 --tail 0,5"
+    expected = ccrn.queues(ccrn.Network(1, 2), ccrn.Policy(1, 0), 0.2)
+    assert f"{expected.distribution[1, 2]:.6f}" in run(f"{command} -o q.csv").out
+    assert [float(row["distribution"]) for row in rows("q.csv")] == [*expected.distribution.flat]
+    found = run(f"{command} --json -o q.mat").json()
+    assert found["primary_above_5"] == expected.primary_tail[5]
+    assert found["distribution"] == io.loadmat("q.mat")["distribution"].tolist()
+
+
+def test_the_policy_picture_has_the_distribution_of_its_model():
+    net = ccrn.Network(1, 2)
+    best = ccrn.optimize(net, 0.25, ccrn.Grid(2, "identical"), "coupled")
+    drawn = plots.policy_figure(best).axes[-2].images[0].get_array()
+    assert_close(drawn, ccrn.queues(net, best.policy, 0.25).distribution, 1e-15)
+
+
+def test_a_short_simulation_gives_no_verdict(run):
+    outcome = run("simulate -M 2 -N 2 --lambda-p 0.298 -a 1 -b 0 --slots 5000")
+    assert "not known: too few slots" in outcome.out
+    assert "needs at least" in outcome.err
 
 
 def test_a_terminal_gets_a_bar_with_rate_and_time_left(run, monkeypatch):

@@ -15,19 +15,6 @@ from samples import assert_close
 pytestmark = pytest.mark.skipif(backend.cpu_backend()[0] != "native", reason="no SIMD kernel")
 
 
-@pytest.fixture(params=["avx512", "avx2", "baseline"])
-def instruction_set(request, monkeypatch):
-    monkeypatch.setenv("CCRN_SIMD", request.param)
-    try:
-        assert native.instruction_set()[0] == request.param
-        yield
-    except ValueError:
-        pytest.skip(f"this processor has no {request.param}")
-    finally:
-        monkeypatch.undo()
-        native.instruction_set()
-
-
 def problem(size, width, batch, lattice=False):
     """A chain with its batch of choices and weights."""
     rng = np.random.default_rng(size)

@@ -94,7 +94,8 @@ def test_killed_and_resumed(tmp_path, number, save_every, status, start, resume)
     stopped = subprocess.run(
         [sys.executable, "-c", INTERRUPTED, *arguments], cwd=tmp_path, **options
     )
-    assert (stopped.returncode, stopped.stdout) == (status, "")
+    assert stopped.returncode == status
+    assert number == signal.SIGKILL or not json.loads(stopped.stdout)["complete"]
     assert "Traceback" not in stopped.stderr
     assert 0 < json.loads(path.read_text())["evaluated"] < 3**12
 

@@ -3,8 +3,8 @@
 import itertools
 
 import numpy as np
-from scipy import optimize, sparse
-from scipy.sparse import csgraph, linalg
+from scipy import optimize
+from scipy.sparse import csgraph
 
 
 def with_fixed_entries(net, a, b):
@@ -85,31 +85,41 @@ def derivative(function, x):
     return columns.reshape(columns.shape[:-1] + x.shape)
 
 
-def coupled(net, a, b, load, levels):
-    """ρ, μs and the delay, from every outcome of a slot, with the primary queue cut at `levels`."""
+def slots(net, a, b):
+    """From every outcome of a slot: the moves that serve, that keep and of an idle slot, and μs."""
     a, b = with_fixed_entries(net, a, b)
-    shape = levels + 1, *a.shape
-    P = sparse.dok_array((np.prod(shape),) * 2)
-    own = np.zeros(shape)
-    for (q, i, j), arrives, quantum in itertools.product(np.ndindex(shape), (0, 1), (0, 1)):
-        chance = (load if arrives else 1 - load) * (net.delta if quantum else 1 - net.delta)
-        if q:
-            admit = (1 - net.f_pd) * net.f_ps * a[i, j]
-            full = min(i + quantum, net.M)
-            outcomes = [(net.f_pd, q - 1, full, j), (admit, q - 1, full, j + 1)]
-            outcomes.append((1 - net.f_pd - admit, q, full, j))
-        elif i + quantum:
-            relayed = net.f_sd * (1 - b[i, j])
-            outcomes = [(relayed, 0, i + quantum - 1, j - 1), (1 - relayed, 0, i + quantum - 1, j)]
-            own[q, i, j] += chance * net.f_sd * b[i, j]
+    served, kept, idle = moves = np.zeros((3, *a.shape, *a.shape), a.dtype)
+    own = np.zeros_like(a)
+    for (i, j), quantum in itertools.product(np.ndindex(a.shape), (0, 1)):
+        chance, full = net.delta if quantum else 1 - net.delta, min(i + quantum, net.M)
+        admit, relayed = (1 - net.f_pd) * net.f_ps * a[i, j], net.f_sd * (1 - b[i, j])
+        served[i, j, full, j] += chance * net.f_pd
+        served[i, j, full, min(j + 1, net.N)] += chance * admit
+        kept[i, j, full, j] += chance * (1 - net.f_pd - admit)
+        if i + quantum:
+            idle[i, j, i + quantum - 1, max(j - 1, 0)] += chance * relayed
+            idle[i, j, i + quantum - 1, j] += chance * (1 - relayed)
+            own[i, j] += chance * net.f_sd * b[i, j]
         else:
-            outcomes = [(1, 0, 0, j)]
-        for p, queue, battery, relay in outcomes:
-            if p > 0:
-                states = [q, min(queue + arrives, levels)], [i, battery], [j, relay]
-                P[tuple(np.ravel_multi_index(states, shape))] += chance * p
-    balance = (P.T - sparse.eye_array(own.size)).tocsc()
-    pi = np.append(1, linalg.spsolve(balance[1:, 1:], -balance[1:, [0]].toarray())).reshape(shape)
-    pi /= pi.sum()
-    q, _, j = np.indices(shape)
-    return pi[1:].sum(), (pi * own).sum(), (pi * (q + j)).sum() / load
+            idle[i, j, i, j] += chance
+    return *moves.reshape(3, a.size, a.size), own.ravel()
+
+
+def queue(served, kept, idle, load, levels):
+    """The long-run distribution over (level, phase), with the queue cut at `levels`."""
+    level, eye = np.arange(levels + 1), np.eye(levels + 1)
+    arrive = (1 - load) * eye + load * eye[np.minimum(level + 1, levels)]
+    moves = (
+        np.kron(arrive * (level == 0)[:, None], idle)
+        + np.kron(np.eye(levels + 1, k=-1) @ arrive, served)
+        + np.kron(arrive * (level > 0)[:, None], kept)
+    )
+    return long_run(moves).reshape(levels + 1, -1)
+
+
+def coupled(net, a, b, load, levels):
+    """ρ, μs and the delay."""
+    *moves, own = slots(net, np.asarray(a, float), np.asarray(b, float))
+    pi = queue(*moves, load, levels)
+    q, _, j = np.indices((levels + 1, *net.shape)).reshape(3, *pi.shape)
+    return pi[1:].sum(), pi[0] @ own, (pi * (q + j)).sum() / load

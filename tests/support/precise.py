@@ -63,7 +63,31 @@ def rates(net, a, b, rho):
     return long_run(moves) @ np.array(rewards, object)
 
 
-def derivatives(function):
+def queue(served, kept, idle, rewards, costs, load):
+    """A queue's busy share, mean reward, and mean length plus cost, by logarithmic reduction."""
+    served, kept, idle = (mp.matrix(x.tolist()) for x in (served, kept, idle))
+    eye, ones = mp.eye(len(rewards)), mp.ones(len(rewards), 1)
+    same, up = load * served + (1 - load) * kept, load * kept
+    fall, rise = ((eye - same) ** -1 * x for x in ((1 - load) * served, up))
+    ends, climbed = fall, rise
+    while mp.mnorm(climbed) > _DISCOUNT:
+        wait = (eye - fall * rise - rise * fall) ** -1
+        fall, rise = wait * fall * fall, wait * rise * rise
+        ends, climbed = ends + climbed * fall, climbed * rise
+
+    # Neuts's form: π[q + 1] = π[q]·R, from π[1] = π[0]·first.
+    stay = (eye - same - up * ends) ** -1
+    first, above = load * idle * stay, (eye - up * stay) ** -1
+    busy, costs = first * above * ones, mp.matrix(list(costs))
+    held = costs + first * above * (above * ones + costs)
+    cycle = idle * ((1 - load) * eye + load * ends)
+    pairs = np.ndindex(cycle.rows, cycle.cols)
+    pi = long_run({(s, t): cycle[s, t] / (1 + busy[s]) for s, t in pairs if s != t})
+    pi /= 1 + np.array(list(busy))
+    return np.array([pi @ list(x) for x in (busy, rewards, held)])
+
+
+def derivatives(function, order=2):
     """Its value, and its first and second derivatives from above, at 0."""
-    f0, f1, f2 = (function(k * _STEP) for k in range(3))
-    return np.array([f0, (f1 - f0) / _STEP, (f2 - 2 * f1 + f0) / _STEP**2]).astype(float)
+    values = [function(k * _STEP) for k in range(order + 1)]
+    return np.array([np.diff(values, k, 0)[0] / _STEP**k for k in range(order + 1)]).astype(float)

@@ -1,18 +1,23 @@
 """The real protocol, with the primary queue in the state."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ccrn_jax import checks
+from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.coupled import queues
 from ccrn_jax.analysis.coupled.operating_point import evaluate
 from ccrn_jax.analysis.model import Merit, Model
-from ccrn_jax.analysis.results import OperatingPoint, where_stable
+from ccrn_jax.analysis.results import OperatingPoint, Queues, where_stable
 from ccrn_jax.model.network import Network, band_width, is_finite, states
 from ccrn_jax.model.policy import Policy
 from ccrn_kernels.dispatch import queue_footprint
+from ccrn_kernels.precision import traced
 
 MAX_PHASES = 3_000
 
@@ -33,6 +38,18 @@ class Coupled(Model):
 
     def lambda_p_max(self, net: Network) -> float:
         return net.f_pd
+
+    def queues(self, net: Network, policy: Policy, lambda_p: Any, longest: int) -> Queues:
+        def footprint(net: Network) -> int:
+            return self.footprint(net) + 8 * states(net) + 3 * longest
+
+        found = batches.run(queues.analysis(longest), net, policy, lambda_p, footprint)
+        if not traced(found) and (np.isnan(found.primary_queue) & found.stable).any():
+            raise ArithmeticError(f"the queues of a policy on {net} could not be resolved")
+        return found
+
+    def distribution(self, net: Network, policy: Policy, lambda_p: Any, rho: Any) -> Any:
+        return self.queues(net, policy, np.asarray(lambda_p), 0).distribution
 
     def footprint(self, net: Network) -> int:
         return 2 * states(net) + queue_footprint(states(net))

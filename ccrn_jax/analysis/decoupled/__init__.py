@@ -27,7 +27,7 @@ class Decoupled(Model):
     footprint, work = staticmethod(rates.footprint), staticmethod(rates.work)
     optimum, lambda_p_max, screen = optimum, lambda_p_max, Screen
 
-    def distribution(self, net: Network, policy: Policy, rho: Any) -> Any:
+    def distribution(self, net: Network, policy: Policy, lambda_p: Any, rho: Any) -> Any:
         def footprint(net: Network) -> int:
             return 8 * states(net) + rates.footprint(net)
 

@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.simulation import slot_rules
+from ccrn_jax.analysis.simulation import slot_rules, verdicts
 from ccrn_jax.analysis.simulation.slot_rules import Events, Loads, Queues
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
@@ -31,9 +32,12 @@ class Simulation:
     """Means over the runs. Each `x` has `x_error`, its standard error across them.
 
     Attributes:
-        stable: whether no queue of packets kept growing. If one did, its length and its delay are
-            those of this many slots, and settle nowhere.
+        stable: false if a queue of packets kept growing. Its length and its delay are then those of
+            this many slots, and settle nowhere. True is no verdict if the runs were `too_short`.
         primary_growing, relay_growing, secondary_growing: which did.
+        too_short: whether some other queue had too few slots to settle. The means are then biased
+            by the empty start, and every error is infinite.
+        slots_needed: in that case, about the fewest `slots` that could do. Otherwise NaN.
         rho: the share of slots in which the primary user is busy.
         mu_p: the packets that leave its queue in such a slot.
         mu_s: the secondary user's own packets delivered in a slot.
@@ -71,6 +75,8 @@ class Simulation:
     secondary_delay_error: Any
     wasted_energy: Any
     wasted_energy_error: Any
+    too_short: Any = False
+    slots_needed: Any = math.nan
 
 
 @placement.follows_user
@@ -124,9 +130,28 @@ def simulate(
         return queues, totals[0], totals[1]
 
     warm, _, _ = advance(Queues(*np.zeros((4, cases, runs), np.int64)), 0, warmup)
-    final, counts, lengths = advance(warm, warmup, warmup + slots)
-    growth = Queues(*np.subtract(final, warm))
-    fields = _verdicts(growth, slots) | _estimates(loads, counts, lengths, slots)
+    halves = slots // 2, slots - slots // 2
+    middle, *first = advance(warm, warmup, warmup + halves[0])
+    final, *second = advance(middle, warmup + halves[0], warmup + slots)
+    counts, lengths = jax.tree.map(np.add, first, second)
+    record = verdicts.Record(
+        warmup,
+        slots,
+        counts,
+        growth=Queues(*np.subtract(final, warm)),
+        mean=Queues(*np.divide(lengths, slots)),
+        drift=Queues(*np.divide(second[1], halves[1]) - np.divide(first[1], max(halves[0], 1))),
+    )
+    fields = verdicts.judge(net, loads.lambda_p, record)
+    if (too_short := fields["too_short"]).any():
+        worst = np.nanargmax(fields["slots_needed"])
+        warnings.warn(
+            f"{slots:,} slots are too few for the queues to settle at lambda_p = "
+            f"{loads.lambda_p[worst]:g}, so there is no verdict and no error bar there; it needs "
+            f"at least {fields['slots_needed'][worst]:,.0f} slots, with the default warm-up",
+            stacklevel=3,
+        )
+    fields |= _estimates(loads, counts, lengths, slots, too_short)
     return Simulation(**{name: value.reshape(shape)[()] for name, value in fields.items()})
 
 
@@ -177,20 +202,9 @@ def _on_all_cores(
         return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *shares)
 
 
-def _mean_and_error(samples: Any) -> tuple[np.ndarray, np.ndarray]:
-    return samples.mean(1), samples.std(1, ddof=1) / math.sqrt(samples.shape[1])
-
-
-def _verdicts(growth: Queues, slots: int) -> dict[str, np.ndarray]:
-    """A settled queue ends where it began, on average. One at its limit gains about √slots / 3."""
-    growing = {}
-    for name in ("primary", "relay", "secondary"):
-        mean, error = _mean_and_error(getattr(growth, name))
-        growing[f"{name}_growing"] = mean > np.maximum(4 * error, max(math.sqrt(slots) / 10, 2))
-    return growing | {"stable": ~np.any(list(growing.values()), axis=0)}
-
-
-def _estimates(loads: Loads, counts: Any, lengths: Any, slots: int) -> dict[str, np.ndarray]:
+def _estimates(
+    loads: Loads, counts: Any, lengths: Any, slots: int, too_short: np.ndarray
+) -> dict[str, np.ndarray]:
     def per(amount: np.ndarray, base: np.ndarray) -> np.ndarray:
         """Samples whose mean is the ratio of the means, with its error by the delta method."""
         mean = base.mean(1, keepdims=True)
@@ -214,5 +228,6 @@ def _estimates(loads: Loads, counts: Any, lengths: Any, slots: int) -> dict[str,
     }
     estimates = {}
     for name, values in samples.items():
-        estimates[name], estimates[f"{name}_error"] = _mean_and_error(values)
+        estimates[name], error = verdicts.mean_and_error(values)
+        estimates[f"{name}_error"] = error + np.where(too_short, np.inf, 0)
     return estimates

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from typing import Any
 
 import jax
@@ -16,10 +17,13 @@ from ccrn_jax.search.gradient import ascent
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_kernels import placement
 from ccrn_kernels.dispatch import compiled
+from ccrn_kernels.native import cores
 from ccrn_kernels.precision import in_float64
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
+_SOLVES_A_STEP = 4
+_CALL_SECONDS = 0.3  # so that a time limit or a signal is soon heard
 _SIGN_DESCENT = ascent.sign_descent()
 
 
@@ -34,6 +38,7 @@ class Gradient(Method):
         starts: how many for each load.
         optimizer: any optax transformation. The default is Rprop, which uses only signs.
         tolerance: a start has converged when, to first order, no policy is better by more.
+        time_limit: seconds after which to return the best so far.
     """
 
     family: str = "full"
@@ -42,6 +47,8 @@ class Gradient(Method):
     starts: int = 4
     optimizer: Any = None
     tolerance: float = 1e-8
+    _: dataclasses.KW_ONLY
+    time_limit: float | None = None
 
     _name = "gradient"
 
@@ -53,6 +60,8 @@ class Gradient(Method):
             starts=checks.whole("starts", self.starts, 1, 10_000),
             tolerance=checks.positive("tolerance", self.tolerance),
         )
+        if self.time_limit is not None:
+            vars(self).update(time_limit=checks.positive("time_limit", self.time_limit))
         parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))
         if self.optimizer is not None and not all(map(callable, parts)):
             problem = f"must be an optax transformation, as optax.adam(0.1); got {self.optimizer!r}"
@@ -69,55 +78,79 @@ class Gradient(Method):
 
     def _solve(self, problem: Problem) -> Solution:
         net, model, loads = problem.net, problem.model, len(problem.lambda_p)
-        sharing = families.sharing(net, self.family)
+        deadline, climbs = self._deadline(), loads * self.starts
         # Every load has the same starts, so its answer does not depend on its company.
-        shape = self.starts, max(sharing.parameters, 2)
+        shape = self.starts, max(families.sharing(net, self.family).parameters, 2)
         starts = np.random.default_rng(self.seed).uniform(0.1, 0.9, shape)
 
-        climbs = loads * self.starts
         with placement.suiting(climbs, model.work(net) * self.steps), jax.enable_x64():
-            most = devices.batch_size(model.footprint(net) + 80 * states(net), 1, cached=False)
+            values, work = model.footprint(net) + 80 * states(net), _SOLVES_A_STEP * model.work(net)
+            most = max(devices.batch_size(values, work, cached=False), cores())
             size = min(most, -(-climbs // devices.mesh().size))
-            run = functools.partial(self._climb, problem, starts)
-            (ends, history), _ = devices.fitting_memory(run, size)
+            run = functools.partial(self._climb, problem, starts, deadline)
+            (batches, history), _ = devices.fitting_memory(run, size)
+        return self._solution(problem, batches, history)
 
-        ends = jax.tree.map(lambda x: x[:climbs].reshape(loads, self.starts, *x.shape[1:]), ends)
+    def _climb(
+        self, problem: Problem, starts: np.ndarray, deadline: float, size: int
+    ) -> tuple[list[ascent.Climb], np.ndarray]:
+        """Advances batches of `size` climbs a device in turn. Also gives the best μs by step."""
+        mesh, loads = devices.mesh(), len(problem.lambda_p)
+        settings = ascent.Settings(self.family, self.optimizer or _SIGN_DESCENT)
+        total, batch = loads * self.starts, size * mesh.size
+        index = np.arange(-(-total // batch) * batch).reshape(-1, batch)
+        load, start = np.divmod(np.minimum(index, total - 1), self.starts)
+        batches = [
+            devices.spread(mesh, ascent.begin(settings, starts[own], spare))
+            for own, spare in zip(start, index >= total, strict=True)
+        ]
+        history, left = np.zeros((self.steps + ascent.BLOCK, loads)), (index < total) * self.steps
+        step, block = 0, 1
+        while left.any():
+            stop, slowest = min(step + block, self.steps), 0.0
+            for k in np.flatnonzero(left.any(1)):
+                began, shared = time.monotonic(), (problem.net, problem.model, self.tolerance, stop)
+                climbs, scores = ascent.advance(
+                    mesh, settings, shared, problem.lambda_p[load[k]], batches[k]
+                )
+                np.fmax.at(history[step:stop].T, load[k], np.asarray(scores)[:, : stop - step])
+                batches[k], left[k] = climbs, ~np.asarray(climbs.converged) * (self.steps - stop)
+                slowest = max(slowest, time.monotonic() - began)
+
+                so_far = functools.partial(self._solution, problem, [*batches], history, True)
+                whole = total * self.steps
+                problem.report(whole - int(left.sum()), whole, history[:stop].max(0), so_far)
+                if time.monotonic() > deadline:
+                    return batches, history
+            step, block = stop, int(np.clip(block * _CALL_SECONDS / slowest, 1, ascent.BLOCK))
+        return batches, history
+
+    def _solution(
+        self, problem: Problem, batches: list, history: np.ndarray, so_far: bool = False
+    ) -> Solution:
+        net, model, loads = problem.net, problem.model, len(problem.lambda_p)
+
+        def by_load(*parts: Any) -> np.ndarray:
+            whole = np.concatenate(parts)[: loads * self.starts]
+            return whole.reshape(loads, self.starts, *whole.shape[1:])
+
+        ends = jax.tree.map(by_load, *(climbs._replace(optimizer=None) for climbs in batches))
         level = ends.best_score.max(1, keepdims=True) - 10 * self.tolerance
         converged = (ends.converged & (ends.last_score >= level)).any(1)
+        converged &= (ends.converged | (ends.steps == self.steps)).all(1)  # none was cut short
         best = ends.best[np.arange(loads), ends.best_score.argmax(1)]
+        history = np.maximum.accumulate(history[: ends.steps.max()])
 
         # The climb saw the softened policy. The one with exact 0s and 1s wins unless it is worse.
-        both = sharing.policy(np.stack([best, ascent.softened(best)]))
+        both = families.sharing(net, self.family).policy(np.stack([best, ascent.softened(best)]))
         with placement.on_cpu():
             both = in_float64(compiled(type(model).settle), model, net, both, problem.lambda_p)
+        if so_far:
+            policy = jax.tree.map(lambda x: x[1], both)
+            point = problem.point_so_far(policy, ends.best_score.max(1))
+            return Solution(policy, point, converged, int(ends.steps.sum()), history)
         points = model.evaluate(net, both, problem.lambda_p)
         hard, soft = np.where(points.stable, points.mu_s, -1.0)
         winner = (soft > hard + self.tolerance).astype(int), np.arange(loads)
         policy, point = jax.tree.map(lambda x: x[winner], (both, points))
-        evaluated = int(ends.steps.sum()) + 2 * loads
-        return Solution(policy, point, converged, evaluated, history[: ends.steps.max()])
-
-    def _climb(self, problem: Problem, starts: np.ndarray, size: int) -> tuple[Any, np.ndarray]:
-        """Runs every climb, `size` on each device at a time. Also gives the best μs by step."""
-        mesh, loads = devices.mesh(), len(problem.lambda_p)
-        settings = ascent.Settings(self.family, self.optimizer or _SIGN_DESCENT)
-        shared = problem.net, problem.model, self.tolerance, self.steps
-        total, batch = loads * self.starts, size * mesh.size
-        history, ends = np.zeros((self.steps + ascent.BLOCK, loads)), []
-        for first in range(0, total, batch):
-            index = first + np.arange(batch)
-            load, start = np.divmod(np.minimum(index, total - 1), self.starts)
-            climbs = ascent.begin(settings, starts[start], index >= total)
-            climbs = devices.spread(mesh, climbs)
-            for step in range(0, self.steps, ascent.BLOCK):
-                climbs, scores = ascent.advance(
-                    mesh, settings, shared, problem.lambda_p[load], climbs
-                )
-                np.fmax.at(history[step : step + ascent.BLOCK].T, load, np.asarray(scores))
-                done = np.asarray(climbs.converged)
-                finished = first + int(done[: total - first].sum())
-                problem.progress(finished, total, history.max(0))
-                if done.all():
-                    break
-            ends.append(jax.device_get(climbs._replace(optimizer=None)))
-        return jax.tree.map(lambda *x: np.concatenate(x), *ends), np.maximum.accumulate(history)
+        return Solution(policy, point, converged, int(ends.steps.sum()) + 2 * loads, history)

@@ -15,7 +15,7 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
 from ccrn_jax.search.gradient.tangent_planes import Plane, highest, highest_under_both, lagrangian
 
-BLOCK = 10  # steps between returns to the host
+BLOCK = 10  # the most steps between returns to the host
 # Gradients are taken this far inside the box, so that a 0 or a 1 cuts no state off from them.
 _MARGIN = 1e-10
 

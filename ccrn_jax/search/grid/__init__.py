@@ -92,16 +92,25 @@ class Grid(Method):
 
     def _solve(self, problem: Problem) -> Solution:
         net, loads = problem.net, problem.lambda_p
-        deadline = time.monotonic() + (self.time_limit or math.inf)
+        deadline = self._deadline()
         numbering = Numbering.of(net, self.family, self.levels)
         enough = np.inf
         if self.within is not None:
             # Scores are rounded, and so cannot show a gap of less than a unit.
             enough = problem.model.optimum(net, loads)[1].mu_s - max(self.within - UNIT, UNIT)
 
+        def solution(state: spans.State, so_far: bool = False) -> Solution:
+            policy = numbering.policies_at(net, state.best.positions)
+            if so_far:
+                point = problem.point_so_far(policy, np.array(state.best.scores) * UNIT)
+            else:
+                point = problem.model.evaluate(net, policy, loads)
+            finished = np.full(len(loads), state.done == numbering.count)
+            return Solution(policy, point, finished, state.done, solved=state.best.solved)
+
         def satisfied(state: spans.State) -> bool:
             mu_s = np.maximum(state.best.scores, 0) * UNIT
-            problem.progress(state.done, numbering.count, mu_s)
+            problem.report(state.done, numbering.count, mu_s, lambda: solution(state, True))
             return time.monotonic() > deadline or bool((mu_s >= enough).all())
 
         state = spans.State(0, spans.Best([UNSTABLE] * len(loads), [0] * len(loads)))
@@ -113,12 +122,7 @@ class Grid(Method):
         first = min(1 + _FIRST_WORK // (problem.model.work(net) * len(loads)), 64)
         lengths = spans.Lengths(numbering.count, numbering.block, first, LONGEST_SPAN)
         pool = cluster.pool(self.workers, self.scheduler)
-        state = spans.run(task, lengths, state, pool, satisfied, save)
-
-        policy = numbering.policies_at(net, state.best.positions)
-        point = problem.model.evaluate(net, policy, loads)
-        finished = np.full(len(loads), state.done == numbering.count)
-        return Solution(policy, point, finished, state.done, solved=state.best.solved)
+        return solution(spans.run(task, lengths, state, pool, satisfied, save))
 
     def _identity(self, problem: Problem) -> dict[str, Any]:
         """All that decides the answer."""

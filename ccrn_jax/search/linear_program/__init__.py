@@ -67,25 +67,35 @@ class LinearProgram(Method):
         return _profile(net, min(1 - net.delta, _BUSIEST) if self.energy_limited else _BUSIEST)
 
     def _solve(self, problem: Problem) -> Solution:
-        net, loads = problem.net, problem.lambda_p
-        rho, mu_s, policies, evaluated = np.full_like(loads, np.nan), np.zeros_like(loads), [], 0
-        for k, load in enumerate(loads.tolist()):
-            policy = unchecked(np.ones(net.shape), np.zeros(net.shape))
-            if edges := _feasible(net, load, self._profile(net)):
-                tried = self._scan(net, load, *edges)
-                best = max(tried, key=lambda trial: trial.mu_s)
-                rho[k], mu_s[k] = best.rho, max(best.mu_s, 0)
-                policy = _recover(net, best.rho, *best.solution)
-                evaluated += len(tried)
-            policies.append(policy)
-            problem.progress(k + 1, len(loads), mu_s.copy())
+        parts, evaluated = [], 0
+        for load in problem.lambda_p.tolist():
+            *part, tried = self._at(problem.net, problem.model, load)
+            parts.append(part)
+            evaluated += tried
+            policy, point, agrees = jax.tree.map(lambda *x: np.stack(x), *parts)
+            found = Solution(policy, point, agrees, evaluated).padded(len(problem.lambda_p))
+            problem.report_solution(len(parts), found)
+        return found
 
-        policy = jax.tree.map(lambda *arrays: np.stack(arrays), *policies)
-        stable, actual = ~np.isnan(rho), problem.model.evaluate(net, policy, loads)
-        mu_p = np.divide(loads, rho, out=np.where(stable, actual.mu_p, np.nan), where=rho > 0)
-        agrees = (np.abs(actual.mu_s - mu_s) <= _AGREEMENT) & (actual.stable == stable)
-        agrees |= ~stable & self.energy_limited  # `evaluate` knows of no such limit
-        return Solution(policy, OperatingPoint(stable, rho, mu_p, mu_s), agrees, evaluated)
+    def _at(
+        self, net: Network, model: Model, load: float
+    ) -> tuple[Policy, OperatingPoint, bool, int]:
+        """The best policy, its point, whether the model agrees, and the programs that it took."""
+        policy, rho, mu_s = unchecked(np.ones(net.shape), np.zeros(net.shape)), math.nan, 0.0
+        edges = _feasible(net, load, self._profile(net))
+        if tried := self._scan(net, load, *edges) if edges else []:
+            best = max(tried, key=lambda trial: trial.mu_s)
+            policy, rho, mu_s = (
+                _recover(net, best.rho, *best.solution),
+                best.rho,
+                max(best.mu_s, 0.0),
+            )
+
+        stable, actual = bool(tried), model.evaluate(net, policy, np.array(load))
+        agrees = abs(actual.mu_s - mu_s) <= _AGREEMENT and actual.stable == stable
+        agrees |= not stable and self.energy_limited  # `evaluate` knows of no such limit
+        point = OperatingPoint(stable, rho, load / rho if rho else actual.mu_p, mu_s)
+        return policy, point, agrees, len(tried)
 
     def _scan(self, net: Network, load: float, low: float, high: float) -> list[_Trial]:
         """Each ρ = λp / μp that the scan and its refinement try."""

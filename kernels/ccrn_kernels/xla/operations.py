@@ -98,9 +98,7 @@ def _exact(operation: Operation, *operands: Array) -> list[Array]:
     return [*means, log_z][: len(operation.results)]
 
 
-def _anchored(
-    operation: Operation, form: Form, *operands: Array
-) -> tuple[list[Array], Array]:
+def _anchored(operation: Operation, form: Form, *operands: Array) -> tuple[list[Array], Array]:
     def formula(*operands: Array) -> tuple[list[Array], Array]:
         chain = _chain_of(operation, *operands)
         pi, time = long_run.anchored(chain, form)
@@ -123,7 +121,12 @@ def _exact_anchored(operation: Operation, *operands: Array) -> list[Array]:
 
     chains = max(map(len, operands))
     nothing = [jnp.zeros((chains, *own)) for own in operation.results]
-    return lax.fori_loop(0, 1 + bool(operation.derivatives), again, (nothing, jnp.zeros((operation.states, chains), bool)))[0]
+    return lax.fori_loop(
+        0,
+        1 + bool(operation.derivatives),
+        again,
+        (nothing, jnp.zeros((operation.states, chains), bool)),
+    )[0]
 
 
 def _smallest_root(

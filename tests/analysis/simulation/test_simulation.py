@@ -65,6 +65,42 @@ def test_flags_the_load_that_only_the_papers_model_carries():
     assert not run.stable
 
 
+def test_a_run_too_short_says_so_and_what_it_needs():
+    net, load = ccrn.Network(3, 3), 0.298
+    with pytest.warns(UserWarning, match=r"100,000 slots are too few .* at least [\d,]+ slots"):
+        short = ccrn.simulate(net, GREEDY, [0.25, load], runs=16)
+    assert short.too_short.tolist() == [False, True]
+    assert short.stable.dtype == bool
+    assert short.stable.all()
+    assert np.isfinite(short.primary_delay_error).tolist() == [True, False]
+
+    enough = ccrn.simulate(net, GREEDY, load, runs=16, slots=int(short.slots_needed[1]))
+    assert not enough.too_short
+    exact = ccrn.evaluate(net, GREEDY, load, "coupled")
+    assert abs(errors_away(enough, "primary_delay", exact.primary_delay)) < 4
+
+
+@pytest.mark.filterwarnings("ignore:.*too few")
+def test_no_error_bar_hides_a_bias_and_no_verdict_is_wrong():
+    loads = 0.3 - np.array([0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-5, 0, -0.01])
+    exact = ccrn.evaluate(NET, GREEDY, loads, "coupled")
+    for slots, warmup in ((300, 0), (3_000, None), (30_000, None), (10_000, 50_000)):
+        run = ccrn.simulate(NET, GREEDY, loads, slots=slots, warmup=warmup)
+        assert ((run.stable == exact.stable) | (run.too_short & run.stable)).all()
+        for name in ("mu_s", "primary_delay"):
+            miss = np.abs(getattr(run, name) - getattr(exact, name))
+            assert (miss < 4 * getattr(run, f"{name}_error"))[exact.stable].all()
+    assert not run.too_short[:3].any()
+
+
+def test_a_finite_queue_that_is_still_filling_is_not_growing():
+    with pytest.warns(UserWarning, match="too few"):
+        run = ccrn.simulate(ccrn.Network(2, 5000), ccrn.Policy(1, 1), 0.2, slots=10_000)
+    assert run.too_short
+    assert not run.relay_growing
+    assert run.slots_needed > 10 * 5000 / 0.1
+
+
 def test_seeded():
     first, again, other = (ccrn.simulate(NET, GREEDY, 0.2, slots=999, seed=s) for s in (7, 7, 8))
     assert first.mu_s == again.mu_s != other.mu_s

@@ -13,6 +13,7 @@ from ccrn_kernels.xla.extended import Extended
 from ccrn_kernels.xla.queue import falling, rising, tiers
 from ccrn_kernels.xla.queue.rising import BusySlot
 
+_FEW_PHASES = 50  # up to which products of blocks do not pay
 # The sums of `series` for a phase that can be left lose a factor of one over its pivot.
 _LEAST_PIVOT = 1e-5
 _MOST_LOST = 1e-7  # of the chance that a busy period ends at all
@@ -32,11 +33,12 @@ class BusyPeriod:
     def of(cls, operation: Operation, slot: BusySlot, exact: bool) -> tuple["BusyPeriod", Numbers]:
         """Also G, in extended numbers if `exact`. It is NaN where it cannot be trusted."""
         phases, row = operation.states, operation.pattern.row
-        tier = row * math.ceil(math.sqrt(phases) / row)
+        by_entries = operation.rising and (exact or phases <= _FEW_PHASES)
+        tier = 1 if by_entries else row * math.ceil(math.sqrt(phases) / row)
         slot = _padded(slot, -phases % tier)
-        if operation.rising and exact:
-            ends, pivots = rising.ends(slot, Extended.of), rising.diagonal(slot).pivots
-            floats = ends.value()
+        if by_entries:
+            ends = rising.ends(slot, Extended.of if exact else jnp.asarray)
+            floats, pivots = ends.value() if exact else ends, rising.diagonal(slot).pivots
         else:
             floats, pivots = (_rising if operation.rising else _falling)(slot, tier)
             floats = jnp.where(abs(floats.sum(1) - 1).max() <= _MOST_LOST, floats, jnp.nan)
@@ -60,7 +62,9 @@ class BusyPeriod:
         kept, load = self.slot.kept, self.slot.load
         pivots, length = self.pivots + load * jnp.diag(kept), self._total(1 + 0 * self.pivots)
         onward = tiers.solve(self.again + (1 - load) * kept, pivots, self.tier, load * kept)
-        return lax.scan(lambda x, _: (x @ onward, x @ length), self._long(entering), length=count)[1]
+        return lax.scan(lambda x, _: (x @ onward, x @ length), self._long(entering), length=count)[
+            1
+        ]
 
     def _total(self, values: Array) -> Array:
         return tiers.solve(self.slot.kept + self.again, self.pivots, self.tier, values)

@@ -1,4 +1,4 @@
-"""The chain of a queue's idle phases. Its step is a cycle: an idle slot and any busy period after it.
+"""The chain of a queue's idle phases. A step is a cycle: an idle slot, and any busy period.
 
 This is where the chains of a tile come together again, for the eliminations of `long_run`.
 """
@@ -71,7 +71,9 @@ class Cycles(Chain):
         (states, chains), below = self.shape, self.pattern.reach[0]
         flat = jnp.pad(matrices, ((0, 0), (0, 0), (below, 0))).reshape(chains, -1)
         skewed = jnp.pad(flat, ((0, 0), (0, states))).reshape(chains, states, -1)
-        return jnp.concatenate([skewed[..., :below], skewed[..., below + 1 : -1]], 2).transpose(1, 2, 0)
+        return jnp.concatenate([skewed[..., :below], skewed[..., below + 1 : -1]], 2).transpose(
+            1, 2, 0
+        )
 
 
 def _cycle(
@@ -90,7 +92,10 @@ def _cycle(
         yes = jnp.where(yes * (1 - yes) < 0, jnp.nan, yes)
         return yes * rows[..., 0].T + (1 - yes) * rows[..., 1].T
 
-    busy_moves, idle_moves = expected(first, table[:, :idle]), expected(second, table[:, idle:count])
+    busy_moves, idle_moves = (
+        expected(first, table[:, :idle]),
+        expected(second, table[:, idle:count]),
+    )
     slot = BusySlot(
         band.dense(busy_moves[:kept], offsets[:kept]),
         band.dense(busy_moves[kept:], offsets[kept:idle]),

@@ -18,11 +18,12 @@ def series(left: Array, middle: Array, right: Array) -> Array:
         more = total + left @ total @ right
         return count + 1, left @ left, more, right @ right, (more != total).any()
 
+    def going(state: tuple) -> Array:
+        return state[4] & (state[0] < MOST_DOUBLINGS)
+
     def summed(*terms: Array) -> Array:
-        start = 0, *terms, True
-        return lax.while_loop(lambda state: state[4] & (state[0] < MOST_DOUBLINGS), doubled, start)[
-            2
-        ]
+        start: tuple = 0, *terms, True
+        return lax.while_loop(going, doubled, start)[2]
 
     return lax.custom_linear_solve(
         lambda x: x - left @ x @ right,
@@ -36,4 +37,6 @@ def inverse(moves: Array, pivots: Array | None = None) -> Array:
     """Of I - moves. Its diagonal may be given as `pivots`, where those are known more exactly."""
     eye = jnp.eye(len(moves))
     pivots = 1 - jnp.diag(moves) if pivots is None else pivots
+    if len(moves) == 1:
+        return eye / pivots
     return series(jnp.where(eye > 0, 0.0, moves) / pivots[:, None], eye / pivots, eye)
