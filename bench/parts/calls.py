@@ -18,8 +18,9 @@ def run() -> None:
     header = [f"M=N={size}" for size in BATCHES]
     costs = list(map(_in_solves, BATCHES))
     table(["in solves", *header], ([name, *(c[name] for c in costs)] for name in costs[0]))
+    batches = [(ccrn.Network(size, size), count // 8) for size, count in BATCHES.items()]
     rows = (
-        [analysis.__name__, *(gradient_in_values(analysis, size, x) for size in BATCHES)]
+        [analysis.__name__, *(gradient_in_values(analysis, *each, x) for each in batches)]
         for analysis, x in ((ccrn.service_rates, RHO), (ccrn.evaluate, LOAD))
     )
     table(["value and gradient, in values", *header], rows)
@@ -55,14 +56,14 @@ def _in_solves(size: int) -> dict[str, float]:
     return {name: each / solve for name, each in seconds.items()}
 
 
-def gradient_in_values(analysis: Callable[..., Any], size: int, x: float) -> float:
-    net = ccrn.Network(size, size)
-
+def gradient_in_values(
+    analysis: Callable[..., Any], net: ccrn.Network, count: int, x: float, field: str = "mu_s"
+) -> float:
     def total(policy: ccrn.Policy) -> Any:
-        return analysis(net, policy, x).mu_s.sum()
+        return getattr(analysis(net, policy, x), field).sum()
 
     with jax.enable_x64():
-        policy = jax.device_put(random_policies(net, BATCHES[size] // 8))
+        policy = jax.device_put(random_policies(net, count))
         value, both = jax.jit(total), jax.jit(jax.value_and_grad(total))
         agree(value(policy) / both(policy)[0], 1, 1e-12)
         seconds = fastest(

@@ -1,19 +1,34 @@
-"""The coupled model beside sparse LU, and the simulator beside a Numba loop."""
+"""The coupled model beside logarithmic reduction, and the simulator beside a Numba loop."""
 
+import concurrent.futures
 import functools
 
 import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax.model.policy import written_out
-from measure import agree, fastest, table, timed
+from ccrn_kernels.native import cores
+from measure import afresh, agree, fastest, table, timed
+from parts import calls
 from peers import protocol
 
 LOAD, SLOTS, RUNS = 0.25, 200_000, 64
+BATCHES = {3: (1 << 16, 512), 10: (1 << 11, 32), 30: (32, 2)}  # ours, and the peer's
+
+coupled = functools.partial(ccrn.evaluate, model="coupled")
 
 
 def run() -> None:
-    _coupled()
+    costs = list(map(_costs, BATCHES))
+    header = ["coupled `evaluate`", *(f"M=N={size}" for size in BATCHES)]
+    table(header, ([name, *(each[name] for each in costs)] for name in costs[0]))
+    jobs = {
+        "region at M=N=12, 50 loads": (ccrn.region, ccrn.Network(12, 12), None, None, "coupled"),
+        "one policy at M=N=50": (coupled, *_problem(50), LOAD),
+        "its queues": (ccrn.queues, *_problem(50), LOAD),
+    }
+    done = ((name, *afresh(timed, *job)) for name, job in jobs.items())
+    table(["in a new process", "s", "peak MB"], ([name, s, mb] for name, (_, s), mb in done))
     _simulator()
 
 
@@ -24,20 +39,35 @@ def _problem(size: int) -> tuple[ccrn.Network, ccrn.Policy]:
     )
 
 
-def _coupled() -> None:
-    net, policy = _problem(10)
-    ours = functools.partial(ccrn.evaluate, net, policy, LOAD, "coupled")
-    point, first = timed(ours)
-    solve = protocol.sparse_lu(net, policy, LOAD, levels=400)
-    peers = {
-        f"SuperLU, {order}": functools.partial(solve, order)
-        for order in ("COLAMD", "NATURAL", "MMD_AT_PLUS_A")
+def _costs(size: int) -> dict[str, float]:
+    net, (count, few) = ccrn.Network(size, size), BATCHES[size]
+    policy, many = (calls.random_policies(net, n) for n in (count, calls.BATCHES[size]))
+    each = [ccrn.Policy(a, b) for a, b in zip(policy.a[:few], policy.b[:few], strict=True)]
+    blocks = [protocol.blocks(net, one) for one in each]
+
+    def peer() -> list[float]:
+        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+            return list(pool.map(functools.partial(protocol.logarithmic_reduction, LOAD), blocks))
+
+    agree(coupled(net, policy, LOAD).primary_delay[:few] / peer(), 1, 1e-9)
+    seconds = fastest(
+        {
+            "solve": lambda: ccrn.service_rates(net, many, calls.RHO),
+            "ours": lambda: coupled(net, policy, LOAD),
+            "lone": lambda: coupled(net, each[0], LOAD),
+            "peer": peer,
+        },
+        4,
+    )
+    ours = seconds["ours"] / count
+    return {
+        "policies a second": 1 / ours,
+        "in solves": ours / (seconds["solve"] / len(many.a)),
+        "times logarithmic reduction's rate": seconds["peer"] / few / ours,
+        "a lone policy, ms": 1e3 * seconds["lone"],
+        "μs and its gradient, in values": calls.gradient_in_values(coupled, net, count, LOAD),
+        "the same for delay": calls.gradient_in_values(coupled, net, count, LOAD, "primary_delay"),
     }
-    for peer in peers.values():
-        agree(point.rho, peer(), 1e-9)
-    seconds = fastest({"evaluate": ours, **peers}, 3)
-    rows = [[name, each, each / seconds["evaluate"]] for name, each in seconds.items()]
-    table(["one coupled evaluation at M=N=10", "s", "ratio"], [*rows, ["first call", first, ""]])
 
 
 def _simulator() -> None:

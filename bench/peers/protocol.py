@@ -1,39 +1,40 @@
-"""The protocol by other means: sparse LU on a truncated chain, and a simulation loop in Numba."""
-
-from collections.abc import Callable
+"""The protocol by other means: logarithmic reduction with LAPACK, and a loop in Numba."""
 
 import numba
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
+from scipy import linalg
 
 import ccrn_jax as ccrn
 
 
-def sparse_lu(
-    net: ccrn.Network, policy: ccrn.Policy, load: float, levels: int
-) -> Callable[[str], float]:
-    """A function from SuperLU's column ordering to ρ. The matrix is built beforehand."""
+def blocks(net: ccrn.Network, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:
+    """The dense moves of a slot that serves, keeps or is idle, and each state's relay."""
     idle, busy = ccrn.transition_matrix(net, policy, [0, 1])
     relay = np.indices(net.shape)[1].ravel()
     battery_only = ccrn.transition_matrix(net, ccrn.Policy(0, 1), 1)
     served = net.f_pd * battery_only + busy * (relay > relay[:, None])
-    level, eye = np.arange(levels + 1), np.eye(levels + 1)
-    arrive = (1 - load) * eye + load * eye[np.minimum(level + 1, levels)]
-    moves = (
-        sparse.kron(arrive * (level == 0)[:, None], sparse.csr_array(idle))
-        + sparse.kron(np.eye(levels + 1, k=-1) @ arrive, sparse.csr_array(served))
-        + sparse.kron(arrive * (level > 0)[:, None], sparse.csr_array(busy - served))
-    )
-    balance = (moves.T - sparse.eye_array(moves.shape[0])).tocsc()
-    balance.eliminate_zeros()
-    system, right = balance[1:, 1:], -balance[1:, [0]].toarray().ravel()
+    return served, busy - served, idle, relay
 
-    def solve(ordering: str) -> float:
-        pi = np.append(1, linalg.splu(system, ordering).solve(right))
-        return float(pi[len(idle) :].sum() / pi.sum())
 
-    return solve
+def logarithmic_reduction(load: float, blocks: tuple[np.ndarray, ...]) -> float:
+    """The delay, by Latouche and Ramaswami's method."""
+    served, kept, idle, relay = blocks
+    eye, same, up = np.eye(len(idle)), load * served + (1 - load) * kept, load * kept
+
+    def both(moves: np.ndarray, *sides: np.ndarray) -> list[np.ndarray]:
+        return np.hsplit(np.linalg.solve(eye - moves, np.hstack(sides)), 2)
+
+    ends, climbed = fall, rise = both(same, (1 - load) * served, up)
+    while climbed.sum(1).max() > 1e-13:
+        fall, rise = both(fall @ rise + rise @ fall, fall @ fall, rise @ rise)
+        ends, climbed = ends + climbed @ fall, climbed @ rise
+
+    onward = linalg.lu_factor(eye - same - up - up @ ends, check_finite=False)
+    length = linalg.lu_solve(onward, np.ones(len(eye)))
+    held = linalg.lu_solve(onward, 1 + relay + up @ length)
+    balance = (idle @ ((1 - load) * eye + load * ends) - eye).T
+    balance[0] = 1 + load * idle @ length
+    return float(np.linalg.solve(balance, eye[0]) @ (relay + load * idle @ held)) / load
 
 
 @numba.njit(parallel=True)

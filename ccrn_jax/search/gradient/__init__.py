@@ -99,7 +99,7 @@ class Gradient(Method):
         settings = ascent.Settings(self.family, self.optimizer or _SIGN_DESCENT)
         total, batch = loads * self.starts, size * mesh.size
         index = np.arange(-(-total // batch) * batch).reshape(-1, batch)
-        load, start = np.divmod(np.minimum(index, total - 1), self.starts)
+        start, load = np.divmod(np.minimum(index, total - 1), loads)
         batches = [
             devices.spread(mesh, ascent.begin(settings, starts[own], spare))
             for own, spare in zip(start, index >= total, strict=True)
@@ -132,7 +132,7 @@ class Gradient(Method):
 
         def by_load(*parts: Any) -> np.ndarray:
             whole = np.concatenate(parts)[: loads * self.starts]
-            return whole.reshape(loads, self.starts, *whole.shape[1:])
+            return whole.reshape(self.starts, loads, *whole.shape[1:]).swapaxes(0, 1)
 
         ends = jax.tree.map(by_load, *(climbs._replace(optimizer=None) for climbs in batches))
         level = ends.best_score.max(1, keepdims=True) - 10 * self.tolerance
