@@ -14,6 +14,7 @@ from .model.policy import Policy as Policy
 from .report.plots import plot_regions as plot_regions
 from .search.api import optimize as optimize
 from .search.api import region as region
+from .search.branch import Branch as Branch
 from .search.comparison import Comparison as Comparison
 from .search.comparison import compare as compare
 from .search.exact import Exact as Exact

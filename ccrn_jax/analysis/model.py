@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.relaxation import Relaxation
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
@@ -37,6 +38,21 @@ class Model(abc.ABC):
         if not traced(point) and math.isnan(np.sum(point.mu_s)):
             raise ArithmeticError(f"the operating point of a policy on {net} could not be resolved")
         return self.constrain(point)
+
+    def lacks_relaxation(self, net: Network) -> str | None:
+        """Why it cannot bound boxes of policies, in words that follow "no bound"."""
+        return None
+
+    @abc.abstractmethod
+    def relaxation(self, net: Network, load: float) -> Relaxation: ...
+
+    @abc.abstractmethod
+    def ceiling(self, net: Network, loads: np.ndarray) -> np.ndarray:
+        """A μs that no policy exceeds at each load."""
+
+    def quick_ceiling(self, net: Network, loads: int) -> bool:
+        """Whether that takes little time beside a search."""
+        return True
 
     def check(self, net: Network) -> None:  # noqa: B027
         """Refuses a network that it cannot serve."""

@@ -92,11 +92,11 @@ def compare(given: Given) -> None:
     if len(questions) > 1:
         raise ValueError("compare takes one network, one --model and one --max-delay, not lists")
     (net, model, max_delay), count = questions[0], _count(loads, comparison.POINTS)
-    methods = comparison.contenders(net, model, count)
-    if given.levels is not None:
-        methods["full grid"] = ccrn.Grid(**inputs.numbers(levels=given.levels))
-    elif "full grid" not in methods:
-        terminal.note("the full grid is left out as too large; --levels 2 asks for it")
+    levels = inputs.numbers(levels=given.levels).get("levels")
+    methods = comparison.contenders(net, model, max_delay, count, levels)
+    if "full grid" not in methods:
+        asks = "; --levels 2 asks for it" * (levels is None)
+        terminal.note(f"the full grid is left out as too large{asks}")
     report = Report("compare", given.outputs, given.plot)
     report.check(len(methods) * count * states(net))
     with report.keep_best_so_far(), terminal.progress("methods") as progress:
@@ -142,7 +142,12 @@ def _search(search: Callable[..., Any], given: Given, report: Report) -> list[An
             title = method._name + f" {k}/{len(questions)}" * (len(questions) > 1)
             unit, limit = _UNITS.get(method._name, "loads"), getattr(method, "time_limit", None)
             with terminal.progress(unit, title, limit) as progress:
-                options = {"method": method, "model": model, "max_delay": bound}
+                options = {
+                    "method": method,
+                    "model": model,
+                    "max_delay": bound,
+                    "gap": given.gap or None,
+                }
                 results.append(search(net, **loads, **options, progress=progress))
     return results
 

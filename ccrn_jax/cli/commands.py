@@ -52,6 +52,7 @@ def region(
     points: flags.Points = None,
     model: flags.Models = "decoupled",
     max_delay: flags.MaxDelay = None,
+    gap: flags.Gap = False,
     methods: Methods,
     simulate: flags.Simulate = False,
     runs: Runs,
@@ -68,6 +69,7 @@ def optimize(
     lambda_p: flags.Loads,
     model: flags.Models = "decoupled",
     max_delay: flags.MaxDelay = None,
+    gap: flags.Gap = False,
     methods: Methods,
     outputs: Outputs,
     plot: flags.Plot = None,
@@ -111,7 +113,7 @@ def compare(
     outputs: Outputs,
     plot: flags.Plot = None,
 ) -> None:
-    """Grid, gradient and exact on one network, side by side."""
+    """Exact, grid, branch and gradient on one network, side by side."""
 
 
 @_command

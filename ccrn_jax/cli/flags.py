@@ -51,12 +51,12 @@ Networks: Any = dataclasses.make_dataclass(
 @dataclasses.dataclass(frozen=True)
 class Methods:
     method: Annotated[
-        Text, _method("NAME", "exact, grid, gradient or lp (exact; gradient if coupled).")
+        Text, _method("NAME", "exact, grid, branch, gradient or lp (exact; gradient if coupled).")
     ] = None
     family: Annotated[
         Text, _method("NAME", "full, identical, battery, relay or threshold (full).")
     ] = None
-    levels: Annotated[Text, _method("D", "Grid: values of each probability (3).")] = None
+    levels: Annotated[Text, _method("D", "Values of each probability (grid 3, branch 2).")] = None
     steps: Annotated[Text, _method("K", "Gradient: the most steps (300).")] = None
     starts: Annotated[Text, _method("K", "Gradient: starts for each load (4).")] = None
     seed: Annotated[Text, _method("K", "Of the gradient's starts and of --simulate (0).")] = None
@@ -65,7 +65,7 @@ class Methods:
     ] = False
     checkpoint: Annotated[File, _long("FILE", "Save progress here, and resume from it.")] = None
     time_limit: Annotated[
-        Text, _method("SECONDS", "Grid, gradient: then give the best so far.")
+        Text, _method("SECONDS", "Then give the best so far (not exact or lp).")
     ] = None
     within: Annotated[Text, _long("GAP", "Stop once this close to the exact optimum.")] = None
     workers: Annotated[Text, _long("K", "Start this many local Dask workers.")] = None
@@ -109,7 +109,8 @@ MaxDelay = Annotated[
     Text, _problem("SLOTS", "Coupled: bound the mean primary delay. A list sweeps.")
 ]
 Tail = Annotated[str, _problem("LENGTHS", "Give the chance of a longer primary queue (1,10,100).")]
-Levels = Annotated[Text, _method("D", "Of the full grid (as many as are quick).")]
+Levels = Annotated[Text, _method("D", "Of the full grid and of branch (as are quick).")]
+Gap = Annotated[bool, _problem(None, "Coupled: work out the gap even where that is slow.", "--gap")]
 SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary load (always has a packet).")]
 Seed = Annotated[Text, _run("K", "Of the random numbers (0).")]
 Simulate = Annotated[bool, _run(None, "Add simulated points.", "--simulate")]

@@ -19,7 +19,13 @@ from ccrn_jax.search.api import default_method
 from ccrn_jax.search.method import Method
 
 MAX_SWEEP = 200
-_METHODS = {"exact": "Exact", "grid": "Grid", "gradient": "Gradient", "lp": "LinearProgram"}
+_METHODS = {
+    "exact": "Exact",
+    "grid": "Grid",
+    "branch": "Branch",
+    "gradient": "Gradient",
+    "lp": "LinearProgram",
+}
 _NOT_NUMBERS = ("family", "energy_limited", "checkpoint", "scheduler")
 
 

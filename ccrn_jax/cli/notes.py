@@ -11,6 +11,7 @@ from ccrn_kernels.backend import cpu_backend
 
 _UNFINISHED = {
     "grid": "the search stopped early: these are the best policies so far",
+    "branch": "not proved at every load: no policy of the grid is above `bound`",
     "gradient": "the ascent did not converge at every load; give it more --steps or time",
 }
 
@@ -30,6 +31,9 @@ def _about(case: Case) -> Iterator[str]:
         yield caveat
     if not case.summary.get("complete", True):
         yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")
+    no_gap = "delay_met" not in columns and np.isnan(columns.get("gap", 0)).all()
+    if no_gap and not models.named(labels["model"]).quick_ceiling(net, case.loads):
+        yield "gap is left out, as it is slow at this size; region or optimize --gap asks for it"
     if not np.all(columns.get("delay_met", True)):
         yield "where delay_met is false, no policy was found that meets --max-delay"
     for queue in ("primary", "relay", "secondary"):

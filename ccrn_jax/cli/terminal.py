@@ -38,13 +38,17 @@ def progress(
     began = time.monotonic()
     first: list[tuple[float, int]] = []
 
-    def update(done: int, total: int, *_: object) -> None:
+    def update(done: int, total: int, best: Any = None, bound: Any = None) -> None:
         now = time.monotonic()
         if not first:
             first.append((now, done))
         since, before = first[0]  # the rate leaves out compilation, and work that was resumed
         status = f"{done / total:4.0%}"
-        if done > before and now > since:
+        if bound is not None:  # at the load where they are furthest apart
+            pairs = ((high - low, low, high) for low, high in zip(best, bound, strict=True))
+            gap, low, high = max(pair for pair in pairs if not math.isnan(pair[0]))
+            status += f"  mu_s {low:.7f}  bound {high:.7f} (+{gap:.0e})"
+        elif done > before and now > since:
             rate = (done - before) / (now - since)
             left = min(min(total - done, 10**300) / rate, began + (time_limit or math.inf) - now)
             status += f"  {rate:,.0f} {unit}/s  {_duration(left)} left"

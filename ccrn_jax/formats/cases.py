@@ -55,7 +55,7 @@ def of_search(best: Optimum) -> Case:
     summary = {"lambda_p_max": best.lambda_p_max} if isinstance(best, Region) else {}
     summary |= {"evaluated": best.evaluated, "complete": best.complete}
     summary |= _present({"solved": best.solved, "ruled_out": best.ruled_out})
-    names = "lambda_p stable rho mu_p mu_s primary_delay delay_met gap converged".split()  # noqa: SIM905
+    names = "lambda_p stable rho mu_p mu_s primary_delay delay_met gap converged bound".split()  # noqa: SIM905
     columns = _present({name: getattr(best, name) for name in names})
     return Case(best.network, settings, summary, columns, best.policy, best.history)
 

@@ -25,6 +25,8 @@ def results(kind: str, cases: Sequence[Case]) -> str:
     table = tidy(cases)
     shown = [name for name in table if any(name in case.columns for case in cases)]
     shown = [name for name in shown if name != "converged" or not all(table[name])]
+    if not any(case.labels.get("method") == "branch" for case in cases):
+        shown = [name for name in shown if name != "bound"]  # it says little beside the gap
     columns = {name: table[name] for name in (*differing, *shown)}
     parts = [_pairs(shared), _estimates(columns) if kind == "simulate" else aligned(columns)]
     if cases[0].summary:

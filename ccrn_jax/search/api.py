@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +19,7 @@ from ccrn_jax.runtime import interruptions
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method, Problem, Progress, Solution
 from ccrn_jax.search.results import Optimum, Region
+from ccrn_kernels import placement
 from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers, traced
 
@@ -39,19 +41,22 @@ def optimize(
     *,
     max_delay: float | None = None,
     progress: Progress | None = None,
+    gap: bool | None = None,
 ) -> Optimum:
     """The policy that gives the secondary user the highest service rate under each load.
 
     Args:
-        method: `Exact()`, `Grid()`, `Gradient()` or `LinearProgram()`. The default is `Exact()` for
-            the decoupled model and `Gradient()` for the coupled one.
+        method: `Exact()`, `Grid()`, `Branch()`, `Gradient()` or `LinearProgram()`. The default is
+            `Exact()` for the decoupled model and `Gradient()` for the coupled one.
         model: "decoupled", the paper's, or "coupled", the protocol's.
         max_delay: a bound on the mean primary delay in slots, for the coupled model.
         progress: called now and then with the work done, the work in all, and the best μs so far.
+            If it has a parameter `bound`, `Branch` passes that too.
+        gap: whether to work out the result's `gap`. By default it is, unless that would be slow.
     """
     loads = _loads(lambda_p)
     method, chosen = prepare(net, loads.size, method, model, max_delay)
-    return _search(Optimum, net, loads, method, chosen, progress)
+    return _search(Optimum, net, loads, method, chosen, progress, gap)
 
 
 @follows_user
@@ -64,6 +69,7 @@ def region(
     points: int = POINTS,
     max_delay: float | None = None,
     progress: Progress | None = None,
+    gap: bool | None = None,
 ) -> Region:
     """The boundary of the stable throughput region: `optimize` over a row of loads.
 
@@ -85,7 +91,7 @@ def region(
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
         loads = np.linspace(0, float(f"{highest * LAST_LOAD:.10g}"), points)
     kind = functools.partial(Region, lambda_p_max=highest)
-    return _search(kind, net, loads, method, chosen, progress)
+    return _search(kind, net, loads, method, chosen, progress, gap)
 
 
 @contextlib.contextmanager
@@ -105,37 +111,62 @@ def _search(
     method: Method,
     model: Model,
     progress: Progress | None,
+    gap: bool | None,
 ) -> Result:
-    searches = _followed.get([])
+    if gap is not None:
+        checks.instance("gap", gap, bool)
+    searches, flat = _followed.get([]), loads.ravel()
     place, unknown = len(searches), np.full(loads.size, np.nan)
+    takes_bound = progress and "bound" in _parameters(progress)
 
-    def keep(solution: Callable[[], Solution], gap: np.ndarray = unknown) -> None:
-        searches[place:] = [lambda: kind(**_fields(net, loads, method, model, solution(), gap))]
+    def keep(solution: Callable[[], Solution], ceiling: np.ndarray = unknown) -> None:
+        searches[place:] = [lambda: kind(**_fields(net, loads, method, model, solution(), ceiling))]
 
-    def report(done: int, total: int, mu_s: np.ndarray, so_far: Callable[[], Solution]) -> None:
+    def report(done: int, total: int, mu_s: Any, so_far: Callable, bound: Any = None) -> None:
         keep(so_far)
         if progress:
-            progress(done, total, mu_s)
+            progress(done, total, mu_s, **{"bound": bound} if takes_bound else {})
         interruptions.check()
 
-    with interruptions.unwinding():
-        found = method._solve(Problem(net, model, loads.ravel(), report))
-        keep(lambda: found)
-        if model.optimum:
-            problem = Problem(net, model, loads.ravel())
-            best = found if isinstance(method, Exact) else Exact()._solve(problem)
-            gap = np.where(best.converged, best.point.mu_s - found.point.mu_s, np.nan)
-            keep(lambda: found, gap)
+    try:
+        with interruptions.unwinding():
+            found = method._solve(Problem(net, model, flat, report))
+            keep(lambda: found)
+            if model.quick_ceiling(net, loads.size) if gap is None else gap:
+                exact = isinstance(method, Exact)
+                with placement.on_cpu():
+                    ceiling = model.ceiling(net, flat) if not exact else _met(found)
+                keep(lambda: found, ceiling)
+    except KeyboardInterrupt:
+        if not (method._survives_ctrl_c and searches[place:]) or interruptions.heard():
+            raise  # a caller that listens for it too, as the command does, has its own answer
     return searches[place]()
 
 
+def _met(found: Solution) -> np.ndarray:
+    """The exact optimum is its own ceiling."""
+    return np.where(found.converged, found.point.mu_s, np.nan)
+
+
+def _parameters(function: Callable) -> Collection[str]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return ()
+
+
 def _fields(
-    net: Network, loads: np.ndarray, method: Method, model: Model, found: Solution, gap: np.ndarray
+    net: Network, loads: np.ndarray, method: Method, model: Model, found: Solution, ceiling: Any
 ) -> dict[str, Any]:
     """Those of an `Optimum`."""
+    mu_s, bound = (
+        found.point.mu_s,
+        ceiling if found.bound is None else np.fmin(found.bound, ceiling),
+    )
     max_delay = getattr(model, "max_delay", None)
     arrays = vars(found.point) | {
-        "gap": gap,
+        "gap": ceiling - mu_s,
+        "bound": np.maximum(bound, mu_s),
         "delay_met": None if max_delay is None else found.point.stable,
         "converged": found.converged,
         "policy": written_out(net, found.policy),
@@ -167,7 +198,7 @@ def prepare(
         raise checks.BadValue("points", f"is limited to {most:,} loads at this size; got {loads:,}")
     method = default_method(chosen) if method is None else method
     if not isinstance(method, Method):
-        allowed = "Exact(), Grid(), Gradient() or LinearProgram()"
+        allowed = "Exact(), Grid(), Branch(), Gradient() or LinearProgram()"
         raise checks.BadValue("method", f"must be {allowed}; got {method!r:.60}")
     method._check(net, chosen, loads)
     return method, chosen

@@ -1,7 +1,8 @@
-"""The grid, gradient and exact methods on one problem, each timed apart from its compilation."""
+"""Several methods on one problem, each timed apart from its compilation."""
 
 import contextlib
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -14,9 +15,10 @@ from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.api import MAX_LOADS, prepare, region
+from ccrn_jax.search.branch import Branch
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.gradient import Gradient
-from ccrn_jax.search.grid import Grid, span_search
+from ccrn_jax.search.grid import MAX_WORK, Grid, span_search
 from ccrn_jax.search.grid.numbering import Numbering
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Region
@@ -24,6 +26,7 @@ from ccrn_kernels.placement import follows_user
 
 POINTS = 20
 _GRID_WORK = 2.5e11  # what a default grid may take: about half a minute on two cores
+_BRANCH_SECONDS = 30.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,13 +60,13 @@ def compare(
     """Runs several methods on the same loads, and gives each one's result under its name.
 
     The default methods are the exact one, the full grid with as many levels as are quick (left out
-    if two are too many), the identical grid, and gradient ascent. `progress` is called after each,
-    with the number done and the number in all.
+    if two are too many), the identical grid, branch and bound on two levels for up to 30 s, and
+    gradient ascent. `progress` is called after each, with the number done and the number in all.
     """
     points = checks.whole("points", points, 2, MAX_LOADS)
     loads = points if lambda_p is None else max(np.size(lambda_p), 1)
     if methods is None:
-        methods = contenders(net, model, loads)
+        methods = contenders(net, model, max_delay, loads)
     checks.instance("methods", methods, Mapping)
     for method in methods.values():
         prepare(net, loads, method, model, max_delay)
@@ -77,18 +80,27 @@ def compare(
     return results
 
 
-def contenders(net: Network, model: str, loads: int) -> dict[str, Method]:
-    each = span_search.work(net, chosen := models.choose(net, model), loads)
+def contenders(
+    net: Network, model: str, max_delay: float | None, loads: int, levels: int | None = None
+) -> dict[str, Method]:
+    """With `levels`, the full grid is left out only if `Branch` can stand in and it would refuse."""
+    each = span_search.work(net, chosen := models.choose(net, model, max_delay), loads)
 
-    def finest(family: str, *levels: int) -> Grid | None:
-        quick = (n for n in levels if Numbering.of(net, family, n).count * each <= _GRID_WORK)
+    def finest(family: str, *levels: int, most: float = _GRID_WORK) -> Grid | None:
+        quick = (n for n in levels if Numbering.of(net, family, n).count * each <= most)
         return next((Grid(n, family) for n in quick), None)
 
+    branch = None if chosen.lacks_relaxation(net) else Branch(levels or 2, _BRANCH_SECONDS)
+    if levels is None:
+        full = finest("full", 11, 5, 3, 2)
+    else:
+        full = finest("full", Grid(levels).levels, most=MAX_WORK if branch else math.inf)
     methods = {
         "exact": Exact() if chosen.optimum else None,
-        "full grid": finest("full", 11, 5, 3, 2),
+        "full grid": full,
         "identical grid": finest("identical", 101, 21, 5) or Grid(2, "identical"),
         "gradient": Gradient(),
+        "branch": branch,
     }
     return {name: method for name, method in methods.items() if method}
 

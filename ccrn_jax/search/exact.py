@@ -30,7 +30,7 @@ class Exact(Method):
         for first in range(0, len(loads), size):
             with placement.on_cpu():
                 parts.append(problem.model.optimum(net, loads[first : first + size]))
-            policy, point, proved = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-            found = Solution(policy, point, proved, len(proved)).padded(len(loads))
+            policy, point, proved, bound = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+            found = Solution(policy, point, proved, len(proved), bound=bound).padded(len(loads))
             problem.report_solution(len(proved), found)
         return found

@@ -20,8 +20,9 @@ from ccrn_kernels import backend
 
 _QUICK_WORK = 2e8
 
-# Called with the work done, the work in all, and the best μs so far at each load.
-Progress = Callable[[int, int, np.ndarray], None]
+# Called with the work done, the work in all, and the best μs so far at each load. One that has a
+# parameter `bound` gets that too, from a method that closes in on one.
+Progress = Callable[..., None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,15 +35,18 @@ class Solution:
     evaluated: int
     history: np.ndarray | None = None
     solved: int | None = None
+    bound: np.ndarray | None = None  # on the policies that it chose among; NaN where it has none
 
     def padded(self, loads: int) -> "Solution":
         """With the loads after its own as ones at which nothing has been found yet."""
+        spare = loads - len(self.converged)
 
         def pad(x: np.ndarray) -> np.ndarray:
-            return np.pad(x, [(0, loads - len(x))] + [(0, 0)] * (x.ndim - 1))
+            return np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1))
 
         policy, point, converged = jax.tree.map(pad, (self.policy, self.point, self.converged))
-        return Solution(policy, where_stable(point), converged, self.evaluated)
+        bound = None if self.bound is None else np.append(self.bound, np.full(spare, np.nan))
+        return Solution(policy, where_stable(point), converged, self.evaluated, bound=bound)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,9 +54,9 @@ class Problem:
     net: Network
     model: Model
     lambda_p: np.ndarray  # (loads,)
-    # Takes what `Progress` does, and a quick way to the solution so far, in case the search is
-    # interrupted. That may be called from another thread.
-    report: Callable[[int, int, np.ndarray, Callable[[], Solution]], None] = lambda *_: None
+    # Takes the three that `Progress` does, a quick way to the solution so far, and any bound. If the
+    # search is interrupted, that way may be taken from another thread.
+    report: Callable[..., None] = lambda *_: None
 
     def report_solution(self, done: int, found: Solution) -> None:
         """For a method that takes the loads in turn."""
@@ -71,6 +75,7 @@ class Method(abc.ABC):
     """A way to search. Its fields are public; the methods here are for `optimize` and `region`."""
 
     _name: ClassVar[str]
+    _survives_ctrl_c: ClassVar[bool] = False  # it then gives its solution so far
 
     @abc.abstractmethod
     def _solve(self, problem: Problem) -> Solution: ...
@@ -94,4 +99,4 @@ class Method(abc.ABC):
     def _require(self, model: Model, ability: str) -> None:
         if not getattr(model, ability):
             served = f"serves only the {models.those_with(ability)} model"
-            raise checks.BadValue("method", f"{self._name} {served}; use gradient or grid")
+            raise checks.BadValue("method", f"{self._name} {served}; use gradient, branch or grid")

@@ -1,6 +1,7 @@
 """What `optimize` and `region` return."""
 
 import dataclasses
+import math
 from typing import Any
 
 from ccrn_jax.model import pytree
@@ -18,7 +19,9 @@ class Optimum:
             the other rates are NaN, and `policy` is one that failed.
         rho, mu_p, mu_s, primary_delay: that policy's operating point.
         policy: `a` and `b` as (..., M + 1, N + 1), with the fixed entries in place.
-        gap: the exact optimum less `mu_s`. NaN in the coupled model, where it is not known.
+        gap: the exact optimum less `mu_s`, or in the coupled model the informed bound less `mu_s`.
+            No policy is better by more. NaN where it was left out.
+        bound: a μs that no policy of the method's grid exceeds, or else no policy at all, or NaN.
         delay_met: whether `max_delay` is met. None with no bound.
         converged: whether the search at this load ran to its end.
         complete: whether it did so at every load.
@@ -49,6 +52,7 @@ class Optimum:
     max_delay: float | None
     solved: int | None = None
     ruled_out: int | None = None
+    bound: Any = math.nan
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

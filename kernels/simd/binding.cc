@@ -35,7 +35,8 @@ struct Call {
 
 // A pack pays for all of its lanes, and is worth it only while what it works on stays in cache.
 template <Index (*Scratch)(const Band&)>
-Plan PlanBand(const Band& band, Index chains, Index lanes) {
+Plan PlanBand(const Problem& problem, Index chains, Index lanes) {
+  const Band& band = problem.band;
   constexpr Index kCacheBytes = 1 << 20, kScratchBytes = 128 << 20;
   const bool cached = lanes * 8 * band.width * band.width <= kCacheBytes;
   const bool packed = lanes * 8 * Scratch(band) <= kScratchBytes &&
@@ -44,7 +45,8 @@ Plan PlanBand(const Band& band, Index chains, Index lanes) {
 }
 
 template <Index Passes, bool WithShares>
-Plan PlanQueue(const Band& band, Index chains, Index lanes) {
+Plan PlanQueue(const Problem& problem, Index chains, Index lanes) {
+  const Band& band = problem.band;
   constexpr Index kCacheBytes = 8 << 20;
   const bool packed =
       2 * chains > lanes && Passes * lanes * 8 * Layout(band, 1).Volume() <= kCacheBytes;
@@ -53,12 +55,17 @@ Plan PlanQueue(const Band& band, Index chains, Index lanes) {
   return {packed, scratch, band.states * band.states * band.width};
 }
 
+Plan PlanInformed(const Problem& problem, Index, Index) {
+  const Index states = problem.band.states, levels = problem.operands[kChosenFirst].length / states;
+  return {false, InformedScratch(problem.band, levels), 16 * levels * states * states};
+}
+
 enum class Kind { kStored, kTwoMode, kQueue };
 
 struct Operation {
   std::string_view name;
   Solver Kernel::* solver;
-  Plan (*plan)(const Band&, Index chains, Index lanes);
+  Plan (*plan)(const Problem&, Index chains, Index lanes);
   Kind kind;
 };
 
@@ -72,6 +79,7 @@ constexpr Operation kOperations[] = {
     {"queue_averages", &Kernel::queue_averages, PlanQueue<1, false>, Kind::kQueue},
     {"queue_averages_gradient", &Kernel::queue_averages_gradient, PlanQueue<2, true>, Kind::kQueue},
     {"queue_levels", &Kernel::queue_levels, PlanQueue<1, true>, Kind::kQueue},
+    {"queue_informed", &Kernel::queue_informed, PlanInformed, Kind::kQueue},
 };
 
 Problem MakeProblem(const Call& call, bool has_table) {
@@ -130,7 +138,7 @@ bool Run(Pool& pool, const Call& call) try {
         operation.kind == Kind::kTwoMode && width > kNarrow + 1 && count * width * width > 4096 &&
         problem.results[0].length <= 1;  // a gradient in the table needs its absent moves too
     problem.order = worth_ordering ? ordering.Find(problem) : nullptr;
-    const Plan plan = operation.plan(problem.band, count, kernel->lanes);
+    const Plan plan = operation.plan(problem, count, kernel->lanes);
     if (!ForEachShare(pool, plan, kernel->lanes, chains.get(), count, solve)) return false;
   }
   return true;

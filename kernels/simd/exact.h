@@ -13,8 +13,7 @@ struct OneChain {
   double weights[2];
 
   double Operand(Index operand, Index column) const {
-    const Rows& rows = problem.operands[operand];
-    return rows.data[index / rows.repeat * rows.length + column];
+    return Row(problem.operands[operand], index)[column];
   }
 };
 

@@ -1,6 +1,7 @@
 // The operations of kernel.h, for the instruction set that CCRN_ISA names.
 #include "distribution.h"
 #include "gradient.h"
+#include "queue/informed.h"
 #include "queue/operations.h"
 #include "smallest_root.h"
 
@@ -63,6 +64,7 @@ const Kernel CCRN_ISA = {CCRN_ISA_NAME,
                          Run<SolveQueueAverages<Pack>, SolveQueueAverages<double>>,
                          Run<SolveQueueGradient<Pack>, SolveQueueGradient<double>>,
                          Run<SolveQueueLevels<Pack>, SolveQueueLevels<double>>,
+                         SolveInformed,
                          MultiplyAdds};
 
 }  // namespace ccrn

@@ -15,6 +15,10 @@ struct Rows {
   Index repeat;
 };
 
+static inline const double* Row(const Rows& rows, Index chain) {
+  return rows.data + chain / rows.repeat * rows.length;
+}
+
 // A result with one row a chain. It is not wanted if the rows have no length.
 struct Result {
   double* data;
@@ -54,6 +58,7 @@ struct Problem {
 enum Operand { kChoices = 1, kWeights = 3, kCotangents = 5 };
 enum EquationOperand { kCap = 3, kBase, kTarget, kStart, kEnd };
 enum QueueOperand { kCosts = 3, kLoad };
+enum InformedOperand { kBox = 1, kChosenFirst, kPotential, kNumbers };
 
 // The chains that one call works on, and the memory that it may use.
 struct Share {
@@ -92,7 +97,7 @@ struct Kernel {
   const char* name;
   Index lanes;
   Solver averages, averages_gradient, smallest_root, distribution, distribution_gradient;
-  Solver queue_averages, queue_averages_gradient, queue_levels;
+  Solver queue_averages, queue_averages_gradient, queue_levels, queue_informed;
   double (*multiply_adds)(Index rounds);  // keeps the multipliers busy; returns the operations done
 };
 

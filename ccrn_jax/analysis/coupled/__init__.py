@@ -10,9 +10,10 @@ from jax import Array
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.coupled import queues
+from ccrn_jax.analysis.coupled import informed, queues
 from ccrn_jax.analysis.coupled.operating_point import evaluate
 from ccrn_jax.analysis.model import Merit, Model
+from ccrn_jax.analysis.relaxation import Relaxation
 from ccrn_jax.analysis.results import OperatingPoint, Queues, where_stable
 from ccrn_jax.model.network import Network, band_width, is_finite, states
 from ccrn_jax.model.policy import Policy
@@ -20,6 +21,7 @@ from ccrn_kernels.dispatch import queue_footprint
 from ccrn_kernels.precision import traced
 
 MAX_PHASES = 3_000
+_FEW_PHASES, _QUICK_WORK = 121, 3e9
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +40,19 @@ class Coupled(Model):
 
     def lambda_p_max(self, net: Network) -> float:
         return net.f_pd
+
+    def lacks_relaxation(self, net: Network) -> str | None:
+        return None if self.max_delay is None else "that allows for max_delay"
+
+    def relaxation(self, net: Network, load: float) -> Relaxation:
+        return informed.Informed(net, load)
+
+    def ceiling(self, net: Network, loads: np.ndarray) -> np.ndarray:
+        return informed.bounds(net, loads)
+
+    def quick_ceiling(self, net: Network, loads: int) -> bool:
+        quick = states(net) <= _FEW_PHASES or informed.work(net) * loads <= _QUICK_WORK
+        return quick and self.max_delay is None
 
     def queues(self, net: Network, policy: Policy, lambda_p: Any, longest: int) -> Queues:
         def footprint(net: Network) -> int:

@@ -12,9 +12,10 @@ from jax import Array
 from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.decoupled import operating_point, rates
 from ccrn_jax.analysis.decoupled.operating_point import primary_point, relay_rates, root_range
-from ccrn_jax.analysis.decoupled.optimum import lambda_p_max, optimum
+from ccrn_jax.analysis.decoupled.optimum import aim, lambda_p_max, optimum
 from ccrn_jax.analysis.decoupled.screen import Screen
 from ccrn_jax.analysis.model import Merit, Model
+from ccrn_jax.analysis.relaxation import Relaxation
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, unchecked
 
@@ -32,6 +33,17 @@ class Decoupled(Model):
             return 8 * states(net) + rates.footprint(net)
 
         return batches.run(rates.stationary, net, policy, rho, footprint, rates.work(net))
+
+    def lacks_relaxation(self, net: Network) -> str | None:
+        return "for N = inf, where rho does not decide mu_s" if net.N == math.inf else None
+
+    def relaxation(self, net: Network, load: float) -> Relaxation:
+        from ccrn_jax.analysis.decoupled.traffic import Traffic  # SciPy is slow to import
+
+        return Traffic(net, load, self.ceiling(net, np.array([load]))[0])
+
+    def ceiling(self, net: Network, loads: np.ndarray) -> np.ndarray:
+        return aim(self, net, loads).bound
 
     def caveat(self, net: Network, stable_loads: np.ndarray) -> str | None:
         if net.N == math.inf or not np.any((stable_loads >= net.f_pd) & (stable_loads > 0)):

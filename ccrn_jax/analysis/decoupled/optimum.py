@@ -8,6 +8,7 @@ other. Its meeting the bound proves it optimal, with no assumption on the shape 
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,28 +24,38 @@ from ccrn_jax.model.policy import GREEDY, Policy, unchecked
 _CERTIFIED = 1e-9  # how near a policy must come to the bound
 
 
-def optimum(
-    model: Model, net: Network, loads: np.ndarray
-) -> tuple[Policy, OperatingPoint, np.ndarray]:
-    """The best policy at each load, its operating point, and whether that meets the bound."""
+class Aim(NamedTuple):
+    bound: np.ndarray
+    rho: np.ndarray  # at which a policy would meet it
+    slower: np.ndarray  # whether that is above the greedy policy's
+    greedy: OperatingPoint | None  # its point, with a finite relay
+
+
+def aim(model: Model, net: Network, loads: np.ndarray) -> Aim:
     greedy = model.evaluate(net, GREEDY, loads) if net.N < math.inf else None
     lowest = _rho(loads, net.f_pd + overheard(net)) if greedy is None else greedy.rho
     target = np.maximum(lowest, np.minimum(energy.best_rho(net), _rho(loads, net.f_pd)))
     feasible = target < BUSIEST  # false for NaN too
     target = np.where(feasible, target, 0.5)
     bound = np.where(feasible, np.maximum(energy.total_throughput(net, target) - loads, 0), 0.0)
+    return Aim(bound, target, feasible & (target > lowest), greedy)
 
+
+def optimum(
+    model: Model, net: Network, loads: np.ndarray
+) -> tuple[Policy, OperatingPoint, np.ndarray, np.ndarray]:
+    """The best policy at each load, its operating point, whether that meets the bound, and that."""
+    bound, target, slower, greedy = aim(model, net, loads)
     if greedy is None:
         policy = _serve_the_relay(net, loads, target, bound)
         point = model.evaluate(net, policy, loads)
     else:
-        slower = feasible & (target > lowest)
         a = np.ones_like(loads)
         a[slower] = _admission(net, loads[slower], target[slower])
         policy, point = _constant(a, 0 * a), greedy
         tuned = model.evaluate(net, _constant(a[slower], 0 * a[slower]), loads[slower])
         jax.tree.map(lambda whole, part: np.place(whole, slower, part), point, tuned)
-    return policy, point, np.abs(point.mu_s - bound) <= _CERTIFIED
+    return policy, point, np.abs(point.mu_s - bound) <= _CERTIFIED, bound
 
 
 def _rho(loads: np.ndarray, mu_p: float) -> np.ndarray:

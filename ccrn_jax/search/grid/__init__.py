@@ -83,11 +83,15 @@ class Grid(Method):
         count = Numbering.of(net, self.family, self.levels).count
         unguarded = self.time_limit is self.within is self.checkpoint is None
         if unguarded and count * span_search.work(net, model, loads) > MAX_WORK:
+            served = self.family == "full" and not model.lacks_relaxation(net)
+            branch = (
+                "Branch (--method branch) proves the best of them without trying each. " * served
+            )
             raise checks.BadValue(
                 "levels",
                 f"= {self.levels} in the {self.family} family makes {written(count)} policies, "
-                "too many to finish. Use fewer levels, the identical family, the gradient or exact "
-                "method, or give a time limit or a checkpoint.",
+                f"too many to finish. {branch}Use fewer levels, the identical family, the gradient "
+                "or exact method, or give a time limit or a checkpoint.",
             )
 
     def _solve(self, problem: Problem) -> Solution:
@@ -106,7 +110,8 @@ class Grid(Method):
             else:
                 point = problem.model.evaluate(net, policy, loads)
             finished = np.full(len(loads), state.done == numbering.count)
-            return Solution(policy, point, finished, state.done, solved=state.best.solved)
+            bound, solved = np.where(finished, point.mu_s + UNIT, np.nan), state.best.solved
+            return Solution(policy, point, finished, state.done, solved=solved, bound=bound)
 
         def satisfied(state: spans.State) -> bool:
             mu_s = np.maximum(state.best.scores, 0) * UNIT

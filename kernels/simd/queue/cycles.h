@@ -135,16 +135,9 @@ class Cycles {
 
   const Band band;
   const Layout layout;
-  // The moves that serve begin at 0, and the others here. Each kind begins with its offset 0.
-  const Index kept, idle;
+  const Index kept, idle;  // where those moves begin
 
  private:
-  static Index FirstKept(const Band& band) {
-    Index k = 1;
-    while (band.offsets[k]) ++k;
-    return k;
-  }
-
   void LayOut() {
     for (Index s = 0, start = 0; s < band.states; ++s) {
       const Index line = s / layout.line, column = s % layout.line, skipped = column % kAlong;

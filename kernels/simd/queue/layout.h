@@ -11,6 +11,14 @@ namespace {
 
 constexpr Index RoundUp(Index count, Index step) { return (count + step - 1) / step * step; }
 
+// The moves that serve come first, then those that keep, then those of an idle slot. Each kind
+// begins with its offset 0.
+inline Index FirstKept(const Band& band) {
+  Index k = 1;
+  while (band.offsets[k]) ++k;
+  return k;
+}
+
 // A vector over the phases is indexed by place: line after line, each padded to a whole number of
 // runs. A run is the `along` places that one instruction takes.
 struct Layout {
@@ -69,6 +77,10 @@ inline Index IdleScratch(const Band& band, const Layout& layout, bool with_share
   const Index margins = 2 * layout.window + 2 * layout.along, row = layout.places + margins;
   const Index shares = band.states * (layout.places / 2 + layout.stride + margins);
   return band.states * (layout.window + 8) + 8 * row + 128 + (with_shares ? shares : 0);
+}
+inline Index InformedScratch(const Band& band, Index levels) {
+  const Index row = band.states + 8, reach = band.width + 1;
+  return row * (row + reach * (levels + 1) + 10 * levels + 2 * band.count + 24) + 128;
 }
 
 }  // namespace
