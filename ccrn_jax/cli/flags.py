@@ -59,6 +59,7 @@ class Methods:
     levels: Annotated[Text, _method("D", "Values of each probability (grid 3, branch 2).")] = None
     steps: Annotated[Text, _method("K", "Gradient: the most steps (300).")] = None
     starts: Annotated[Text, _method("K", "Gradient: starts for each load (4).")] = None
+    hops: Annotated[Text, _method("K", "Gradient, coupled: tries to leave an optimum (8).")] = None
     seed: Annotated[Text, _method("K", "Of the gradient's starts and of --simulate (0).")] = None
     energy_limited: Annotated[
         bool, _method(None, "lp, M = inf: keep the battery emptying.", "--energy-limited")

@@ -22,9 +22,9 @@ MAX_SWEEP = 200
 _METHODS = {
     "exact": "Exact",
     "grid": "Grid",
-    "branch": "Branch",
     "gradient": "Gradient",
     "lp": "LinearProgram",
+    "branch": "Branch",
 }
 _NOT_NUMBERS = ("family", "energy_limited", "checkpoint", "scheduler")
 

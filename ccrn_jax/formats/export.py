@@ -108,7 +108,7 @@ def _added_columns(cases: Sequence[Case]) -> dict[str, int]:
     names = ["solved", "ruled_out"]
     if not any(case.labels.get("method") == "grid" for case in cases):
         names.append("time_limit")
-    names.append("bound")
+    names += ["hops", "bound"]
     return {name: place for place, name in enumerate(names)}
 
 

@@ -83,7 +83,7 @@ def queue(net: Network) -> QueueChain:
     )
 
 
-def weights(net: Network, rho: Array) -> Pair:
+def weights(net: Network, rho: Any) -> Pair:
     """The probabilities of a busy slot and of an idle one."""
     return capped_weights(rho, most_powered(net))
 

@@ -83,7 +83,7 @@ def compare(
 def contenders(
     net: Network, model: str, max_delay: float | None, loads: int, levels: int | None = None
 ) -> dict[str, Method]:
-    """With `levels`, the full grid is left out only if `Branch` can stand in and it would refuse."""
+    """With `levels`, the full grid is left out only if it would refuse and `Branch` will not."""
     each = span_search.work(net, chosen := models.choose(net, model, max_delay), loads)
 
     def finest(family: str, *levels: int, most: float = _GRID_WORK) -> Grid | None:

@@ -54,8 +54,8 @@ class Problem:
     net: Network
     model: Model
     lambda_p: np.ndarray  # (loads,)
-    # Takes the three that `Progress` does, a quick way to the solution so far, and any bound. If the
-    # search is interrupted, that way may be taken from another thread.
+    # Takes the three that `Progress` does, a quick way to the solution so far, and any bound. If
+    # the search is interrupted, that way may be taken from another thread.
     report: Callable[..., None] = lambda *_: None
 
     def report_solution(self, done: int, found: Solution) -> None:

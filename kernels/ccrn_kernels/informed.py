@@ -28,8 +28,8 @@ class Informed(NamedTuple):
     # Whether the high end is taken, (top + 2, S): in an idle slot, and then at each level. The last
     # row says where the top level stands for those above it, and so cannot be left downwards.
     chosen: Any
-    # To first order, what taking one end of the first choice at all levels would lose, (2, S). It is
-    # negative in phases that cannot be reached.
+    # To first order, what taking one end of the first choice at all levels would lose, (2, S). It
+    # is negative in phases that cannot be reached.
     losses: Any
     owed: Any  # and what the bound may owe to the top being too low
 

@@ -35,7 +35,7 @@ class PolicyIteration:
 
     def solve(self, box: np.ndarray, chosen: np.ndarray, enough: float) -> Informed:
         ends, bound = self._ends(box), np.inf
-        live = reachable(sum(ends[:3]).sum(0))
+        live = reachable(np.sum(ends[:3], (0, 1)))
         leaves = np.triu(ends.served + ends.kept, 1).sum(2)
         for _ in range(_MOST_ROUNDS):
             top = np.where(chosen[-2], leaves[1], leaves[0])
@@ -78,7 +78,7 @@ class _Solved:
         falls, leaving = [eye], ~chosen[-1, :, None]
         for level, kept in zip(levels[::-1], self._rises[:0:-1], strict=True):
             served = ends.served[level]
-            down, leaving = (1 - load) * served * leaving, np.True_
+            down, leaving = (1 - load) * served * leaving, np.ones_like(leaving)
             rest = eye - (served - down) - (1 - load) * kept - load * kept @ falls[0]
             self._stays.insert(0, linalg.lapack.dtrtri(rest.T, lower=1)[0].T)
             falls.insert(0, self._stays[0] @ down)

@@ -35,7 +35,17 @@ def test_the_main_job(run):
 
 def test_new_columns_follow_the_released_ones(run):
     run("optimize -M 1 -N 1 --lambda-p 0.2 --method grid -o best.csv")
-    assert list(rows("best.csv")[0])[-8:] == "evaluated complete i j a b solved ruled_out".split()  # noqa: SIM905
+    assert list(rows("best.csv")[0])[-9:] == [
+        "evaluated",
+        "complete",
+        "i",
+        "j",
+        "a",
+        "b",
+        "solved",
+        "ruled_out",
+        "bound",
+    ]
     assert run("evaluate -M 1 -N 1 --lambda-p 0.2 --policy best.csv").status == 0
 
 
@@ -111,7 +121,7 @@ def test_simulate(run):
 def test_compare(run):
     command = "compare -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --levels 3"
     curves = {curve["name"]: curve for curve in run(f"{command} --json").json()["curves"]}
-    assert list(curves) == ["exact", "full grid", "identical grid", "gradient"]
+    assert list(curves) == ["exact", "full grid", "identical grid", "gradient", "branch"]
     assert [curves[name]["evaluated"] for name in ("full grid", "identical grid")] == [
         3**12,
         101**2,

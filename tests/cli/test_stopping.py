@@ -20,6 +20,7 @@ SEARCHES = {
     "exact": "-M 70 -N 70 --points 3000",
     "grid": "-M 4 -N 4 --points 3 --model coupled --time-limit 900",
     "gradient": "-M 25 -N 25 --points 20 --model coupled",
+    "branch": "-M 12 -N 12 --points 4 --model coupled",
     "lp": "-M 5 -N 5 --points 3000",
 }
 # After its first report, this search is in one call that does not return to Python.

@@ -1,5 +1,6 @@
 """Objects that the first release pickled load whole, and still work."""
 
+import dataclasses
 import math
 import pickle
 
@@ -33,7 +34,7 @@ def test_results_equal_todays(old):
         "rates": ccrn.service_rates(net, policy, [0.3, 0.5]),
         "point": ccrn.evaluate(net, policy, 0.2, "coupled"),
         "simulation": ccrn.simulate(net, policy, 0.2, slots=1000, runs=4),
-        "region": ccrn.region(net, points=3),
+        "region": dataclasses.replace(ccrn.region(net, points=3), bound=np.nan),
     }
     for name, result in new.items():
         jax.tree.map(lambda x, y: assert_close(np.float64(x), y, 1e-9), old[name], result)

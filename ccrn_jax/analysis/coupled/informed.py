@@ -75,7 +75,8 @@ def work(net: Network) -> float:
 
 def bounds(net: Network, loads: np.ndarray) -> np.ndarray:
     """Over all policies. Each load starts from the answer at the one before."""
-    found, starts = [], [None]
+    found = []
+    starts: Sequence = [None]
     for load in loads.tolist():
         bound, _, _, starts = Informed(net, load).estimate(all_policies(net), starts, -np.inf)
         found.append(bound[0])

@@ -1,9 +1,9 @@
 """The least and the most primary traffic, h(ρ), that the policies of a box can carry.
 
-A policy beats a given μs only if its smallest root lies in the window where G is high enough. So
-a box is ruled out if all its policies carry the load already where the window starts, or if none does
-anywhere in it. Each of those is a small decision process. Any values w bound its mean reward, by the
-most that a state gains over w, and the bounds here are worked out in that way.
+A policy beats a given μs only if its smallest root lies in the window where G is high enough. So a
+box is ruled out if all its policies carry the load already where the window starts, or if none does
+anywhere in it. Each of those is a small decision process. Any values w bound its mean reward, by
+the most that a state gains over w, and the bounds here are worked out in that way.
 """
 
 import functools
@@ -18,7 +18,7 @@ from ccrn_jax.analysis.decoupled import energy
 from ccrn_jax.analysis.decoupled.operating_point import root_range
 from ccrn_jax.analysis.relaxation import Estimates
 from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.network import Network, overheard
 from ccrn_kernels import band
 from ccrn_kernels.graph import reachable
 
@@ -54,6 +54,8 @@ class Traffic:
         return Estimates(bound, guess, doubt, starts)
 
     def _one(self, box: np.ndarray, start: tuple | None, enough: float) -> tuple:
+        if _has_a_floor(self._net, box):
+            return enough, box[0], box[0], start
         process, (left, right) = _Process(self._net, box), _window(self._net, self._load, enough)
         greedy = np.broadcast_to([[True], [False]], box.shape[1:])
         most, least = start or (greedy, ~greedy)
@@ -61,13 +63,17 @@ class Traffic:
         if self._short(process, top, left, right, _MOST_HALVINGS):
             return enough, box[0], box[0], start
         bottom = process.extreme(-1, left, least)
-        if self._net.f_pd * left - self._highest(bottom, left) >= self._load:
+        below = self._load - self._net.f_pd * left + self._highest(bottom, left)
+        if below <= 0:
             return enough, box[0], box[0], start
-        doubt = np.where(process.live, top.influence + bottom.influence + 1e-300, -1.0)
+        # An entry counts for the share that it could take off the way to either end.
+        above = abs(self._net.f_pd * right + self._highest(top, right) - self._load) + 1e-15
+        shares = np.maximum(top.influence / above, bottom.influence / below)
+        doubt = np.where(process.live, shares + 1e-300, -1.0)
         return self._ceiling, np.where(top.chosen, *box[::-1]), doubt, (top.chosen, bottom.chosen)
 
     def _highest(self, extreme: Extreme, rho: float) -> float:
-        return float((np.array(slot.weights(self._net, np.array(rho))) @ extreme.gains).max())
+        return float((np.array(slot.weights(self._net, rho)) @ extreme.gains).max())
 
     def _short(
         self, process: "_Process", top: Extreme, left: float, right: float, halvings: int
@@ -92,6 +98,16 @@ class Traffic:
         )
 
 
+def _has_a_floor(net: Network, box: np.ndarray) -> bool:
+    """Whether the relay can never fall from some length. Such policies are copies of others.
+
+    If the battery can move both ways with the relay still, the states of each length communicate.
+    The relay then ends up above the last floor that it reaches, and the slot there is as above 0.
+    """
+    mixing = 0 < net.delta < 1 and net.f_sd < 1 and overheard(net) < 1
+    return mixing and bool(slot.to_grid(net, box[0, 1] == 1).all(0).any())
+
+
 @functools.lru_cache
 def _window(net: Network, load: float, enough: float) -> tuple[float, float]:
     left, right = energy.window(net, np.array([enough + load]))
@@ -107,17 +123,15 @@ class _Process:
         self._moves, self._admitted = rows[:, :-1], rows[:, -1]  # at each end of the box
         size = box.shape[-1]
         self._targets = band.targets(chain.offsets, size).clip(0, size - 1)
-        self._sources = np.broadcast_to(np.arange(size), self._targets.shape)
-        ends = self._sources.ravel(), self._targets.ravel()
-        self.live = reachable(sparse.csr_array((self._moves.sum(0).ravel(), ends), (size, size)))
+        self.live = reachable(_matrix(self._moves.sum(0), self._targets))
 
     def extreme(self, sign: int, rho: float, chosen: np.ndarray) -> Extreme:
         """By policy iteration from these choices."""
-        weights = np.array(slot.weights(self._net, np.array(rho)))
+        weights = np.array(slot.weights(self._net, rho))
         for _ in range(_MOST_ROUNDS):
             factors = self._factorise(weights, chosen)
             admitted = sign * np.where(chosen[0], *self._admitted[::-1])
-            values = factors.solve(weights[0] * admitted * self.live)
+            values = factors.solve(weights[0] * admitted * self.live, "T")
             values[0] = 0
             there = values[self._targets]
             gains = self._by_mode(self._moves * (there - values))
@@ -128,7 +142,7 @@ class _Process:
             if (better == chosen).all():
                 break
             chosen = better
-        mass = factors.solve(np.eye(1, len(values))[0], "T")
+        mass = factors.solve(np.eye(1, len(values))[0])
         influence = abs(weights[:, None] * mass * advantage)
         return Extreme(chosen, (gains.max(0) + rounding)[:, self.live], influence)
 
@@ -136,12 +150,16 @@ class _Process:
         return np.eye(2)[:, self._modes] @ values
 
     def _factorise(self, weights: np.ndarray, chosen: np.ndarray) -> linalg.SuperLU:
-        """The value of state 0 is 0, and the mean reward takes its place."""
+        """Of the transpose. The value of state 0 is 0, and the mean reward takes its place."""
         moves = np.where(chosen[self._modes], *self._moves[::-1]) * weights[self._modes, None]
-        moves, states = moves * self.live, self._sources[0]
+        moves, states = moves * self.live, np.arange(len(self.live))
         diagonal = (moves.sum(0) + np.where(self.live, _DISCOUNT, 1.0)) * (states > 0)
         entries = np.vstack([-moves * (self._targets > 0), diagonal, self.live])
-        rows = np.broadcast_to(states, entries.shape)
-        columns = np.vstack([self._targets, states, 0 * states])
-        matrix = sparse.csc_array((entries.ravel(), (rows.ravel(), columns.ravel())))
-        return linalg.splu(matrix)
+        return linalg.splu(_matrix(entries, np.vstack([self._targets, states, 0 * states])).T)
+
+
+def _matrix(entries: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
+    """From the same number of entries for each row, (K, S)."""
+    count, size = entries.shape
+    starts = np.arange(0, entries.size + 1, count)
+    return sparse.csr_array((entries.T.ravel(), columns.T.ravel(), starts), (size, size))

@@ -3,6 +3,7 @@
 A point of the grid is (a or b, S): whole numbers of levels, with the states in the slot's order.
 """
 
+import copy
 from collections.abc import Iterator
 
 import jax
@@ -12,7 +13,7 @@ from ccrn_jax.analysis.model import Model
 from ccrn_jax.analysis.relaxation import all_policies
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_kernels import backend
 
@@ -31,6 +32,7 @@ class Incumbent:
         self.whole = (all_policies(net)[0] * self.top).astype(np.min_scalar_type(-levels))
         self.batch = int(np.clip(_WORK_A_CALL / model.work(net), _FEWEST, _MOST))
         self.score, self.evaluated = -np.inf, 0
+        self._random = np.random.default_rng(0)
 
     @property
     def mu_s(self) -> float:
@@ -53,31 +55,50 @@ class Incumbent:
         return bool(better)
 
     def simple_points(self) -> np.ndarray:
-        """Always relay, and admit from some level of the battery up. The first is the greedy one."""
+        """Always relay, and admit from some level of the battery up. The first is greedy."""
         battery = slot.queue_lengths(self.net)[0]
         least = np.unique(np.linspace(0, battery.max() + 1, min(self.batch, 64)).round())
         admit = self.whole[1, 0] * (battery >= least[:, None])
         return np.stack([admit, 0 * admit], 1)
 
     def climb(self) -> Iterator[None]:
-        """Takes the best change of one entry for as long as one gains, and yields after each."""
-        while len(neighbours := self._neighbours()) and self.consider(neighbours):
+        """Takes the best change of one entry, or else of a few, for as long as one gains."""
+        while len(near := self._neighbours()):
+            if not self.consider(near):
+                yield
+                if not self.consider(self._combined(near)):
+                    return
             yield
 
+    def wander(self) -> Iterator[None]:
+        """Climbs for ever from random changes to much of the best point, and yields as it goes."""
+        other, shape = copy.copy(self), (_FEWEST, *self.point.shape)
+        while True:
+            drawn = self._random.integers(0, self.whole[1], shape, self.point.dtype, endpoint=True)
+            other.score, other.evaluated = -np.inf, 0
+            other.consider(np.where(self._random.random(shape) < 0.3, drawn, self.point))
+            yield from other.climb()
+            self.evaluated += other.evaluated
+            self.consider(other.point[None])
+            yield
+
+    def _combined(self, near: np.ndarray) -> np.ndarray:
+        picks = self._random.integers(len(near), size=(3, min(self.batch, len(near) ** 2)))
+        changes = (near - self.point)[picks]
+        changes[0, ::2] = 0
+        return np.clip(self.point + changes.sum(0), *self.whole).astype(near.dtype)
+
     def _neighbours(self) -> np.ndarray:
-        """If they are too many, some from each order of magnitude of their state's probability."""
+        """If they are too many, some at each order of magnitude of their state's probability."""
         leaps = 1 << np.arange(self.top.bit_length())
         values = self.point[..., None] + np.concatenate([leaps, -leaps])
-        which, state, leap = np.nonzero((values >= 0) & (values <= self.whole[1, ..., None]))
-        picked = np.arange(len(state))
-        if len(picked) > self.batch and self.operating_point.stable:
+        changes = np.argwhere((values >= 0) & (values <= self.whole[1, ..., None]))
+        if len(changes) > self.batch and self.operating_point.stable:
             policy, rho = self.policy(self.point), np.array(self.operating_point.rho)
             pi = self.model.distribution(self.net, policy, np.array(self.load), rho)
-            mass = slot.to_states(self.net, pi)[state]
-            picked = np.argsort(-mass)[: (mass > _LEAST_MASS).sum()]
-        picked = picked[:: max(-(-len(picked) // self.batch), 1)]
-        points = np.broadcast_to(self.point, (len(picked), 2, states(self.net))).copy()
-        points[np.arange(len(picked)), which[picked], state[picked]] = values[which, state, leap][
-            picked
-        ]
+            mass = slot.to_states(self.net, pi)[changes[:, 1]]
+            changes = changes[np.argsort(-mass)[: (mass > _LEAST_MASS).sum()]]
+        which, state, leap = changes[:: max(-(-len(changes) // self.batch), 1)].T
+        points = np.repeat(self.point[None], len(state), 0)
+        points[np.arange(len(state)), which, state] = values[which, state, leap]
         return points

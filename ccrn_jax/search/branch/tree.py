@@ -54,8 +54,10 @@ class Tree:
 
     def grow(self) -> Iterator[None]:
         """Yields after each short step, and ends when no box is left to open."""
-        climbed = -math.inf
-        while self.bound > self.best.mu_s + SLACK and (self._heap or self._stack):
+        climbed, first, wandering = -math.inf, self.bound, self.best.wander()
+        for step in itertools.count():
+            if self.bound <= self.best.mu_s + SLACK or not (self._heap or self._stack):
+                return
             if self.best.score > climbed:
                 for _ in self.best.climb():
                     yield
@@ -66,6 +68,9 @@ class Tree:
                 child for node in self._most_promising() for child in self._split(node)
             ]:
                 self._open(*zip(*children, strict=True))
+            # While the bounds give no lead, a better policy may end the search, if it comes early.
+            if self.bound >= first and step % (1 + step // 100) == 0:
+                next(wandering)
             yield
 
     def _most_promising(self) -> list[Node]:
@@ -119,5 +124,5 @@ def _all_points(box: np.ndarray) -> np.ndarray:
     free = np.nonzero(box[1] > box[0])
     counts = (box[1] - box[0])[free].astype(int) + 1
     points = np.repeat(box[:1], math.prod(counts), 0)
-    points[:, *free] += np.indices(counts, box.dtype).reshape(len(counts), len(points)).T
+    points[:, free[0], free[1]] += np.indices(counts, box.dtype).reshape(len(counts), len(points)).T
     return points

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import time
 from typing import Any
 
@@ -12,8 +13,10 @@ from ccrn_jax import checks
 from ccrn_jax.analysis.model import Model
 from ccrn_jax.model import families
 from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
-from ccrn_jax.search.gradient import ascent
+from ccrn_jax.search.gradient import ascent, hops
+from ccrn_jax.search.gradient.waves import Starts, Summit, Wave
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_kernels import placement
 from ccrn_kernels.dispatch import compiled
@@ -22,9 +25,7 @@ from ccrn_kernels.precision import in_float64
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
-_SOLVES_A_STEP = 4
-_CALL_SECONDS = 0.3  # so that a time limit or a signal is soon heard
-_SIGN_DESCENT = ascent.sign_descent()
+_SOLVES_A_STEP, _MOST_WAVES = 4, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Gradient(Method):
         optimizer: any optax transformation. The default is Rprop, which uses only signs.
         tolerance: a start has converged when, to first order, no policy is better by more.
         time_limit: seconds after which to return the best so far.
+        hops: in the coupled model, how many nearly tied admissions to try the other way, each with
+            a new climb, to leave a local optimum.
     """
 
     family: str = "full"
@@ -49,6 +52,7 @@ class Gradient(Method):
     tolerance: float = 1e-8
     _: dataclasses.KW_ONLY
     time_limit: float | None = None
+    hops: int = 8
 
     _name = "gradient"
 
@@ -58,6 +62,7 @@ class Gradient(Method):
             seed=checks.whole("seed", self.seed, 0, 2**63 - 1),
             steps=checks.whole("steps", self.steps, 1, MAX_STEPS),
             starts=checks.whole("starts", self.starts, 1, 10_000),
+            hops=checks.whole("hops", self.hops, 0, 64),
             tolerance=checks.positive("tolerance", self.tolerance),
         )
         if self.time_limit is not None:
@@ -77,80 +82,73 @@ class Gradient(Method):
                 raise checks.BadValue(name, f"= {getattr(self, name)} {problem}")
 
     def _solve(self, problem: Problem) -> Solution:
-        net, model, loads = problem.net, problem.model, len(problem.lambda_p)
-        deadline, climbs = self._deadline(), loads * self.starts
-        # Every load has the same starts, so its answer does not depend on its company.
-        shape = self.starts, max(families.sharing(net, self.family).parameters, 2)
-        starts = np.random.default_rng(self.seed).uniform(0.1, 0.9, shape)
-
+        net, model, climbs = problem.net, problem.model, len(problem.lambda_p) * self.starts
+        deadline = self._deadline()
         with placement.suiting(climbs, model.work(net) * self.steps), jax.enable_x64():
             values, work = model.footprint(net) + 80 * states(net), _SOLVES_A_STEP * model.work(net)
             most = max(devices.batch_size(values, work, cached=False), cores())
             size = min(most, -(-climbs // devices.mesh().size))
-            run = functools.partial(self._climb, problem, starts, deadline)
-            (batches, history), _ = devices.fitting_memory(run, size)
-        return self._solution(problem, batches, history)
+            summit, _ = devices.fitting_memory(
+                functools.partial(self._climb, problem, deadline), size
+            )
+        return self._solution(problem, summit)
 
-    def _climb(
-        self, problem: Problem, starts: np.ndarray, deadline: float, size: int
-    ) -> tuple[list[ascent.Climb], np.ndarray]:
-        """Advances batches of `size` climbs a device in turn. Also gives the best μs by step."""
-        mesh, loads = devices.mesh(), len(problem.lambda_p)
-        settings = ascent.Settings(self.family, self.optimizer or _SIGN_DESCENT)
-        total, batch = loads * self.starts, size * mesh.size
-        index = np.arange(-(-total // batch) * batch).reshape(-1, batch)
-        start, load = np.divmod(np.minimum(index, total - 1), loads)
-        batches = [
-            devices.spread(mesh, ascent.begin(settings, starts[own], spare))
-            for own, spare in zip(start, index >= total, strict=True)
-        ]
-        history, left = np.zeros((self.steps + ascent.BLOCK, loads)), (index < total) * self.steps
-        step, block = 0, 1
-        while left.any():
-            stop, slowest = min(step + block, self.steps), 0.0
-            for k in np.flatnonzero(left.any(1)):
-                began, shared = time.monotonic(), (problem.net, problem.model, self.tolerance, stop)
-                climbs, scores = ascent.advance(
-                    mesh, settings, shared, problem.lambda_p[load[k]], batches[k]
+    def _climb(self, problem: Problem, deadline: float, size: int) -> Summit:
+        """One wave from random starts, and then waves of hops for as long as they gain."""
+        sharing, loads = families.sharing(problem.net, self.family), len(problem.lambda_p)
+        # Every load has the same starts, so its answer does not depend on its company.
+        shape = self.starts, 1, max(sharing.parameters, 2)
+        theta = np.random.default_rng(self.seed).uniform(0.1, 0.9, shape).repeat(loads, 1)
+        starts = Starts(theta, np.full(theta.shape[:2], -1), np.ones(theta.shape[:2], bool))
+        hopping = 0 if problem.model.optimum else self.hops
+        total, done = (self.starts + hopping) * loads * self.steps, 0
+        before, best = None, np.zeros(loads)
+        for number in itertools.count(1):
+            wave = Wave(self, problem, starts, size)
+            so_far = functools.partial(self._so_far, problem, wave, before)
+            for _ in wave.advance():
+                waiting = hopping * loads * self.steps * (before is None)
+                done, best = (
+                    max(done, total - waiting - wave.left.sum()),
+                    np.maximum(best, wave.mu_s),
                 )
-                np.fmax.at(history[step:stop].T, load[k], np.asarray(scores)[:, : stop - step])
-                batches[k], left[k] = climbs, ~np.asarray(climbs.converged) * (self.steps - stop)
-                slowest = max(slowest, time.monotonic() - began)
-
-                so_far = functools.partial(self._solution, problem, [*batches], history, True)
-                whole = total * self.steps
-                problem.report(whole - int(left.sum()), whole, history[:stop].max(0), so_far)
+                problem.report(int(done), total, best, so_far)
                 if time.monotonic() > deadline:
-                    return batches, history
-            step, block = stop, int(np.clip(block * _CALL_SECONDS / slowest, 1, ascent.BLOCK))
-        return batches, history
+                    summit = wave.summit(before)
+                    return summit._replace(converged=summit.converged & (not hopping))
+            summit = wave.summit(before)
+            gained = summit.converged if before is None else summit.score > before.score
+            wanted = gained & (summit.score > 0)
+            if not hopping or not wanted.any() or number == _MOST_WAVES:
+                break
+            starts, before = hops.starts(problem, sharing, summit, wanted, hopping), summit
+        return summit
 
-    def _solution(
-        self, problem: Problem, batches: list, history: np.ndarray, so_far: bool = False
-    ) -> Solution:
-        net, model, loads = problem.net, problem.model, len(problem.lambda_p)
+    def _so_far(self, problem: Problem, wave: Wave, before: Summit | None) -> Solution:
+        summit = wave.summit(before)
+        policy = self._settled(problem, ascent.softened(summit.theta))
+        point = problem.point_so_far(policy, summit.score)
+        return Solution(policy, point, summit.converged, summit.steps, self._history(summit))
 
-        def by_load(*parts: Any) -> np.ndarray:
-            whole = np.concatenate(parts)[: loads * self.starts]
-            return whole.reshape(self.starts, loads, *whole.shape[1:]).swapaxes(0, 1)
-
-        ends = jax.tree.map(by_load, *(climbs._replace(optimizer=None) for climbs in batches))
-        level = ends.best_score.max(1, keepdims=True) - 10 * self.tolerance
-        converged = (ends.converged & (ends.last_score >= level)).any(1)
-        converged &= (ends.converged | (ends.steps == self.steps)).all(1)  # none was cut short
-        best = ends.best[np.arange(loads), ends.best_score.argmax(1)]
-        history = np.maximum.accumulate(history[: ends.steps.max()])
-
-        # The climb saw the softened policy. The one with exact 0s and 1s wins unless it is worse.
-        both = families.sharing(net, self.family).policy(np.stack([best, ascent.softened(best)]))
-        with placement.on_cpu():
-            both = in_float64(compiled(type(model).settle), model, net, both, problem.lambda_p)
-        if so_far:
-            policy = jax.tree.map(lambda x: x[1], both)
-            point = problem.point_so_far(policy, ends.best_score.max(1))
-            return Solution(policy, point, converged, int(ends.steps.sum()), history)
-        points = model.evaluate(net, both, problem.lambda_p)
+    def _solution(self, problem: Problem, summit: Summit) -> Solution:
+        """The climb saw the softened policy. That with exact 0s and 1s wins unless it is worse."""
+        both = self._settled(problem, np.stack([summit.theta, ascent.softened(summit.theta)]))
+        points, loads = (
+            problem.model.evaluate(problem.net, both, problem.lambda_p),
+            len(summit.score),
+        )
         hard, soft = np.where(points.stable, points.mu_s, -1.0)
         winner = (soft > hard + self.tolerance).astype(int), np.arange(loads)
         policy, point = jax.tree.map(lambda x: x[winner], (both, points))
-        return Solution(policy, point, converged, int(ends.steps.sum()) + 2 * loads, history)
+        evaluated = summit.steps + 2 * loads
+        return Solution(policy, point, summit.converged, evaluated, self._history(summit))
+
+    def _settled(self, problem: Problem, theta: np.ndarray) -> Policy:
+        net, model = problem.net, problem.model
+        policy = families.sharing(net, self.family).policy(theta)
+        with placement.on_cpu():
+            return in_float64(compiled(type(model).settle), model, net, policy, problem.lambda_p)
+
+    def _history(self, summit: Summit) -> np.ndarray:
+        """With any steps past the most for one start counted in its last."""
+        return np.concatenate([summit.history[:-1][: self.steps - 1], summit.history[-1:]])

@@ -40,6 +40,9 @@ def sign_descent(first: float = 0.1, grow: float = 1.3, shrink: float = 0.4) -> 
     return optax.GradientTransformation(init, update)
 
 
+SIGN_DESCENT = sign_descent()
+
+
 class Settings(NamedTuple):
     family: str
     optimizer: Any
@@ -49,6 +52,7 @@ class Climb(NamedTuple):
     """One start at one load. A score is the merit, or below -1 while a constraint is broken."""
 
     theta: Array
+    held: Array  # the parameter that stays as it is, or -1
     optimizer: Any
     best: Array
     best_score: Array
@@ -65,14 +69,14 @@ def softened(theta: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def begin(settings: Settings, thetas: Array, idle: Array) -> Climb:
-    def one(theta: Array, idle: Array) -> Climb:
+def begin(settings: Settings, thetas: Array, held: Array, idle: Array) -> Climb:
+    def one(theta: Array, held: Array, idle: Array) -> Climb:
         none, no = jnp.float64(-1e30), jnp.array(False)
         state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), settings.optimizer.init(theta))
         plane = Plane(none, 0 * theta)
-        return Climb(theta, state, theta, none, theta, none, plane, no, jnp.int32(0), idle)
+        return Climb(theta, held, state, theta, none, theta, none, plane, no, jnp.int32(0), idle)
 
-    return jax.vmap(one)(thetas, idle)
+    return jax.vmap(one)(thetas, held, idle)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -115,6 +119,7 @@ def _step(
     theta = climb.theta
 
     def merit(theta: Array) -> tuple[Array, Array | None]:
+        theta = jnp.where(jnp.arange(len(theta)) == climb.held, climb.theta, theta)
         policy: Policy = families.sharing(net, settings.family).policy(softened(theta))
         return model.merit(net, policy, lambda_p, active)
 
@@ -145,6 +150,7 @@ def _step(
     )
     new = Climb(
         jnp.clip(theta + jnp.nan_to_num(update), 0, 1),
+        climb.held,
         state,
         best,
         best_score,

@@ -60,7 +60,7 @@ def test_coupled_beats_the_full_grid():
     assert (best.mu_s >= [0.34528, 0.24603, 0]).all()
     assert best.stable.tolist() == [True, True, False]
     assert (best.mu_s >= ccrn.optimize(net, loads, ccrn.Grid(2), "coupled").mu_s - 1e-12).all()
-    assert np.isnan(best.gap).all()
+    assert ((best.gap >= 0) & (best.gap < 1e-3)).all()
 
 
 def test_a_bound_on_delay():
