@@ -11,6 +11,7 @@ import card
 import ccrn_jax as ccrn
 from ccrn_jax.analysis import models
 from ccrn_jax.model import slot
+from ccrn_jax.model.network import lean
 from ccrn_jax.model.policy import unchecked
 from ccrn_jax.search.grid import span_search
 from ccrn_jax.search.grid.numbering import Numbering
@@ -64,7 +65,7 @@ def grid_step(size: int) -> card.Cost:
     search = span_search.SpanSearch(net, model, numbering, loads, None)
     screen = model.screen.plan(net, loads, np.zeros(1))
     step = functools.partial(span_search.step, mesh, numbering, search.sizes(BATCHES[size], True))
-    arguments = net, model, loads, *numbering.split(0), BATCHES[size], screen
+    arguments = lean(net), model, loads, *numbering.split(0), BATCHES[size], screen
     return card.cost(step, arguments, {"each_chunk": 1, "each_survivors": 0})
 
 

@@ -5,17 +5,21 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ccrn_jax import checks
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.network import Network, is_finite, lean
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_kernels import dispatch, placement
+from ccrn_kernels import backend, dispatch, placement
+from ccrn_kernels.dispatch import jvp_along
 from ccrn_kernels.precision import traced
 
 T = TypeVar("T")
 
 MAX_VALUES = 1 << 27  # in one result array: 1 GiB
+_RESHAPING = "p_fa", "p_md", "listen_cost"  # these add moves to the slot
 
 
 def batch_shape(policy: Policy, name: str, values: Any, each: int = 1) -> tuple[int, ...]:
@@ -43,13 +47,15 @@ def run(
     values: Any,
     footprint: Callable[[Network], int],
     work: int = 0,
+    native: bool = True,
 ) -> T:
     """`analysis(net, policy, values, active)`.
 
     An entry holds `footprint` values and takes `work` multiply-adds. With none it stays off a GPU.
+    Unless `native`, the C++ kernel will not serve it.
     """
     if traced(net, policy, values):
-        return dispatch.compiled(analysis)(net, policy, values, np.True_)
+        return _traced(dispatch.compiled(analysis), lean(net), policy, values)
     shape = np.broadcast_shapes(policy.a.shape[:-2], policy.b.shape[:-2], values.shape)
     a, b, x = _rows(policy.a, shape, 2), _rows(policy.b, shape, 2), _rows(values, shape, 0)
 
@@ -58,8 +64,34 @@ def run(
         return [unchecked(*full), x(run)]
 
     with placement.suiting(math.prod(shape), work):
-        flat = dispatch.in_chunks(analysis, net, rows, math.prod(shape), footprint(net))
+        flat = dispatch.in_chunks(
+            analysis, lean(net), rows, math.prod(shape), footprint(net), native
+        )
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], flat)
+
+
+def _traced(analysis: Callable[..., T], net: Network, policy: Policy, values: Any) -> T:
+    """Where traced sensing turns out to be 0, this still takes the paper's far quicker slot."""
+    names = [name for name in _RESHAPING if traced(getattr(net, name))]
+
+    def general(*arguments: Any) -> T:
+        return analysis(*arguments, np.True_)
+
+    if not (names and is_finite(net) and backend.reads_numpy()):
+        return general(net, policy, values)
+
+    def either(net: Network, *rest: Any) -> T:
+        zero = jnp.all(jnp.array([getattr(net, name) for name in names]) == 0)
+        return lax.cond(zero, lambda: general(lean(net, names), *rest), lambda: general(net, *rest))
+
+    def derivative(primals: tuple, tangents: tuple) -> tuple:
+        """Only the general slot has one along the sensing."""
+        sensing = any(isinstance(getattr(tangents[0], name), jax.Array) for name in names)
+        return jvp_along(general if sensing else either, primals, tangents)
+
+    chosen = jax.custom_jvp(either)
+    chosen.defjvp(derivative, symbolic_zeros=True)
+    return chosen(net, policy, values)
 
 
 def _rows(array: np.ndarray, shape: tuple[int, ...], rank: int) -> Callable[[slice], np.ndarray]:

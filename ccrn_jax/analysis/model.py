@@ -28,13 +28,16 @@ class Model(abc.ABC):
 
     # What only some models have. Those that do show their form.
     optimum: ClassVar[Any] = None  # the best of all policies at some loads
+    optimum_work: ClassVar[Any] = None
     screen: ClassVar[Any] = None  # bounds that rule out policies of a grid
     queues: ClassVar[Any] = None  # their lengths and distribution under a policy
     linear: ClassVar[bool] = False  # at each ρ, its balance is that of one slot
     has_delay: ClassVar[bool] = False  # and then a field `max_delay`
 
     def evaluate(self, net: Network, policy: Policy, lambda_p: Any) -> OperatingPoint:
-        point = batches.run(self.analysis, net, policy, lambda_p, self.footprint, self.work(net))
+        point = batches.run(
+            self.analysis, net, policy, lambda_p, self.footprint, self.work(net), self.native(net)
+        )
         if not traced(point) and math.isnan(np.sum(point.mu_s)):
             raise ArithmeticError(f"the operating point of a policy on {net} could not be resolved")
         return self.constrain(point)
@@ -53,6 +56,14 @@ class Model(abc.ABC):
     def quick_ceiling(self, net: Network, loads: int) -> bool:
         """Whether that takes little time beside a search."""
         return True
+
+    def native(self, net: Network) -> bool:
+        """Whether the C++ kernel, if it is in use, solves this network."""
+        return True
+
+    def suited(self, net: Network) -> "Model":
+        """The model of the same name that has the abilities which hold on this network."""
+        return self
 
     def check(self, net: Network) -> None:  # noqa: B027
         """Refuses a network that it cannot serve."""

@@ -24,7 +24,7 @@ def those_with(ability: str) -> str:
 def choose(net: Network, name: str, max_delay: float | None = None) -> Model:
     """The model of this name, if it can serve the network."""
     checks.instance("net", net, Network)
-    (model := named(name)).check(net)
+    (model := named(name).suited(net)).check(net)
     if max_delay is None:
         return model
     if not model.has_delay:

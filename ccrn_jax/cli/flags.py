@@ -40,7 +40,8 @@ def _parameter(field: dataclasses.Field) -> tuple:
     if name in SIZES:
         option = _network("SIZE", f"{meaning}: 0, 1, ... or inf.", flag(name), f"--{name}")
         return name, Annotated[str, option]
-    return name, Annotated[Text, _network("P", f"{meaning} ({field.default}).", flag(name))], None
+    default = "as --f-sd" if field.default is None else f"{field.default:g}"
+    return name, Annotated[Text, _network("P", f"{meaning} ({default}).", flag(name))], None
 
 
 Networks: Any = dataclasses.make_dataclass(

@@ -38,7 +38,7 @@ class Case:
         settings = dict(self.settings)
         method = dict(settings.pop("method", {}))
         settings |= {"method": method.pop("name", None)} | method
-        return vars(self.network) | _present(settings)
+        return _present(vars(self.network) | settings)
 
     def by_state(self) -> dict[str, np.ndarray]:
         """a, b and any distribution, as (loads, M + 1, N + 1)."""

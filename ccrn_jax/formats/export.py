@@ -40,7 +40,8 @@ def write(path: Path, kind: str, cases: Sequence[Case]) -> None:
 
 def document(kind: str, cases: Sequence[Case]) -> str:
     """Strict JSON: one case at the top level, or several as `curves`, under what was asked."""
-    records = [_record(case) for case in cases]
+    parameters = {name for case in cases for name in described(case.network)}
+    records = [_record(case, parameters) for case in cases]
     body = records[0]
     if len(records) > 1 or kind in ("region", "compare"):
         asked = ("network", *cases[0].settings)
@@ -49,8 +50,13 @@ def document(kind: str, cases: Sequence[Case]) -> str:
     return json.dumps(files.header(kind) | body, allow_nan=False)
 
 
-def _record(case: Case) -> dict[str, Any]:
-    fields = {"network": described(case.network)} | case.settings | case.columns | case.summary
+def _record(case: Case, parameters: set[str]) -> dict[str, Any]:
+    fields = (
+        {"network": described(case.network, parameters)}
+        | case.settings
+        | case.columns
+        | case.summary
+    )
     fields["policy"] = vars(case.policy)
     for name in ("history", "distribution"):
         if (array := getattr(case, name)) is not None:
@@ -108,7 +114,7 @@ def _added_columns(cases: Sequence[Case]) -> dict[str, int]:
     names = ["solved", "ruled_out"]
     if not any(case.labels.get("method") == "grid" for case in cases):
         names.append("time_limit")
-    names += ["hops", "bound"]
+    names += ["hops", "bound", "p_fa", "p_md", "listen_cost", "f_rd"]
     return {name: place for place, name in enumerate(names)}
 
 

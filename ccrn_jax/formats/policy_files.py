@@ -16,7 +16,7 @@ from ccrn_jax.formats import policy_tables, spreadsheets
 from ccrn_jax.formats.policy_tables import LABELS, Candidate
 from ccrn_jax.formats.spreadsheets import Unreadable
 from ccrn_jax.model.network import Network
-from ccrn_jax.model.parameters import PROBABILITIES
+from ccrn_jax.model.parameters import BEYOND_THE_PAPER, PROBABILITIES
 from ccrn_jax.model.policy import Policy, check_values, fitted, written_out
 from ccrn_kernels.precision import numbers
 
@@ -71,9 +71,11 @@ def _candidates(path: Path, net: Network) -> list[Candidate]:
 
 
 def _for_network(found: list[Candidate], net: Network, path: object) -> list[Candidate]:
+    ours = _parameters(vars(net))
+    found = [(_parameters(labels), policy) for labels, policy in found]
+
     def matching(found: list[Candidate], names: tuple[str, ...]) -> list[Candidate]:
-        ours = {name: getattr(net, name) for name in names}
-        return [each for each in found if all(each[0].get(k, v) == v for k, v in ours.items())]
+        return [each for each in found if all(each[0].get(k, ours[k]) == ours[k] for k in names)]
 
     if not (sized := matching(found, ("M", "N"))):
         theirs = ", ".join(f"{name} = {found[0][0].get(name, math.nan):g}" for name in "MN")
@@ -81,8 +83,16 @@ def _for_network(found: list[Candidate], net: Network, path: object) -> list[Can
     if not (same := matching(sized, PROBABILITIES)):
         name = next(name for name in PROBABILITIES if not matching(sized[:1], (name,)))
         theirs = f"{name} = {sized[0][0][name]:g}"
-        warnings.warn(f"{path} was saved for {theirs}, not {getattr(net, name):g}", stacklevel=3)
+        warnings.warn(f"{path} was saved for {theirs}, not {ours[name]:g}", stacklevel=3)
     return same or sized
+
+
+def _parameters(labels: dict[str, Any]) -> dict[str, Any]:
+    """Where a file has the paper's parameters and not the others, those had their defaults."""
+    if "f_sd" not in labels:
+        return labels
+    given = {name: x for name, x in labels.items() if x is not None and not math.isnan(x)}
+    return dict.fromkeys(BEYOND_THE_PAPER, 0.0) | {"f_rd": labels["f_sd"]} | given
 
 
 def _for_load(found: list[Candidate], load: float) -> Policy:
@@ -134,7 +144,11 @@ def _keys_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _saved(record: dict[str, Any], net: Network) -> list[Candidate]:
     given = record.get("network", record)
-    labels = {name: float(given[name.lower()]) for name in LABELS[:-1] if name.lower() in given}
+    labels = {
+        name: float(given[name.lower()])
+        for name in LABELS[:-1]
+        if given.get(name.lower()) is not None
+    }
     policy = record.get("policy", record)
     a, b, loads = policy["a"], policy["b"], record.get("lambda_p")
     if "policy" in record and isinstance(loads, list) and isinstance(a[0][0], list):
@@ -163,13 +177,14 @@ def _from_matlab(content: bytes, net: Network) -> list[Candidate]:
         raise Unreadable(f"is damaged, or was not saved with -v7: {error}") from None
     if "a" not in saved or "b" not in saved:
         raise Unreadable("needs the variables a and b")
-    if not {"format", "kind", *LABELS} <= set(saved):
+    names = [name for name in LABELS if name in saved or name not in BEYOND_THE_PAPER]
+    if not {"format", "kind", *names} <= set(saved):
         return [({}, functools.partial(_policy, net, saved["a"], saved["b"]))]
     _check_format(saved["format"].item())
     a, b = (saved[name].flat if saved[name].dtype == object else [saved[name]] for name in "ab")
-    rows = zip(*(saved[name].flat for name in LABELS), strict=False)
+    rows = zip(*(saved[name].flat for name in names), strict=False)
     return [
-        (dict(zip(LABELS, row, strict=True)), functools.partial(_policy, net, *arrays))
+        (dict(zip(names, row, strict=True)), functools.partial(_policy, net, *arrays))
         for row, *arrays in zip(rows, a, b, strict=False)
     ]
 

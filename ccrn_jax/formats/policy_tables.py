@@ -10,7 +10,7 @@ import numpy as np
 from ccrn_jax.formats import spreadsheets
 from ccrn_jax.formats.spreadsheets import Unreadable
 from ccrn_jax.model.network import MAX_STATES, Network
-from ccrn_jax.model.parameters import FIELDS
+from ccrn_jax.model.parameters import BEYOND_THE_PAPER, FIELDS
 from ccrn_jax.model.policy import Policy, free_entries
 
 # What a saved result says of each policy, and a function that gives the policy.
@@ -22,7 +22,8 @@ _CASES = ("model", "max_delay")  # these too tell a saved result's policies apar
 
 def candidates(text: str, net: Network) -> list[Candidate]:
     header, rows = spreadsheets.table(text, _COLUMNS)
-    labels = LABELS if {label.lower() for label in LABELS} <= set(header) else ()
+    labels = tuple(name for name in LABELS if name in header or name not in BEYOND_THE_PAPER)
+    labels = labels if {label.lower() for label in labels} <= set(header) else ()
     keys = [
         header.index(name.lower())
         for name in (*labels, *_CASES)

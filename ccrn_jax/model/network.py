@@ -1,11 +1,20 @@
-"""The network: two queue sizes and four probabilities."""
+"""The network: two queue sizes and the probabilities of a slot."""
 
+import copy
 import dataclasses
 import math
+from collections.abc import Collection
+from typing import Any
 
 from ccrn_jax import checks
 from ccrn_jax.model import pytree
-from ccrn_jax.model.parameters import PROBABILITIES, SIZES, Parameters
+from ccrn_jax.model.parameters import (
+    BEYOND_THE_PAPER,
+    FIELDS,
+    PROBABILITIES,
+    SIZES,
+    Parameters,
+)
 from ccrn_kernels.precision import traced
 
 MAX_STATES = 1_000_000
@@ -23,6 +32,13 @@ class Network(Parameters):
         f_ps: the probability that the secondary user overhears it.
         f_sd: the probability that a secondary transmission reaches the destination.
         delta: the probability that a quantum of energy arrives in a slot.
+        f_rd: the probability that a relayed packet reaches the destination. None follows `f_sd`.
+        p_fa: the probability of a false alarm: an idle slot is taken for busy, and left unused.
+        p_md: the probability of a missed detection: a busy slot is taken for idle, so that any
+            secondary transmission collides with the primary one.
+        listen_cost: the probability that listening to a primary packet takes a quantum.
+
+    The last four need finite M and N, unless they are as in the paper.
     """
 
     def __post_init__(self) -> None:
@@ -33,17 +49,25 @@ class Network(Parameters):
             else:
                 vars(self)[name] = checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
         for name in PROBABILITIES:
-            if traced(value := getattr(self, name)):
+            if traced(value := getattr(self, name)) or (name == "f_rd" and value is None):
                 continue
             if not (checks.is_real(value) and 0 <= value <= 1):
                 raise checks.BadValue(name, f"must be a number from 0 to 1; got {value!r}")
             vars(self)[name] = float(value)
+        for name in () if is_finite(self) else beyond_the_paper(self):
+            if name == "f_rd" or not traced(getattr(self, name)):
+                problem = f"needs finite M and N; got M = {self.M}, N = {self.N}"
+                raise checks.BadValue(name, problem)
         if states(self) > MAX_STATES or states(self) * band_width(self) > MAX_BAND:
             raise checks.BadValue(
                 "M",
                 f"= {self.M} with N = {self.N} is too large: the limits are {MAX_STATES:,} states "
                 f"and {MAX_BAND:,} for states × (min(M, N) + 2), as at M = N = 400. Try inf.",
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.1.0 has only the paper's parameters."""
+        vars(self).update({name: field.default for name, field in FIELDS.items()} | state)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,9 +79,43 @@ class Network(Parameters):
 pytree.register(Network, static=SIZES)
 
 
-def described(net: Network) -> dict[str, float | str]:
-    """The network as JSON holds it."""
-    return {name: "inf" if value == math.inf else value for name, value in vars(net).items()}
+def is_default(name: str, value: Any) -> bool:
+    """Whether this is beyond the paper, and at its default. One that is being traced is not."""
+    if name not in BEYOND_THE_PAPER or value is None:
+        return name in BEYOND_THE_PAPER
+    return not traced(value) and bool(value == FIELDS[name].default)
+
+
+def described(net: Network, also: Collection[str] = ()) -> dict[str, Any]:
+    """The network as JSON holds it: the paper's parameters, and others only if they are set."""
+    kept = {name: x for name, x in vars(net).items() if name in also or not is_default(name, x)}
+    return {name: "inf" if value == math.inf else value for name, value in kept.items()}
+
+
+def beyond_the_paper(net: Network) -> list[str]:
+    """The parameters that are not known to leave the slot as the paper has it."""
+    names = [name for name in BEYOND_THE_PAPER if not is_default(name, getattr(net, name))]
+    follows = isinstance(net.f_rd, float) and isinstance(net.f_sd, float) and net.f_rd == net.f_sd
+    return [name for name in names if not (name == "f_rd" and follows)]
+
+
+def lean(net: Network, absent: Collection[str] = ()) -> Network:
+    """With None for each default, so that a compiled program knows to leave its part out.
+
+    It is for `slot` and the simulator alone. `absent` names others to treat in that way.
+    """
+    copied = copy.copy(net)
+    vars(copied).update({k: None for k, x in vars(net).items() if k in absent or is_default(k, x)})
+    return copied
+
+
+def relay_link(net: Network) -> float:
+    return net.f_sd if net.f_rd is None else net.f_rd
+
+
+def drains_while_busy(net: Network) -> bool:
+    """Whether a busy slot may take a quantum from the battery."""
+    return bool({"p_md", "listen_cost"} & {*beyond_the_paper(net)}) and is_finite(net)
 
 
 def states(net: Network) -> int:

@@ -1,86 +1,133 @@
-"""One slot of the battery and the relay: the paper's equations 5 to 10 and its boundary rules.
+"""One slot of the battery and the relay: the paper's equations 5 to 10, and what goes beyond them.
 
-When the primary user is busy the queues can only grow, and `a` steers the move. When it is idle
-they can only shrink, and `b` does. An unbounded queue is no part of the state: its axis has length
-1, and it never refuses or runs out.
+`a` steers a busy slot and `b` an idle one. In the paper's slot the queues can only grow in the
+first and only shrink in the second. An unbounded queue is no part of the state: its axis has
+length 1, and it never refuses or runs out.
 """
 
+import collections
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from ccrn_jax.model import network
 from ccrn_jax.model.network import Network, overheard, states
 from ccrn_jax.model.policy import Policy
 from ccrn_kernels.dispatch import remembered, xp
 from ccrn_kernels.queue_chain import QueueChain
-from ccrn_kernels.two_mode_chain import Pair, TwoModeChain, capped_weights
+from ccrn_kernels.two_mode_chain import Moves, Pair, TwoModeChain, capped_weights
+
+# Chances by the change in (battery, relay). Each broadcasts to (choice taken or declined, S).
+Changes = dict[tuple[int, int], Any]
 
 
 class _Outcomes(NamedTuple):
-    """Each is (choice taken or declined, S). Moves have the four `_steps` on an axis between."""
-
-    served: Array  # a busy slot takes the packet off the primary queue
-    kept: Array  # or leaves it there
-    idle: Array
-    admitted: Array  # the probability that a busy slot admits a packet
-    delivered: Array  # and that an idle one delivers one of the secondary user's own
+    served: Changes  # a busy slot takes the packet off the primary queue
+    kept: Changes  # or leaves it there
+    idle: Changes
+    extra: Array  # the probability that it is served, less `least_service`
+    delivered: Array  # that an idle slot delivers one of the secondary user's own
 
 
 def _outcomes(net: Network) -> _Outcomes:
     i, j = queue_lengths(net)
-    stored = net.delta * ((i < net.M) & (net.M < math.inf))
-    powered = (i > 0) | (net.M == math.inf)
-    fresh, stale = (1.0, 0.0) if net.M == math.inf else (net.delta, 1 - net.delta)
+    p_fa, p_md, listen_cost = (sensing(net, name) for name in ("p_fa", "p_md", "listen_cost"))
     taken = np.array([[1.0], [0.0]])
-    listening, relaying = taken * (j < net.N), (1 - taken) * ((j > 0) | (net.N == math.inf))
+    listens, relays = taken * (j < net.N), (1 - taken) * ((j > 0) | (net.N == math.inf))
 
-    def moves(battery_stays: Any, battery_moves: Any, relay_stays: Any, relay_moves: Any) -> Array:
-        if net.N == math.inf:
-            relay_stays, relay_moves = relay_stays + relay_moves, 0 * relay_moves
-        batteries, relays = (battery_stays, battery_moves), (relay_stays, relay_moves)
-        return xp.stack([x * y + 0 * listening for x in batteries for y in relays], 1)
+    # What the battery does if nothing is spent, if a quantum is, and if there is none to spend.
+    stored = net.delta * (i < net.M) * (net.M < math.inf)
+    fresh, stale = (1.0, 0.0) if net.M == math.inf else (net.delta, 1 - net.delta)
+    keeping: dict[int, Any] = {0: 1 - stored, 1: stored}
+    spending: dict[int, Any] = {0: fresh, -1: stale * (i > 0)}
+    empty = {0: stale * (i == 0)}
 
-    admitted, relayed = overheard(net) * listening, net.f_sd * relaying
-    missed = (1 - net.f_pd) * (1 - net.f_ps * listening)
-    silent = np.eye(4, 1) * stale * ~powered
-    return _Outcomes(
-        served=moves(1 - stored, stored, net.f_pd, admitted),
-        kept=moves(1 - stored, stored, missed, 0.0),
-        idle=moves(fresh, stale * powered, 1 - relayed, relayed) + silent,
-        admitted=admitted,
-        delivered=net.f_sd * (fresh + stale * powered) * (1 - relaying),
-    )
+    changes: list[Changes] = [collections.defaultdict(float) for _ in range(3)]
+    served, kept, idle = changes
+
+    def happens(to: Changes, chance: Any, battery: dict[int, Any], relay: int = 0) -> None:
+        for step, share in battery.items():
+            to[step, relay * (net.N < math.inf)] += chance * share
+
+    def primary_sends(chance: Any, battery: dict[int, Any], heard: Any) -> Any:
+        happens(served, chance * net.f_pd, battery)
+        happens(served, admitted := chance * overheard(net) * heard, battery, 1)
+        happens(kept, chance * (1 - net.f_pd) * (1 - net.f_ps * heard), battery)
+        return admitted * sum(battery.values())
+
+    costly = (1 - p_md) * listen_cost * listens
+    extra = primary_sends((1 - p_md) * (1 - listen_cost * listens), keeping, listens)
+    if network.drains_while_busy(net):
+        extra += primary_sends(costly, spending, listens)
+        primary_sends(costly + p_md, empty, 0.0)
+        happens(kept, p_md, spending)  # a collision
+        extra += p_md * net.f_pd * empty[0]
+
+    relayed = network.relay_link(net) * relays
+    happens(idle, (1 - p_fa) * (1 - relayed), spending)
+    happens(idle, (1 - p_fa) * relayed, spending, -1)
+    happens(idle, 1 - p_fa, empty)
+    if "p_fa" in network.beyond_the_paper(net) and network.is_finite(net):
+        happens(idle, p_fa, keeping)
+    delivered = (1 - p_fa) * net.f_sd * (spending[0] + spending[-1]) * (1 - relays)
+    return _Outcomes(served, kept, idle, extra, delivered)
 
 
-def _steps(net: Network) -> tuple[int, ...]:
-    """Neither queue moves, the relay alone, the battery alone, and both."""
-    relay, battery = strides(net)
-    return 0, relay, battery, relay + battery
+def sensing(net: Network, name: str) -> Any:
+    """With an unbounded queue it must be 0. A traced value that is not gives NaN."""
+    value = getattr(net, name)
+    if value is None or network.is_default(name, value):
+        return 0.0
+    return value if network.is_finite(net) else xp.where(value == 0, 0.0, math.nan)
+
+
+def least_service(net: Network) -> Any:
+    """The probability that a busy slot serves its packet, if the secondary user does its worst."""
+    return net.f_pd * (1 - sensing(net, "p_md"))
+
+
+def _moves(changes: Changes, strides: tuple[int, int], order: np.ndarray) -> Moves:
+    """Along states with these strides, in this order. Shorter steps come first."""
+    steps = {change: change[1] * strides[0] + change[0] * strides[1] for change in changes}
+    listed = sorted(steps, key=lambda change: (any(change), abs(steps[change])))
+    chances = [xp.broadcast_to(changes[change], (2, len(order)))[:, order] for change in listed]
+    return xp.stack(chances, 1), tuple(steps[change] for change in listed)
 
 
 @remembered
 def chain(net: Network) -> TwoModeChain:
-    """The six moves of each state under each choice. The rewards are `admitted` and `delivered`."""
+    """The moves of each state under each choice. The rewards are `extra` and `delivered`."""
     served, kept, idle, *rewards = _outcomes(net)
-    busy, row = served + kept, max(strides(net))
-    return TwoModeChain.of(busy[:, 1:], idle[:, 1:], _steps(net)[1:], row, xp.stack(rewards, 1))
+    busy = {change: served[change] + kept[change] for change in served | kept}
+    first, second = (_moves(each, strides(net), np.arange(states(net))) for each in (busy, idle))
+    row = 1 if network.drains_while_busy(net) else max(strides(net))
+    return TwoModeChain.of(first, second, row, xp.stack(rewards, 1))
 
 
 @remembered
 def queue(net: Network) -> QueueChain:
-    """The primary queue, with these states as its phases. Each costs the packets in its relay."""
-    served, kept, idle, admitted, delivered = _outcomes(net)
-    steps = _steps(net)
-    return QueueChain.of(
-        (served, steps),
-        (kept[:, ::2], steps[::2]),
-        (idle, tuple(-step for step in steps)),
-        max(strides(net)),
-        xp.stack([net.f_pd + admitted, delivered], 1),
-        queue_lengths(net)[1].astype(float),
-    )
+    """The primary queue, with the states of `phases`. Each costs the packets in its relay."""
+    served, kept, idle, extra, delivered = _outcomes(net)
+    order, relay = phases(net), queue_lengths(net)[1]
+    steps = (net.shape[0], 1) if network.drains_while_busy(net) else strides(net)
+    if network.drains_while_busy(net):
+        # If nothing is overheard, listening can still steady the queue, by draining the battery. A
+        # relay with packets is then never reached and might not be stable, so it serves at once.
+        lost = (overheard(net) == 0) & (relay > 0)
+        lost &= sensing(net, "p_md") * sensing(net, "listen_cost") > 0
+        served = {change: xp.where(lost, float(not any(change)), x) for change, x in served.items()}
+        kept = {change: xp.where(lost, 0.0, x) for change, x in kept.items()}
+    rewards = xp.stack([least_service(net) + extra, delivered], 1)[..., order]
+    serving, keeping, idling = (_moves(each, steps, order) for each in (served, kept, idle))
+    return QueueChain.of(serving, keeping, idling, max(steps), rewards, relay[order].astype(float))
+
+
+def phases(net: Network) -> np.ndarray:
+    """The states in the queue's order. Where the battery can fall, the relay has to lead."""
+    numbers = np.arange(states(net))
+    return to_grid(net, numbers).T.ravel() if network.drains_while_busy(net) else numbers
 
 
 def weights(net: Network, rho: Any) -> Pair:

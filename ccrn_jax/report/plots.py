@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from ccrn_jax import checks, files
 from ccrn_jax.analysis import models
 from ccrn_jax.formats.cases import varying
+from ccrn_jax.model.network import is_default
 from ccrn_jax.model.parameters import FIELDS
 from ccrn_jax.model.policy import free_entries
 from ccrn_jax.search.api import LAST_LOAD, optimize
@@ -138,6 +139,7 @@ def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
 def shared_title(results: Sequence[Optimum]) -> str:
     asked = [_asked(result) for result in results]
     hidden = [*varying(asked), "method"] + ["model"] * (asked[0]["model"] == models.DEFAULT)
+    hidden += [name for name, value in asked[0].items() if is_default(name, value)]
     return _written({name: value for name, value in asked[0].items() if name not in hidden})
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccrn_jax.formats.cases import Case, tidy, varying
+from ccrn_jax.model.network import is_default
 from ccrn_jax.model.parameters import FIELDS
 from ccrn_jax.model.policy import free_entries
 
@@ -18,7 +19,11 @@ _WIDEST = 12  # relay lengths in a table of states
 def results(kind: str, cases: Sequence[Case]) -> str:
     """What all cases share, then the results, with a column for whatever tells the cases apart."""
     differing = varying([case.labels for case in cases])
-    shared = {name: value for name, value in cases[0].labels.items() if name not in differing}
+    shared = {
+        name: value
+        for name, value in cases[0].labels.items()
+        if name not in differing and not is_default(name, value)
+    }
     if "name" in differing or "model" in differing:  # the method and its settings go with these
         differing = [name for name in differing if name in ("name", "model", *_SWEPT)]
 

@@ -70,8 +70,8 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def _difference(name: str, saved: Any, ours: Any) -> str:
     if isinstance(ours, dict):
-        name = next(key for key in ours if saved[key] != ours[key])
-        return _difference(name, saved[name], ours[name])
+        name = next(key for key in ours | saved if saved.get(key) != ours.get(key))
+        return _difference(name, *(each.get(name, "its default") for each in (saved, ours)))
     if isinstance(ours, list):
         if len(saved) != len(ours):
             return f"it has {len(saved)} values of {name}, not {len(ours)}"

@@ -144,8 +144,9 @@ def _search(
 
 
 def _met(found: Solution) -> np.ndarray:
-    """The exact optimum is its own ceiling."""
-    return np.where(found.converged, found.point.mu_s, np.nan)
+    """The exact optimum brings its own ceiling, which it meets to rounding in the paper's slot."""
+    bound, mu_s = np.asarray(found.bound), found.point.mu_s
+    return np.where(bound > mu_s + 1e-12, bound, mu_s)
 
 
 def _parameters(function: Callable) -> Collection[str]:

@@ -25,7 +25,7 @@ class Exact(Method):
 
     def _solve(self, problem: Problem) -> Solution:
         net, loads = problem.net, problem.lambda_p
-        size = max(_WORK_A_CALL // problem.model.work(net), cores())
+        size = max(_WORK_A_CALL // problem.model.optimum_work(net), cores())
         parts = []
         for first in range(0, len(loads), size):
             with placement.on_cpu():

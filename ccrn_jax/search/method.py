@@ -64,7 +64,8 @@ class Problem:
 
     def point_so_far(self, policy: Policy, mu_s: np.ndarray) -> OperatingPoint:
         """From each policy's μs, which is negative if it failed. The rest is NaN unless quick."""
-        if backend.reads_numpy() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
+        native = backend.reads_numpy() and self.model.native(self.net)
+        if native and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
             return self.model.evaluate(self.net, policy, self.lambda_p)
         unknown = np.full(len(mu_s), np.nan)
         delay = unknown if self.model.has_delay else None
@@ -97,6 +98,8 @@ class Method(abc.ABC):
         return {"name": self._name, **vars(self)}
 
     def _require(self, model: Model, ability: str) -> None:
+        if getattr(models.named(model.name), ability) and not getattr(model, ability):
+            raise checks.BadValue("method", f"{self._name} serves only the paper's slot; use exact")
         if not getattr(model, ability):
             served = f"serves only the {models.those_with(ability)} model"
             raise checks.BadValue("method", f"{self._name} {served}; use gradient, branch or grid")

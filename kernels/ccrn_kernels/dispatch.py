@@ -53,6 +53,17 @@ def remembered(function: Function) -> Function:
     return functools.wraps(function)(call)  # type: ignore[return-value]
 
 
+def jvp_along(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """`jax.jvp` along just those leaves whose tangents are not symbolic zeros."""
+    leaves, tree = jax.tree.flatten(primals)
+    given = {k: dx for k, dx in enumerate(jax.tree.leaves(tangents)) if isinstance(dx, jax.Array)}
+
+    def of_varied(varied: dict[int, Any]) -> Any:
+        return function(*jax.tree.unflatten(tree, [varied.get(k, x) for k, x in enumerate(leaves)]))
+
+    return jax.jvp(of_varied, [{k: leaves[k] for k in given}], [given])
+
+
 def solve_footprint(states: int, width: int) -> int:
     """The values that a solve holds beside its choices. The C++ kernel builds no band."""
     if backend.reads_numpy():
@@ -61,19 +72,24 @@ def solve_footprint(states: int, width: int) -> int:
     return 16 * states + 3 * width**2 + factors
 
 
-def queue_footprint(phases: int) -> int:
+def queue_footprint(phases: int, rising: bool) -> int:
     """The same for a queue. The C++ kernel has one set of matrices for each thread."""
-    return 4 if backend.reads_numpy() else 24 * phases**2
+    return 4 if rising and backend.reads_numpy() else 24 * phases**2
 
 
 def in_chunks(
-    function: Callable, shared: Any, rows: Callable[[slice], list], count: int, footprint: int
+    function: Callable,
+    shared: Any,
+    rows: Callable[[slice], list],
+    count: int,
+    footprint: int,
+    native: bool = True,
 ) -> Any:
     """`function(shared, *rows(chunk), active)` on NumPy rows that each take `footprint` values."""
     cpu = placement.platform() == "cpu"
     size = max((_CPU_CHUNK_VALUES if cpu else _GPU_CHUNK_VALUES) // footprint, 1)
     solve = functools.partial(_plainly if function in _light else _compiled, function, shared)
-    if function in _light and backend.reads_numpy():
+    if function in _light and native and backend.reads_numpy():
         # The kernel has its own threads. A second one here overlaps NumPy's part with it.
         size, threads, call = max(2 * size, 8 * cores()), 2, functools.partial(solve, np.True_)
     else:

@@ -76,7 +76,7 @@ class Operation:
     def eliminated(self) -> Pattern:
         """The pattern of the chain that is solved. For a queue, that is of its idle phases."""
         if not self.queue:
-            return self.pattern
+            return self.pattern._replace(offsets=tuple(dict.fromkeys(self.pattern.offsets)))
         falls = self.pattern.reach[0] + (0 if self.rising else self.pattern.row - 1)
         return Pattern((*range(-min(falls, self.states), 0), *range(1, self.states)))
 

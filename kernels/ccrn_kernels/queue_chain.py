@@ -14,11 +14,8 @@ from jax import Array
 from ccrn_kernels import primitive
 from ccrn_kernels.band import canonical
 from ccrn_kernels.dispatch import xp
-from ccrn_kernels.operation import Offsets, Operation, Pattern, Shape
-from ccrn_kernels.two_mode_chain import Pair
-
-# The chances, (taken or declined, step, S), and the steps. The first step is 0.
-Moves = tuple[Array, Offsets]
+from ccrn_kernels.operation import Operation, Pattern, Shape
+from ccrn_kernels.two_mode_chain import Moves, Pair
 
 
 class Averages(NamedTuple):
@@ -58,7 +55,7 @@ class QueueChain:
     def of(
         cls, served: Moves, kept: Moves, idle: Moves, row: int, rewards: Array, costs: Array
     ) -> "QueueChain":
-        """`rewards` is the table's last two rows, (taken or declined, 2, S)."""
+        """The first step of each kind is 0. `rewards` is (taken or declined, 2, S)."""
         moves, steps = zip(*(canonical(*each) for each in (served, kept, idle)), strict=True)
         table = xp.concat([*moves, rewards], axis=1).transpose(2, 1, 0).copy()
         return cls(table, costs, Pattern(sum(steps, ()), row), len(steps[0] + steps[1]))

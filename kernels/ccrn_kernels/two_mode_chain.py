@@ -6,6 +6,7 @@ each row as it needs it, so the only arrays as large as the batch are the choice
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,10 +15,11 @@ from jax import Array
 
 from ccrn_kernels import primitive
 from ccrn_kernels.band import Offsets, canonical, distribution
-from ccrn_kernels.dispatch import in_jax, xp
+from ccrn_kernels.dispatch import in_jax, jvp_along, xp
 from ccrn_kernels.operation import Operation, Pattern
 
 Pair = tuple[Array, Array]
+Moves = tuple[Array, Offsets]  # the chances, (taken or declined, step, S), and the steps
 
 
 def capped_weights(x: Array, cap: Array | float) -> Pair:
@@ -51,7 +53,8 @@ class Root(NamedTuple):
 class TwoModeChain:
     """`table[s, k]` is move k of state s if the choice is (taken, declined); then two rewards.
 
-    The moves of a state add up to at most 1 in each mode, and so do the two weights.
+    The moves of a state add up to at most 1 in each mode, and so do the two weights. Both modes
+    may have the same step.
     """
 
     table: Array
@@ -59,15 +62,11 @@ class TwoModeChain:
     split: int = dataclasses.field(metadata={"static": True})  # moves of the first mode
 
     @classmethod
-    def of(cls, up: Array, down: Array, steps: Offsets, row: int, rewards: Array) -> "TwoModeChain":
-        """A chain that moves up by one of `steps` in the first mode, and down in the second.
-
-        `up` and `down` are (taken or declined, step, S); `rewards` is (taken or declined, mode, S).
-        """
-        up, rises = canonical(up, steps)
-        down, _ = canonical(down, tuple(-step for step in steps))
-        table = xp.concat([up, down, rewards], axis=1).transpose(2, 1, 0).copy()
-        return cls(table, Pattern(rises + tuple(-step for step in rises), row), len(rises))
+    def of(cls, first: Moves, second: Moves, row: int, rewards: Array) -> "TwoModeChain":
+        """`rewards` is (taken or declined, mode, S). A step of 0 is left out."""
+        moves, steps = zip(*(canonical(*_moving(*each)) for each in (first, second)), strict=True)
+        table = xp.concat([*moves, rewards], axis=1).transpose(2, 1, 0).copy()
+        return cls(table, Pattern(sum(steps, ()), row), len(steps[0]))
 
     @property
     def offsets(self) -> Offsets:
@@ -85,7 +84,8 @@ class TwoModeChain:
 
     def distribution(self, choices: Pair, weights: Pair, active: Array) -> Array:
         """The long-run distribution from state 0."""
-        return distribution(self.diagonals(choices, weights), self.pattern, active)
+        diagonals, offsets = canonical(self.diagonals(choices, weights), self.offsets)
+        return distribution(diagonals, self.pattern._replace(offsets=offsets), active)
 
     def averages(self, choices: Pair, weights: Pair, active: Array) -> Pair:
         """The two rewards averaged over that distribution, which is never formed.
@@ -120,6 +120,11 @@ class TwoModeChain:
         return choice * self.table[:, row, 0] + (1 - choice) * self.table[:, row, 1]
 
 
+def _moving(chances: Array, steps: Offsets) -> Moves:
+    kept = [k for k, step in enumerate(steps) if step]
+    return chances[:, kept], tuple(steps[k] for k in kept)
+
+
 def _root(chain: TwoModeChain, choices: Pair, equation: Equation, active: Array) -> Root:
     active = active & (equation.start <= equation.end)
     x, first, second, found = chain._run("smallest_root", 4, active, *choices, *equation)
@@ -136,15 +141,7 @@ def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
         first, second = chain.averages(choices, equation.weights(x), root.found)
         return x * (equation.base + first) - equation.target, first, second
 
-    leaves, tree = jax.tree.flatten(primals[:3])
-    given = {k: dx for k, dx in enumerate(jax.tree.leaves(tangents[:3])) if isinstance(dx, Array)}
-
-    def at_the_root(varied: dict[int, Array]) -> tuple:
-        return at(
-            root.x, *jax.tree.unflatten(tree, [varied.get(k, x) for k, x in enumerate(leaves)])
-        )
-
-    _, (push, *direct) = jax.jvp(at_the_root, [{k: leaves[k] for k in given}], [given])
+    _, (push, *direct) = jvp_along(functools.partial(at, root.x), primals[:3], tangents[:3])
     _, (slope, *rises) = jax.jvp(lambda x: at(x, *primals[:3]), [root.x], [jnp.ones_like(root.x)])
     # At a tangent root the derivative is infinite; the floor keeps its sign.
     shift = push * jnp.where(root.found, -1 / jnp.maximum(slope, 1e-15), 0.0)

@@ -28,7 +28,7 @@ ExactFactors<Real> Factorise(const OneChain& chain, Index anchor) {
   BandMatrix<Number> moves(band.states, band.width, band.width);
   for (Index s = 0; s < band.states; ++s) {
     for (Index k = 0; k < band.count; ++k)
-      moves[s][s + band.offsets[k]] = Move<Number>(chain, s, k);
+      moves[s][s + band.offsets[k]] += Move<Number>(chain, s, k);
   }
   return {std::move(moves), std::vector<Number>(band.states, Number(1)), anchor};
 }

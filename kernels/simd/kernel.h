@@ -29,7 +29,7 @@ struct Band {
   Index states;
   Index width;  // the largest |offset|, at least 1
   Index count;
-  const int64_t* offsets;  // distinct and non-zero, except in a queue
+  const int64_t* offsets;  // not zero, except in a queue, and distinct within a mode
   Index row;               // the length of a row, if the states form a lattice, and otherwise 1
 };
 
@@ -50,6 +50,7 @@ struct Problem {
   const double* table;
   const Order* order;  // for such chains, and null if there is none
   Index split;
+  uint64_t repeated;  // a bit for each move of the second mode whose offset the first has too
   Rows operands[kMostOperands];
   Result results[kMostResults];
 };

@@ -18,6 +18,7 @@ class TwoModeSource {
   CCRN_INLINE TwoModeSource(const Problem& problem, const Chains<V>& chains, const V* weights)
       : band_(problem.band),
         split_(problem.split),
+        repeated_(problem.repeated),
         table_(problem.table),
         order_(problem.order),
         choices_{{problem.operands[kChoices], chains}, {problem.operands[kChoices + 1], chains}},
@@ -49,7 +50,8 @@ class TwoModeSource {
       const V chosen = weights_[mode] * yes, declined = weights_[mode] * no;
       variances_ |= BitsOf(yes * no + 0.0);
       for (Index k = mode ? split : 0; k < (mode ? count : split); ++k) {
-        moves[step(k)] = chosen * table[2 * k] + declined * table[2 * k + 1];
+        const V move = chosen * table[2 * k] + declined * table[2 * k + 1];
+        moves[step(k)] = !Lattice && mode && repeated_ >> k & 1 ? moves[step(k)] + move : move;
       }
       const double* reward = table + 2 * (count + mode);
       rewards[mode] = yes * reward[0] + no * reward[1];
@@ -64,6 +66,7 @@ class TwoModeSource {
  private:
   const Band band_;
   const Index split_;
+  const uint64_t repeated_;
   const double* const table_;
   const Order* const order_;
   BackwardReader<V> choices_[2];

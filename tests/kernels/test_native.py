@@ -22,7 +22,9 @@ def problem(size, width, batch, lattice=False):
     up, down = rng.uniform(0.1, 1, (2, 2, len(steps), size))
     if lattice:  # no move wraps round a row
         up[:, ::2, width - 2 :: width - 1] = down[:, ::2, :: width - 1] = 0
-    chain = TwoModeChain.of(up / 6, down / 6, steps, 1, rng.random((2, 2, size)))
+    chain = TwoModeChain.of(
+        (up / 6, steps), (down / 6, tuple(-k for k in steps)), 1, rng.random((2, 2, size))
+    )
     return chain, tuple(rng.random((2, batch, size))), tuple(rng.uniform(0.2, 1, (2, batch)))
 
 

@@ -64,7 +64,7 @@ def rates(net, a, b, rho):
     return np.array([mu_p, mu_s])
 
 
-def operating_point(net, a, b, load, samples=200):
+def operating_point(net, a, b, load, samples=200, rates=rates):
     """ρ, μp and μs at the first crossing that a scan finds, or None."""
 
     def excess(rho):
@@ -88,21 +88,37 @@ def derivative(function, x):
 def slots(net, a, b):
     """From every outcome of a slot: the moves that serve, that keep and of an idle slot, and μs."""
     a, b = with_fixed_entries(net, a, b)
+    p_fa, p_md, cost = (getattr(net, name, 0) for name in ("p_fa", "p_md", "listen_cost"))
+    f_rd = net.f_sd if getattr(net, "f_rd", None) is None else net.f_rd
     served, kept, idle = moves = np.zeros((3, *a.shape, *a.shape), a.dtype)
     own = np.zeros_like(a)
     for (i, j), quantum in itertools.product(np.ndindex(a.shape), (0, 1)):
-        chance, full = net.delta if quantum else 1 - net.delta, min(i + quantum, net.M)
-        admit, relayed = (1 - net.f_pd) * net.f_ps * a[i, j], net.f_sd * (1 - b[i, j])
-        served[i, j, full, j] += chance * net.f_pd
-        served[i, j, full, min(j + 1, net.N)] += chance * admit
-        kept[i, j, full, j] += chance * (1 - net.f_pd - admit)
-        if i + quantum:
-            idle[i, j, i + quantum - 1, max(j - 1, 0)] += chance * relayed
-            idle[i, j, i + quantum - 1, j] += chance * (1 - relayed)
-            own[i, j] += chance * net.f_sd * b[i, j]
-        else:
-            idle[i, j, i, j] += chance
+        chance, energy = net.delta if quantum else 1 - net.delta, i + quantum
+        saved, spent, some = min(energy, net.M), max(energy - 1, 0), int(energy > 0)
+        listens = (1 - p_md) * a[i, j]
+        for p, battery, heard, clear in (
+            (p_md, spent, 0, 1 - some),
+            (listens * cost, spent, some, 1),
+            (listens * (1 - cost), saved, 1, 1),
+            ((1 - p_md) * (1 - a[i, j]), saved, 0, 1),
+        ):
+            direct, admitted = clear * net.f_pd, heard * (1 - net.f_pd) * net.f_ps
+            served[i, j, battery, j] += chance * p * direct
+            served[i, j, battery, min(j + 1, net.N)] += chance * p * admitted
+            kept[i, j, battery, j] += chance * p * (1 - direct - admitted)
+        relayed = some * f_rd * (1 - b[i, j])
+        idle[i, j, saved, j] += chance * p_fa
+        idle[i, j, spent, max(j - 1, 0)] += chance * (1 - p_fa) * relayed
+        idle[i, j, spent, j] += chance * (1 - p_fa) * (1 - relayed)
+        own[i, j] += chance * (1 - p_fa) * some * net.f_sd * b[i, j]
     return *moves.reshape(3, a.size, a.size), own.ravel()
+
+
+def sensing_rates(net, a, b, rho):
+    """μp and μs of the decoupled model, from those."""
+    served, kept, idle, own = slots(net, np.asarray(a, float), np.asarray(b, float))
+    pi = long_run(rho * (served + kept) + (1 - rho) * idle)
+    return np.array([pi @ served.sum(1), (1 - rho) * pi @ own])
 
 
 def queue(served, kept, idle, load, levels):

@@ -12,10 +12,11 @@ from ccrn_jax import checks
 from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.coupled import informed, queues
 from ccrn_jax.analysis.coupled.operating_point import evaluate
+from ccrn_jax.analysis.decoupled import rates
 from ccrn_jax.analysis.model import Merit, Model
 from ccrn_jax.analysis.relaxation import Relaxation
 from ccrn_jax.analysis.results import OperatingPoint, Queues, where_stable
-from ccrn_jax.model.network import Network, band_width, is_finite, states
+from ccrn_jax.model.network import Network, band_width, drains_while_busy, is_finite, states
 from ccrn_jax.model.policy import Policy
 from ccrn_kernels.dispatch import queue_footprint
 from ccrn_kernels.precision import traced
@@ -38,16 +39,23 @@ class Coupled(Model):
                 f"M = {net.M}, N = {net.N}. Simulation serves any size.",
             )
 
+    def native(self, net: Network) -> bool:
+        return not drains_while_busy(net)
+
     def lambda_p_max(self, net: Network) -> float:
-        return net.f_pd
+        return rates.highest_backlogged_rate(net)
 
     def lacks_relaxation(self, net: Network) -> str | None:
+        if drains_while_busy(net):
+            return "for the coupled model with p_md or listen_cost"
         return None if self.max_delay is None else "that allows for max_delay"
 
     def relaxation(self, net: Network, load: float) -> Relaxation:
         return informed.Informed(net, load)
 
     def ceiling(self, net: Network, loads: np.ndarray) -> np.ndarray:
+        if drains_while_busy(net):
+            return np.full(len(loads), np.nan)
         return informed.bounds(net, loads)
 
     def quick_ceiling(self, net: Network, loads: int) -> bool:
@@ -58,7 +66,9 @@ class Coupled(Model):
         def footprint(net: Network) -> int:
             return self.footprint(net) + 8 * states(net) + 3 * longest
 
-        found = batches.run(queues.analysis(longest), net, policy, lambda_p, footprint)
+        found = batches.run(
+            queues.analysis(longest), net, policy, lambda_p, footprint, native=self.native(net)
+        )
         if not traced(found) and (np.isnan(found.primary_queue) & found.stable).any():
             raise ArithmeticError(f"the queues of a policy on {net} could not be resolved")
         return found
@@ -67,10 +77,11 @@ class Coupled(Model):
         return self.queues(net, policy, np.asarray(lambda_p), 0).distribution
 
     def footprint(self, net: Network) -> int:
-        return 2 * states(net) + queue_footprint(states(net))
+        return 2 * states(net) + queue_footprint(states(net), not drains_while_busy(net))
 
     def work(self, net: Network) -> int:
-        return states(net) ** 2 * (states(net) // 20 + band_width(net) + 8) + 500
+        rising = states(net) ** 2 * (states(net) // 20 + band_width(net) + 8) + 500
+        return rising * (100 if drains_while_busy(net) else 1)
 
     def constrain(self, point: OperatingPoint) -> OperatingPoint:
         if self.max_delay is None:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ccrn_jax.analysis.coupled.operating_point import unloaded
 from ccrn_jax.analysis.relaxation import Estimates, all_policies
 from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network, band_width, states
@@ -33,8 +34,8 @@ class Informed:
 
     def estimate(self, boxes: np.ndarray, starts: Sequence, enough: float) -> Estimates:
         net, load, (low, high) = self._net, self._load, boxes.swapaxes(0, 1)
-        if not 0 < load < net.f_pd:  # with no load, every quantum sends an own packet
-            bound = np.full(len(boxes), net.f_sd * net.delta * (load == 0))
+        if not 0 < load < net.f_pd:
+            bound = np.full(len(boxes), unloaded(net)[1] * (load == 0))
             return Estimates(bound, low, 0 * low, starts)
 
         each = [self._unpacked(start) for start in starts]

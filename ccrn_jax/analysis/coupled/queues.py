@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ccrn_jax.analysis.coupled.operating_point import primary_queue
+from ccrn_jax.analysis.coupled.operating_point import primary_queue, unloaded
 from ccrn_jax.analysis.results import Queues
 from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
 from ccrn_kernels.dispatch import light, xp
 
@@ -23,11 +23,12 @@ def analysis(longest: int) -> Callable[..., Queues]:
 
 
 def _queues(longest: int, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Queues:
-    queue, load, stable = primary_queue(net, lambda_p, active)
-    idle, busy, primary, tail = queue.levels(slot.choices(net, policy), load, longest + 1, stable)
+    chain, choices, load, stable, solved = primary_queue(net, policy, lambda_p, active)
+    idle, busy, primary, tail = chain.levels(choices, load, longest + 1, solved)
     stable, loaded = xp.broadcast_to(stable, primary.shape), lambda_p > 0
-    # With no load at all, the network stays empty.
-    mass = xp.where(loaded[..., None], idle + busy, np.arange(states(net)) == 0)
-    battery, relay = (mass @ lengths.astype(float) for lengths in slot.queue_lengths(net))
-    found = primary * loaded, relay, battery, slot.to_grid(net, mass), tail * loaded[..., None]
+    i, j = slot.queue_lengths(net)
+    mass = (idle + busy)[..., np.argsort(slot.phases(net))]
+    mass = xp.where(loaded[..., None], mass, unloaded(net)[0][i] * (j == 0))
+    means = primary * loaded, mass @ j.astype(float), mass @ i.astype(float)
+    found = *means, slot.to_grid(net, mass), tail * loaded[..., None]
     return Queues(stable, *jax.tree.map(lambda x: xp.where(stable.T, x.T, math.nan).T, found))

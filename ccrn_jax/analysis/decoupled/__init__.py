@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ccrn_jax.analysis.decoupled.optimum import aim, lambda_p_max, optimum
 from ccrn_jax.analysis.decoupled.screen import Screen
 from ccrn_jax.analysis.model import Merit, Model
 from ccrn_jax.analysis.relaxation import Relaxation
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network, beyond_the_paper, is_finite, states
 from ccrn_jax.model.policy import Policy, unchecked
 
 
@@ -26,7 +26,16 @@ class Decoupled(Model):
     name, linear = "decoupled", True
     analysis = staticmethod(operating_point.evaluate)
     footprint, work = staticmethod(rates.footprint), staticmethod(rates.work)
-    optimum, lambda_p_max, screen = optimum, lambda_p_max, Screen
+    optimum: ClassVar[Any] = optimum
+    lambda_p_max: ClassVar[Any] = lambda_p_max
+    screen: ClassVar[Any] = Screen
+
+    def optimum_work(self, net: Network) -> int:
+        """At one load, in the units of `work`, and over the hundred or so solves that it takes."""
+        return self.work(net)
+
+    def suited(self, net: Network) -> Model:
+        return BeyondThePaper() if beyond_the_paper(net) and is_finite(net) else self
 
     def distribution(self, net: Network, policy: Policy, lambda_p: Any, rho: Any) -> Any:
         def footprint(net: Network) -> int:
@@ -46,11 +55,13 @@ class Decoupled(Model):
         return aim(self, net, loads).bound
 
     def caveat(self, net: Network, stable_loads: np.ndarray) -> str | None:
-        if net.N == math.inf or not np.any((stable_loads >= net.f_pd) & (stable_loads > 0)):
+        limit = rates.highest_backlogged_rate(net)
+        if net.N == math.inf or not np.any((stable_loads >= limit) & (stable_loads > 0)):
             return None
         return (
-            "at lambda_p >= f_pd only the paper's decoupled model is stable: the real protocol "
-            "with a finite relay is not (see --model coupled)"
+            f"at lambda_p >= {'f_pd' if limit == net.f_pd else f'{limit:.4g}'} only the paper's "
+            "decoupled model is stable: the real protocol with a finite relay is not (see --model "
+            "coupled)"
         )
 
     def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:
@@ -76,3 +87,30 @@ class Decoupled(Model):
         scale = jnp.clip(jnp.nan_to_num(scale), 0.0, 1.0)[..., None, None]
         b = jnp.where(lower[..., None, None], policy.b * scale, 1 - (1 - policy.b) * scale)
         return unchecked(policy.a, b)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BeyondThePaper(Decoupled):
+    """With sensing errors, a listening cost or a relay link of its own, ρ no longer decides μs."""
+
+    screen, linear = None, False
+
+    def optimum(self, net: Network, loads: np.ndarray) -> Any:
+        from ccrn_jax.analysis.decoupled import occupation  # SciPy is slow to import
+
+        return occupation.optimum(self, net, loads)
+
+    def lambda_p_max(self, net: Network) -> float:
+        from ccrn_jax.analysis.decoupled import occupation
+
+        return occupation.lambda_p_max(net)
+
+    def optimum_work(self, net: Network) -> int:
+        return 20 * self.work(net) + 10**8
+
+    def ceiling(self, net: Network, loads: np.ndarray) -> np.ndarray:
+        return self.optimum(net, loads).bound
+
+    def lacks_relaxation(self, net: Network) -> str | None:
+        return f"for the decoupled model with {beyond_the_paper(net)[0]}"

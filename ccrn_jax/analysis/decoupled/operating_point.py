@@ -9,7 +9,7 @@ from jax import Array
 from ccrn_jax.analysis.decoupled.rates import service_rates
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, overheard
+from ccrn_jax.model.network import Network, overheard, relay_link
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_kernels.dispatch import light, xp
 from ccrn_kernels.two_mode_chain import Equation, Pair
@@ -36,24 +36,25 @@ def primary_point(
 ) -> OperatingPoint:
     """Where the primary queue settles: the first ρ, of all or of a range, with h(ρ) ≥ λp."""
     within = root_range(net, lambda_p) if within is None else within
-    equation = Equation(slot.most_powered(net), net.f_pd, lambda_p, *within)
-    rho, (admitted, delivered), found = slot.chain(net).smallest_root(
+    equation = Equation(slot.most_powered(net), slot.least_service(net), lambda_p, *within)
+    rho, (extra, delivered), found = slot.chain(net).smallest_root(
         slot.choices(net, policy), equation, active
     )
-    return OperatingPoint(found, rho, net.f_pd + admitted, slot.weights(net, rho)[1] * delivered)
+    return OperatingPoint(found, rho, equation.base + extra, slot.weights(net, rho)[1] * delivered)
 
 
 def root_range(net: Network, lambda_p: Any) -> tuple[Any, Any]:
     """An interval that holds every policy's roots. It is empty where start > end."""
     start = lambda_p / xp.maximum(net.f_pd + overheard(net) * (net.N > 0), 1e-300)
-    end = xp.where(net.f_pd > 0, lambda_p / xp.maximum(net.f_pd, 1e-300), 1.0)
+    least = slot.least_service(net)
+    end = xp.where(least > 0, lambda_p / xp.maximum(least, 1e-300), 1.0)
     if net.N < math.inf:
         # What enters the relay leaves it in idle slots, for a quantum each: at most s·(1 - ρ), and
-        # at most f_sd·δ.
-        served = net.f_sd * (1 if net.M else net.delta)
+        # at most f_rd·δ.
+        served = relay_link(net) * (1 if net.M else net.delta)
         drained = (served - lambda_p) / xp.maximum(served - net.f_pd, 1e-300)
         end = xp.where(lambda_p >= net.f_pd, drained, end)
-        direct = lambda_p * (1 - 1e-14) - net.f_sd * net.delta
+        direct = lambda_p * (1 - 1e-14) - relay_link(net) * net.delta
         start = xp.maximum(start, direct / xp.maximum(net.f_pd, 1e-300))
     return xp.minimum(start, 1.0), xp.clip(end * (1 + 1e-14), None, BUSIEST)
 

@@ -14,7 +14,7 @@ from ccrn_jax import checks
 from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.simulation import slot_rules, verdicts
 from ccrn_jax.analysis.simulation.slot_rules import Events, Loads, Queues
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network, lean, states
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
 from ccrn_kernels import placement
 from ccrn_kernels.native import cores
@@ -116,6 +116,7 @@ def simulate(
 
     policy = unchecked(flat(policy.a, *net.shape), flat(policy.b, *net.shape))
     loads = jax.tree.map(flat, loads)
+    rules = net if net.p_fa or net.p_md or net.listen_cost else lean(net)
     streams = np.random.SeedSequence(seed).generate_state(runs, np.uint64)
 
     def advance(queues: Queues, start: int, stop: int) -> tuple[Queues, Events, Queues]:
@@ -123,7 +124,7 @@ def simulate(
         step = max(_SLOTS_A_CALL // max(cases * runs, 1), 63)
         for first in range(start, max(stop, start + 1), step):
             span = np.array([first, min(first + step, stop)])
-            queues, *new = _on_all_cores(net, policy, loads, streams, queues, span)
+            queues, *new = _on_all_cores(rules, policy, loads, streams, queues, span)
             totals = new if totals is None else jax.tree.map(np.add, totals, new)
             if progress:
                 progress(int(span[1]), warmup + slots)

@@ -54,7 +54,10 @@ def run(
         # each queue that they change.
         queues, code, tally, lengths = state
         queues, live = _after(loads, queues, _unpacked(code)), number < span[1]
-        events = _events(net, policy, loads, queues, _uniforms(stream, number))
+        luck = _uniforms(stream, number)
+        if net.p_md is not None:  # None, like the others, if sensing is perfect and free
+            luck += _uniforms(~stream, number)
+        events = _events(net, policy, loads, queues, luck)
         lengths = _add(lengths, Queues(*(length * live for length in queues)))
         return (queues, _packed(events) * live, tally + code, lengths), None
 
@@ -73,31 +76,40 @@ def run(
 def _events(
     net: Network, policy: Policy, loads: Loads, queues: Queues, luck: list[Array]
 ) -> Events:
-    arrival, energy, channel, own_arrival = luck
+    arrival, energy, channel, own_arrival, *sensing = luck
     # The policy does not see an unbounded queue: that axis has length 1.
     state = (queues.battery if net.M < math.inf else 0, queues.relay if net.N < math.inf else 0)
     a, b = policy.a[state], policy.b[state]
+    b = jnp.where((queues.relay == 0) & (net.N < math.inf), 1.0, b)
     busy, harvested = queues.primary > 0, energy < net.delta
+    powered, room = (queues.battery > 0) | harvested, queues.relay < net.N
 
     # One number decides the slot's transmission, whichever user makes it.
-    direct = busy & (channel < net.f_pd)
-    overheard = ~direct & (channel < net.f_pd + (1 - net.f_pd) * net.f_ps * a)
-    admitted = busy & overheard & (queues.relay < net.N)
-
-    own = (channel < b) | ((queues.relay == 0) & (net.N < math.inf))
-    b = jnp.where((queues.relay == 0) & (net.N < math.inf), 1.0, b)
-    received = channel < jnp.where(own, b * net.f_sd, b + (1 - b) * net.f_sd)
-    spent = ~busy & ((queues.battery > 0) | harvested)
+    seems_busy, pays, own = busy, False, channel < b
+    if sensing:
+        error, listening, cost, pick = sensing
+        seems_busy = jnp.where(busy, error >= net.p_md, error < net.p_fa)
+        listens = busy & seems_busy & room & (listening < a)
+        pays = listens & (cost < net.listen_cost)
+        a, own = listens & (powered | ~pays), jnp.where(busy, pick < b, own)
+    sends = ~seems_busy & powered
     if loads.lambda_s is not None:  # no dummy packets
-        spent &= jnp.where(own, queues.secondary, queues.relay) > 0
+        sends &= jnp.where(own, queues.secondary, queues.relay) > 0
+    spent = sends | (pays & powered)
+
+    direct = busy & ~sends & (channel < net.f_pd)
+    overheard = (channel >= net.f_pd) & (channel < net.f_pd + (1 - net.f_pd) * net.f_ps * a)
+    admitted = busy & overheard & room
+    f_rd = net.f_sd if net.f_rd is None else net.f_rd
+    received = sends & ~busy & (channel < jnp.where(own, b * net.f_sd, b + (1 - b) * f_rd))
     return Events(
         busy=busy,
         primary_arrives=arrival < loads.lambda_p,
         primary_delivered=direct,
         admitted=admitted,
-        relay_delivered=spent & received & ~own & (queues.relay > 0),
+        relay_delivered=received & ~own & (queues.relay > 0),
         secondary_arrives=own_arrival < (0 if loads.lambda_s is None else loads.lambda_s),
-        secondary_delivered=spent & received & own,
+        secondary_delivered=received & own,
         harvested=harvested,
         spent=spent,
         wasted=harvested & ~spent & (queues.battery >= net.M),

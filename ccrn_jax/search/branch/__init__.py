@@ -46,7 +46,8 @@ class Branch(Method):
 
     def _check(self, net: Network, model: Model, loads: int) -> None:
         if reason := model.lacks_relaxation(net):
-            raise checks.BadValue("method", f"branch has no bound {reason}; use gradient or grid")
+            others = "exact, " * bool(model.optimum) + "gradient or grid"
+            raise checks.BadValue("method", f"branch has no bound {reason}; use {others}")
 
     def _solve(self, problem: Problem) -> Solution:
         deadline, loads = self._deadline(), problem.lambda_p.tolist()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ccrn_jax.model.network import lean
 from ccrn_jax.runtime import devices
 from ccrn_jax.search.gradient import ascent
 from ccrn_jax.search.method import Problem
@@ -58,7 +59,7 @@ class Wave:
             stop, slowest = min(step + block, method.steps), 0.0
             for k in np.flatnonzero(self.left.any(1)):
                 began, load = time.monotonic(), self._load[k]
-                shared = problem.net, problem.model, method.tolerance, stop
+                shared = lean(problem.net), problem.model, method.tolerance, stop
                 climbs, scores = ascent.advance(
                     self._mesh, self._settings, shared, problem.lambda_p[load], self._batches[k]
                 )
@@ -96,4 +97,7 @@ class Wave:
             found = tuple(np.where(higher, x.T, y.T).T for x, y in zip(found, earlier, strict=True))
             history, steps = np.concatenate([before.history, history]), before.steps + steps
         cut_short = (~ends.converged & (ends.steps < method.steps)).any(0)
-        return Summit(*found[:3], found[3] & ~cut_short, steps, np.maximum.accumulate(history))
+        theta, slope, score, converged = found
+        return Summit(
+            theta, slope, score, converged & ~cut_short, steps, np.maximum.accumulate(history)
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ccrn_jax.analysis.model import Model
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.network import Network, lean
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
@@ -78,7 +78,7 @@ class SpanSearch:
 
     def _run(self, span: tuple, chunk: int) -> tuple[np.ndarray, np.ndarray]:
         fixed = devices.mesh(), self.numbering, self.sizes(chunk, backend.uses_gpu_forms())
-        return jax.device_get(step(*fixed, self.net, self.model, self.lambda_p, *span))
+        return jax.device_get(step(*fixed, lean(self.net), self.model, self.lambda_p, *span))
 
     def _chunk(self) -> int:
         loads = len(self.lambda_p)

@@ -6,6 +6,8 @@ memory to take a slice of it.
 
 import abc
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from ccrn_kernels import band
-from ccrn_kernels.operation import Pattern
+from ccrn_kernels.operation import Offsets, Pattern
 from ccrn_kernels.xla.extended import Extended, binary_exponent, power_of_two
 
 States = int | slice
@@ -123,6 +125,7 @@ class Stored(Scaled):
 class TwoMode(Scaled):
     """The operands have a row for each chain, or one for all."""
 
+    steps: Offsets = dataclasses.field(metadata={"static": True})  # of the table's rows
     split: int = dataclasses.field(metadata={"static": True})
     table: Array
     choices: tuple[Array, ...]
@@ -133,15 +136,37 @@ class TwoMode(Scaled):
         return self.table.shape[1], max(map(len, jax.tree.leaves(self)))
 
     def parts(self) -> tuple[Array, Array]:
-        modes = (np.arange(len(self.pattern.offsets)) >= self.split).astype(int)
+        modes = (np.arange(len(self.steps)) >= self.split).astype(int)
         yes, table = self.columns([x.T for x in self.choices])[:, modes], self.table[:, :, :-2]
         taken, declined = (jnp.moveaxis(table[..., k], 0, -1) for k in range(2))
         weights = jnp.stack([jnp.broadcast_to(x, self.shape[1:]) for x in self.weights])
         return yes * taken + (1 - yes) * declined, weights[modes]
 
+    @property
+    def moves(self) -> Array:
+        return self._merged(super().moves)
+
+    @property
+    def extended_moves(self) -> Extended:
+        return self._merged(super().extended_moves)
+
     def move(self, states: States, diagonal: int) -> Array:
-        mode = int(diagonal >= self.split)
-        return self._expected(states, diagonal, mode) * self.weights[mode]
+        rows = ((k, int(k >= self.split)) for k in self._rows(diagonal))
+        each = (self._expected(states, k, mode) * self.weights[mode] for k, mode in rows)
+        return functools.reduce(operator.add, each)
+
+    def _rows(self, diagonal: int) -> list[int]:
+        return [k for k, step in enumerate(self.steps) if step == self.pattern.offsets[diagonal]]
+
+    def _merged(self, moves: Any) -> Any:
+        """Adds the moves that both modes have."""
+        if self.steps == self.pattern.offsets:
+            return moves
+        sums = [
+            functools.reduce(operator.add, (moves[:, k] for k in self._rows(diagonal)))
+            for diagonal in range(len(self.pattern.offsets))
+        ]
+        return jax.tree.map(lambda *x: jnp.stack(x, 1), *sums)
 
     def lightest_forest(self) -> Array:
         def unless_zero(values: Array) -> Array:

@@ -56,7 +56,8 @@ def _chain_of(operation: Operation, *operands: Array, exact: bool = False) -> Ch
         return Cycles.of(operation, *operands, exact=exact)
     if operation.name == "distribution":
         return Stored.of(operation.pattern, *operands)
-    return TwoMode(operation.pattern, operation.split, operands[0], operands[1:3], operands[3:])
+    rows = operation.pattern.offsets, operation.split
+    return TwoMode(operation.eliminated, *rows, operands[0], operands[1:3], operands[3:])
 
 
 def _derived(operation: Operation, formula: Formula) -> Formula:

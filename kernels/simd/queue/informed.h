@@ -191,7 +191,7 @@ class Informed {
       SolveEnds(t);
       for (Index k = idle_; k < band_.count; ++k) {
         const Index s = t - band_.offsets[k];
-        if (s >= phases_ || !live_[s]) continue;
+        if (s < 0 || s >= phases_ || !live_[s]) continue;
         ForEachMove(s, Own(s), k, k + 1,
                     [&](Index, double p) { AddScaled(-p, Spread(t, 0), t, stride_, system_[s]); });
       }
