@@ -1,13 +1,11 @@
 """The coupled model beside logarithmic reduction, and the simulator beside a Numba loop."""
 
-import concurrent.futures
 import functools
 
 import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax.model.policy import written_out
-from ccrn_kernels.native import cores
 from measure import afresh, agree, fastest, table, timed
 from parts import calls
 from peers import protocol
@@ -43,12 +41,7 @@ def _costs(size: int) -> dict[str, float]:
     net, (count, few) = ccrn.Network(size, size), BATCHES[size]
     policy, many = (calls.random_policies(net, n) for n in (count, calls.BATCHES[size]))
     each = [ccrn.Policy(a, b) for a, b in zip(policy.a[:few], policy.b[:few], strict=True)]
-    blocks = [protocol.blocks(net, one) for one in each]
-
-    def peer() -> list[float]:
-        with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
-            return list(pool.map(functools.partial(protocol.logarithmic_reduction, LOAD), blocks))
-
+    peer = functools.partial(protocol.delays, LOAD, [protocol.blocks(net, one) for one in each])
     agree(coupled(net, policy, LOAD).primary_delay[:few] / peer(), 1, 1e-9)
     seconds = fastest(
         {

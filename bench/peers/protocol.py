@@ -1,22 +1,35 @@
 """The protocol by other means: logarithmic reduction with LAPACK, and a loop in Numba."""
 
+import concurrent.futures
+import functools
+
 import numba
 import numpy as np
 from scipy import linalg
 
 import ccrn_jax as ccrn
+from ccrn_jax.model import slot
+from ccrn_kernels.native import cores
 
 
 def blocks(net: ccrn.Network, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:
     """The dense moves of a slot that serves, keeps or is idle, and each state's relay."""
-    idle, busy = ccrn.transition_matrix(net, policy, [0, 1])
-    relay = np.indices(net.shape)[1].ravel()
-    battery_only = ccrn.transition_matrix(net, ccrn.Policy(0, 1), 1)
-    served = net.f_pd * battery_only + busy * (relay > relay[:, None])
-    return served, busy - served, idle, relay
+    queue = slot.queue(net)
+    a, b = (each[slot.phases(net)] for each in slot.choices(net, policy))
+    moves, kinds = np.zeros((3, len(a), len(a))), np.cumsum(np.equal(queue.pattern.offsets, 0)) - 1
+    for k, (kind, offset) in enumerate(zip(kinds, queue.pattern.offsets, strict=True)):
+        yes, (taken, declined) = b if kind == 2 else a, queue.table[:, k].T
+        moves[kind] += (yes * taken + (1 - yes) * declined)[:, None] * np.eye(len(a), k=offset)
+    return *moves, queue.costs
 
 
-def logarithmic_reduction(load: float, blocks: tuple[np.ndarray, ...]) -> float:
+def delays(load: float, each: list[tuple[np.ndarray, ...]]) -> list[float]:
+    """A policy on each core."""
+    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(functools.partial(_logarithmic_reduction, load), each))
+
+
+def _logarithmic_reduction(load: float, blocks: tuple[np.ndarray, ...]) -> float:
     """The delay, by Latouche and Ramaswami's method."""
     served, kept, idle, relay = blocks
     eye, same, up = np.eye(len(idle)), load * served + (1 - load) * kept, load * kept

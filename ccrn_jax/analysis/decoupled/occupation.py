@@ -27,6 +27,7 @@ from ccrn_jax.model.policy import Policy, unchecked
 _CERTIFIED, _SOUGHT = 1e-7, 2e-9  # how near a policy must come to the bound, and is tried to
 _PRICES = 1e2, 1e4, 1e6, 1e8  # in turn, at a ρ where no policy seems to carry just the load
 _MOST_PRICES = 40
+_BUSIEST = 1 - 3e-8  # any busier, and the values drown in rounding: those from here have to serve
 _BESIDE = 1e-10  # the best policy often sits at a kink, whose two sides have values of their own
 
 
@@ -100,7 +101,7 @@ class _Search:
 
     def _mixed(self, rho: float, ends: np.ndarray, share: float) -> np.ndarray:
         """The policy whose occupation is this mixture of theirs."""
-        net, grids = self._net, slot.to_grid(self._net, ends * 1.0)
+        net, grids = self._net, slot.to_grid(self._net, ends * all_policies(self._net)[0, 1] * 1.0)
         pis = self._model.distribution(net, unchecked(*grids.swapaxes(0, 1)), None, np.array(rho))
         mass, chosen = np.zeros(net.shape), np.zeros((2, *net.shape))
         for pi, grid, weight in zip(pis, grids, (1 - share, share), strict=True):
@@ -132,16 +133,20 @@ def _least(net: Network) -> np.ndarray:
 @functools.lru_cache
 def lambda_p_max(net: Network) -> float:
     """The most traffic that any policy carries at any ρ."""
-    process, carried = Process(net, all_policies(net)[0]), [rates.highest_backlogged_rate(net)]
+    process, limit = Process(net, all_policies(net)[0]), rates.highest_backlogged_rate(net)
+    carried = [limit]
 
     def solve(rho: float, nearby: Point | None) -> Point:
-        best = process.best(rho, (1, 0), nearby.chosen[0] if nearby else GREEDY_ENDS)
+        best = process.best(min(rho, _BUSIEST), (1, 0), nearby.chosen[0] if nearby else GREEDY_ENDS)
         policy = unchecked(*slot.to_grid(net, best.chosen * 1.0))
         found = batches.run(rates.service_rates, net, policy, np.array(rho), rates.footprint)
         carried.append(rho * found.mu_p)
         return Point(rho, best.gains + _least(net), (best.chosen,))
 
-    bound = envelope.highest(solve, np.linspace(0, 1, 5).tolist(), lambda: max(carried) + 1e-10)
+    def enough() -> float:
+        return max(max(carried) + 1e-10, limit + _CERTIFIED / 2)
+
+    bound = envelope.highest(solve, np.linspace(0, 1, 5).tolist(), enough)
     if bound > max(carried) + _CERTIFIED:
         raise ArithmeticError(f"the highest stable load of {net} could not be resolved")
     return float(max(carried))

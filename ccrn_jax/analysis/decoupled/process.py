@@ -53,8 +53,9 @@ class Process:
             earned = (weights * np.where(chosen, *rewards[::-1])).sum(0)
             values = factors.solve(earned * self.live, "T")
             values[0] = 0
-            values += factors.solve(_DISCOUNT * values, "T")  # which undoes the discount
-            values[0] = 0
+            # One more solve undoes the discount, unless that is all that ties the classes together.
+            undone = factors.solve(_DISCOUNT * values, "T")[1:]
+            values[1:] += undone * (abs(undone).max(initial=0) < 1e-6 * scale)
             there = values[self._targets]
             gains = rewards + self._by_mode(self._moves * (there - values))
             sizes = self._by_mode(self._moves * (abs(there) + abs(values))).max(0)
