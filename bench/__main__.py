@@ -10,7 +10,8 @@ import platform
 import re
 from pathlib import Path
 
-PARTS = "solves calls grid startup exact gradient methods protocol branch sensing long scaling gpu".split()  # noqa: SIM905
+PARTS = ["solves", "calls", "grid", "startup", "exact", "gradient", "methods", "protocol"]
+PARTS += ["branch", "sensing", "long", "scaling", "gpu"]
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import ccrn_jax as ccrn
 from measure import afresh, agree, fastest, table, timed
@@ -10,7 +11,7 @@ from peers import protocol
 
 SENSING = {"f_rd": 0.7, "p_fa": 0.1, "p_md": 0.1, "listen_cost": 0.2}
 LOAD = 0.2
-COUPLED_BATCHES = {3: 512, 10: 64, 30: 2}
+COUPLED_BATCHES = {3: 1024, 10: 64, 30: 4}
 
 
 def run() -> None:
@@ -31,7 +32,7 @@ def _costs(size: int) -> dict[str, float]:
     net = dataclasses.replace(paper, **SENSING)
     many, few = (calls.random_policies(net, n[size]) for n in (calls.BATCHES, COUPLED_BATCHES))
     blocks = [protocol.blocks(net, ccrn.Policy(*pair)) for pair in zip(few.a, few.b, strict=True)]
-    contenders = {
+    contenders: dict[str, Any] = {
         "paper": functools.partial(ccrn.service_rates, paper, many, calls.RHO),
         "sensing": functools.partial(ccrn.service_rates, net, many, calls.RHO),
         "coupled": functools.partial(ccrn.evaluate, net, few, LOAD, "coupled"),

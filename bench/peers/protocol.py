@@ -15,12 +15,12 @@ from ccrn_kernels.native import cores
 def blocks(net: ccrn.Network, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:
     """The dense moves of a slot that serves, keeps or is idle, and each state's relay."""
     queue = slot.queue(net)
-    a, b = (each[slot.phases(net)] for each in slot.choices(net, policy))
+    a, b = (np.asarray(each)[slot.phases(net)] for each in slot.choices(net, policy))
     moves, kinds = np.zeros((3, len(a), len(a))), np.cumsum(np.equal(queue.pattern.offsets, 0)) - 1
     for k, (kind, offset) in enumerate(zip(kinds, queue.pattern.offsets, strict=True)):
-        yes, (taken, declined) = b if kind == 2 else a, queue.table[:, k].T
+        yes, (taken, declined) = b if kind == 2 else a, np.asarray(queue.table)[:, k].T
         moves[kind] += (yes * taken + (1 - yes) * declined)[:, None] * np.eye(len(a), k=offset)
-    return *moves, queue.costs
+    return *moves, np.asarray(queue.costs)
 
 
 def delays(load: float, each: list[tuple[np.ndarray, ...]]) -> list[float]:

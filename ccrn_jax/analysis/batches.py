@@ -47,12 +47,10 @@ def run(
     values: Any,
     footprint: Callable[[Network], int],
     work: int = 0,
-    native: bool = True,
 ) -> T:
     """`analysis(net, policy, values, active)`.
 
     An entry holds `footprint` values and takes `work` multiply-adds. With none it stays off a GPU.
-    Unless `native`, the C++ kernel will not serve it.
     """
     if traced(net, policy, values):
         return _traced(dispatch.compiled(analysis), lean(net), policy, values)
@@ -64,9 +62,7 @@ def run(
         return [unchecked(*full), x(run)]
 
     with placement.suiting(math.prod(shape), work):
-        flat = dispatch.in_chunks(
-            analysis, lean(net), rows, math.prod(shape), footprint(net), native
-        )
+        flat = dispatch.in_chunks(analysis, lean(net), rows, math.prod(shape), footprint(net))
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], flat)
 
 

@@ -35,9 +35,7 @@ class Model(abc.ABC):
     has_delay: ClassVar[bool] = False  # and then a field `max_delay`
 
     def evaluate(self, net: Network, policy: Policy, lambda_p: Any) -> OperatingPoint:
-        point = batches.run(
-            self.analysis, net, policy, lambda_p, self.footprint, self.work(net), self.native(net)
-        )
+        point = batches.run(self.analysis, net, policy, lambda_p, self.footprint, self.work(net))
         if not traced(point) and math.isnan(np.sum(point.mu_s)):
             raise ArithmeticError(f"the operating point of a policy on {net} could not be resolved")
         return self.constrain(point)
@@ -55,10 +53,6 @@ class Model(abc.ABC):
 
     def quick_ceiling(self, net: Network, loads: int) -> bool:
         """Whether that takes little time beside a search."""
-        return True
-
-    def native(self, net: Network) -> bool:
-        """Whether the C++ kernel, if it is in use, solves this network."""
         return True
 
     def suited(self, net: Network) -> "Model":

@@ -64,8 +64,7 @@ class Problem:
 
     def point_so_far(self, policy: Policy, mu_s: np.ndarray) -> OperatingPoint:
         """From each policy's μs, which is negative if it failed. The rest is NaN unless quick."""
-        native = backend.reads_numpy() and self.model.native(self.net)
-        if native and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
+        if backend.reads_numpy() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
             return self.model.evaluate(self.net, policy, self.lambda_p)
         unknown = np.full(len(mu_s), np.nan)
         delay = unknown if self.model.has_delay else None

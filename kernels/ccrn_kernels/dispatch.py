@@ -72,24 +72,19 @@ def solve_footprint(states: int, width: int) -> int:
     return 16 * states + 3 * width**2 + factors
 
 
-def queue_footprint(phases: int, rising: bool) -> int:
+def queue_footprint(phases: int) -> int:
     """The same for a queue. The C++ kernel has one set of matrices for each thread."""
-    return 4 if rising and backend.reads_numpy() else 24 * phases**2
+    return 4 if backend.reads_numpy() else 24 * phases**2
 
 
 def in_chunks(
-    function: Callable,
-    shared: Any,
-    rows: Callable[[slice], list],
-    count: int,
-    footprint: int,
-    native: bool = True,
+    function: Callable, shared: Any, rows: Callable[[slice], list], count: int, footprint: int
 ) -> Any:
     """`function(shared, *rows(chunk), active)` on NumPy rows that each take `footprint` values."""
     cpu = placement.platform() == "cpu"
     size = max((_CPU_CHUNK_VALUES if cpu else _GPU_CHUNK_VALUES) // footprint, 1)
     solve = functools.partial(_plainly if function in _light else _compiled, function, shared)
-    if function in _light and native and backend.reads_numpy():
+    if function in _light and backend.reads_numpy():
         # The kernel has its own threads. A second one here overlaps NumPy's part with it.
         size, threads, call = max(2 * size, 8 * cores()), 2, functools.partial(solve, np.True_)
     else:

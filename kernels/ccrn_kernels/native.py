@@ -79,8 +79,6 @@ def cores() -> int:
 
 def serves(operation: Operation) -> bool:
     """It has the values and most gradients. A few gradients make a forward derivative of means."""
-    if operation.queue and not operation.rising:
-        return False
     match operation.derivatives:
         case ():
             return True

@@ -31,7 +31,7 @@ def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
     arrays = [x if hasattr(x, "shape") else np.asarray(x) for x in (active, *operands)]
     if in_jax(arrays):
         return _through_jax(operation, *arrays)
-    if backend.reads_numpy() and native.serves(operation):
+    if backend.reads_numpy():
         return _flatly(native.call_in_place, operation, arrays)
     # The exact way takes longer to compile than all the rest, so it waits until a chain needs it.
     with jax.core.eval_context():  # under an outer `jit` too, NumPy's values are computed at once

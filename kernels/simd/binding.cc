@@ -84,12 +84,18 @@ constexpr Operation kOperations[] = {
 
 Problem MakeProblem(const Call& call, bool has_table) {
   const Index chains = call.results[0].rows, count = call.offsets.size();
-  Problem problem{
-      {0, 1, count, call.offsets.begin(), call.row}, nullptr, nullptr, call.split, 0, {}, {}};
+  Problem problem{{0, 1, count, call.offsets.begin(), call.row, false},
+                  nullptr,
+                  nullptr,
+                  call.split,
+                  0,
+                  {},
+                  {}};
   for (int64_t offset : call.offsets) {
     problem.band.width = std::max<Index>(problem.band.width, std::abs(offset));
   }
   const int64_t *offsets = problem.band.offsets, *second = offsets + call.split;
+  problem.band.falling = std::any_of(offsets, second, [](int64_t offset) { return offset < 0; });
   for (Index k = call.split; has_table && k < count; ++k) {
     problem.repeated |= uint64_t{std::find(offsets, second, offsets[k]) != second} << k;
   }

@@ -42,6 +42,7 @@ class Extended {
     const int64_t odd = a.exponent_ & 1;
     return {std::sqrt(odd ? a.mantissa_ / kDown : a.mantissa_), (a.exponent_ - odd) / 2};
   }
+  friend bool AnyAbove(Extended a, double limit) { return a.Value() > limit; }
   Extended& operator+=(Extended other) { return *this = *this + other; }
 
  private:

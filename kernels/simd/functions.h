@@ -68,6 +68,11 @@ CCRN_INLINE bool Any(decltype(Pack{} < Pack{}) condition) {
   return any;
 }
 
+template <class V>
+CCRN_INLINE bool AnyAbove(V values, double limit) {
+  return Any(values > limit);
+}
+
 // Of a whole number below 2^52.
 template <class V>
 CCRN_INLINE V ToDouble(Bits<V> whole) {

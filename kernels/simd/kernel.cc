@@ -24,6 +24,35 @@ void Run(const Problem& problem, const Share& share) {
   (share.packed ? Packed : Lone)(problem, share);
 }
 
+// Calls solve(a null pointer to the cycles that suit a share).
+template <class Solve>
+void WithCycles(const Problem& problem, const Share& share, Solve solve) {
+  const auto with = [&](auto number) {
+    using V = decltype(number);
+    if (problem.band.falling) return solve(static_cast<TieredCycles<V, Pack>*>(nullptr));
+    solve(static_cast<RisingCycles<V, Pack>*>(nullptr));
+  };
+  share.packed ? with(Pack{}) : with(0.0);
+}
+
+void RunQueueAverages(const Problem& problem, const Share& share) {
+  WithCycles(problem, share, [&](auto* kind) {
+    SolveQueueAverages<std::remove_pointer_t<decltype(kind)>>(problem, share);
+  });
+}
+
+void RunQueueGradient(const Problem& problem, const Share& share) {
+  WithCycles(problem, share, [&](auto* kind) {
+    SolveQueueGradient<std::remove_pointer_t<decltype(kind)>>(problem, share);
+  });
+}
+
+void RunQueueLevels(const Problem& problem, const Share& share) {
+  WithCycles(problem, share, [&](auto* kind) {
+    SolveQueueLevels<std::remove_pointer_t<decltype(kind)>>(problem, share);
+  });
+}
+
 void RunDistribution(const Problem& problem, const Share& share) {
   WithFactors(problem, share, [&](auto number, auto width) {
     SolveDistribution<decltype(number), width>(problem, share);
@@ -61,9 +90,9 @@ const Kernel CCRN_ISA = {CCRN_ISA_NAME,
                          Run<SolveSmallestRoot<Pack>, SolveSmallestRoot<double>>,
                          RunDistribution,
                          RunGradient<StoredGradient>,
-                         Run<SolveQueueAverages<Pack>, SolveQueueAverages<double>>,
-                         Run<SolveQueueGradient<Pack>, SolveQueueGradient<double>>,
-                         Run<SolveQueueLevels<Pack>, SolveQueueLevels<double>>,
+                         RunQueueAverages,
+                         RunQueueGradient,
+                         RunQueueLevels,
                          SolveInformed,
                          MultiplyAdds};
 

@@ -31,6 +31,7 @@ struct Band {
   Index count;
   const int64_t* offsets;  // not zero, except in a queue, and distinct within a mode
   Index row;               // the length of a row, if the states form a lattice, and otherwise 1
+  bool falling;            // whether a move of the first mode goes down
 };
 
 // An order of elimination other than from the last state down. See order.h.

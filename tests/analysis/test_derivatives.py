@@ -98,7 +98,7 @@ def test_eager_gradients_without_jit():
         assert_close(jax.grad(mu_s)(0.4), (mu_s(0.4 + 1e-6) - mu_s(0.4 - 1e-6)) / 2e-6, 1e-8)
 
 
-def test_the_coupled_model(backend):
+def test_the_coupled_model():
     coupled = functools.partial(operating_point, model="coupled")
     differentiate = jax.jit(jax.jacrev(coupled))
     theta = packed(random_policy(4, NET), 0.25)

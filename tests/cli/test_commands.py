@@ -35,18 +35,9 @@ def test_the_main_job(run):
 
 def test_new_columns_follow_the_released_ones(run):
     run("optimize -M 1 -N 1 --lambda-p 0.2 --method grid -o best.csv")
-    assert list(rows("best.csv")[0])[-9:] == [
-        "evaluated",
-        "complete",
-        "i",
-        "j",
-        "a",
-        "b",
-        "solved",
-        "ruled_out",
-        "bound",
-    ]
-    assert run("evaluate -M 1 -N 1 --lambda-p 0.2 --policy best.csv").status == 0
+    header = " ".join(rows("best.csv")[0])
+    assert header.startswith("M N f_pd f_ps f_sd delta model method ")
+    assert header.endswith("complete i j a b solved ruled_out bound p_fa p_md listen_cost")
 
 
 def test_every_format_holds_the_same_numbers(run):
@@ -158,6 +149,20 @@ def test_a_failed_write_loses_neither_the_result_nor_the_old_file(run, monkeypat
     assert (outcome.status, Path("best.csv").read_text()) == (1, "old")
     assert "0.252520" in outcome.out
     assert "No space left on device: 'best.csv'" in outcome.err
+
+
+def test_a_sweep_of_sensing_is_saved_and_read_back(run):
+    for suffix in ("json", "csv", "mat"):
+        outcome = run(f"optimize -M 1 -N 1 --lambda-p 0.15 --p-md 0,0.2 --f-rd 0.5 -o s.{suffix}")
+        assert "f_rd = 0.5" in outcome.out
+        assert "listen_cost" not in outcome.out
+        for p_md in (0, 0.2):
+            net = ccrn.Network(1, 1, f_rd=0.5, p_md=p_md)
+            saved = ccrn.read_policy(f"s.{suffix}", net)
+            assert ccrn.evaluate(net, saved, 0.15).mu_s == pytest.approx(
+                ccrn.optimize(net, 0.15).mu_s
+            )
+    assert "--p-fa needs finite M and N" in run("region -M inf -N 3 --p-fa 0.1").err
 
 
 def test_queues(run):

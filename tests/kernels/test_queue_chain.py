@@ -112,16 +112,31 @@ def test_by_tiers(backend, monkeypatch):
     check_values(random_chain(7, 2), 3)
 
 
-@pytest.mark.parametrize(
-    ("lines", "row", "steps"),
-    [(3, 3, [(0, 0), (0, -1), (0, 1), (1, -1), (1, 0)]), (1, 5, [(0, 0), (0, -3), (0, 2)])],
-    ids=["by rows", "anywhere"],
-)
-def test_phases_that_can_fall(x64, lines, row, steps):
-    chain = random_chain(lines, row, steps)
-    check_values(chain, 2)
-    if lines > 1:
-        check_gradient(chain, 2)
+BY_ROWS = [(0, 0), (0, -1), (0, 1), (1, -1), (1, 0)]
+
+
+@pytest.mark.parametrize(("lines", "row"), [(4, 2), (3, 5), (2, 13)])
+def test_phases_that_can_fall_within_a_row(instruction_set, x64, lines, row):
+    for batch in (1, 11):
+        check_values(random_chain(lines, row, BY_ROWS), batch)
+        check_gradient(random_chain(lines, row, BY_ROWS), batch)
+
+
+def test_phases_that_can_fall_anywhere(backend, x64):
+    check_values(random_chain(1, 5, [(0, 0), (0, -3), (0, 2)]), 2)
+    check_gradient(random_chain(3, 3, BY_ROWS), 2)
+
+
+def test_wells_among_phases_that_can_fall(x64):
+    def rates(rng, shape):
+        return 0.2 * 1e-100 ** rng.random(shape)
+
+    chain = random_chain(2, 2, BY_ROWS, rates)
+    choices = random_choices(chain, 2)
+    exact = [precise.exact(x[0]) for x in choices]
+    value, slope = precise.derivatives(lambda h: in_many_digits(chain, *exact, h + LOAD), order=1)
+    assert_close(np.array(chain.averages(choices, LOAD, YES))[:, 0], value, 1e-13)
+    assert_close(gradient(chain, choices, np.full(2, LOAD))[1][0], slope @ [0.3, 1, 0.1], 1e-11)
 
 
 def wells(seed):

@@ -39,9 +39,6 @@ class Coupled(Model):
                 f"M = {net.M}, N = {net.N}. Simulation serves any size.",
             )
 
-    def native(self, net: Network) -> bool:
-        return not drains_while_busy(net)
-
     def lambda_p_max(self, net: Network) -> float:
         return rates.highest_backlogged_rate(net)
 
@@ -66,9 +63,7 @@ class Coupled(Model):
         def footprint(net: Network) -> int:
             return self.footprint(net) + 8 * states(net) + 3 * longest
 
-        found = batches.run(
-            queues.analysis(longest), net, policy, lambda_p, footprint, native=self.native(net)
-        )
+        found = batches.run(queues.analysis(longest), net, policy, lambda_p, footprint)
         if not traced(found) and (np.isnan(found.primary_queue) & found.stable).any():
             raise ArithmeticError(f"the queues of a policy on {net} could not be resolved")
         return found
@@ -77,11 +72,11 @@ class Coupled(Model):
         return self.queues(net, policy, np.asarray(lambda_p), 0).distribution
 
     def footprint(self, net: Network) -> int:
-        return 2 * states(net) + queue_footprint(states(net), not drains_while_busy(net))
+        return 2 * states(net) + queue_footprint(states(net))
 
     def work(self, net: Network) -> int:
         rising = states(net) ** 2 * (states(net) // 20 + band_width(net) + 8) + 500
-        return rising * (100 if drains_while_busy(net) else 1)
+        return rising * (12 if drains_while_busy(net) else 1)
 
     def constrain(self, point: OperatingPoint) -> OperatingPoint:
         if self.max_delay is None:

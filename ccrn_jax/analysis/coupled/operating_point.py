@@ -47,7 +47,7 @@ def primary_queue(net: Network, policy: Policy, lambda_p: Array, active: Array) 
     limit, choices = backlogged_rate(net, policy, active), slot.choices(net, policy)
     stable = solved = ((lambda_p < limit) | (lambda_p == 0)) & active
     if drains_while_busy(net):
-        solved &= (lambda_p > 0) | (limit > _SLOWEST)
+        solved = stable & ((lambda_p > 0) | (limit > _SLOWEST))
         limit = xp.where(solved, limit, 1.0)
         choices = choices[0][..., slot.phases(net)], choices[1][..., slot.phases(net)]
     else:

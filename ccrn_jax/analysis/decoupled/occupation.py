@@ -27,7 +27,7 @@ from ccrn_jax.model.policy import Policy, unchecked
 _CERTIFIED, _SOUGHT = 1e-7, 2e-9  # how near a policy must come to the bound, and is tried to
 _PRICES = 1e2, 1e4, 1e6, 1e8  # in turn, at a ρ where no policy seems to carry just the load
 _MOST_PRICES = 40
-_BUSIEST = 1 - 3e-8  # any busier, and the values drown in rounding: those from here have to serve
+_BUSIEST = 1 - 3e-8  # any busier, and the values drown in rounding
 _BESIDE = 1e-10  # the best policy often sits at a kink, whose two sides have values of their own
 
 
@@ -54,14 +54,17 @@ class _Search:
         self._point = model.evaluate(net, self._policy, np.array(load))
 
     def run(self) -> Found:
+        if not self._point.stable and self._load > lambda_p_max(self._net) + _CERTIFIED:
+            return Found(self._policy, self._point, np.array(True), np.array(0.0))
         start, end = (float(x) for x in root_range(self._net, self._load))
-        bound = 0.0
-        if start <= end:
-            first = np.linspace(start, end, 4).tolist()
-            bound = envelope.highest(self._solve, first, self._enough, lambda: self._hints)
-        # Below 0, the bound shows that no policy is stable.
-        proved = bound <= self._enough() - _SOUGHT + _CERTIFIED or start > end
-        return Found(self._policy, self._point, np.array(proved), np.array(max(bound, 0)))
+        bound = self._net.f_sd * (1 - _BUSIEST) * (end > _BUSIEST)  # there, few slots are idle
+        if start <= min(end, _BUSIEST):
+            first = np.linspace(start, min(end, _BUSIEST), 4).tolist()
+            bound = max(
+                bound, envelope.highest(self._solve, first, self._enough, lambda: self._hints)
+            )
+        proved = bound <= self._point.mu_s + _CERTIFIED
+        return Found(self._policy, self._point, np.array(proved), np.array(bound))
 
     def _enough(self) -> float:
         return self._point.mu_s + _SOUGHT if self._point.stable else -_CERTIFIED

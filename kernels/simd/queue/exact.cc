@@ -2,17 +2,18 @@
 #include <memory>
 
 #include "../exact_factors.h"
-#include "cycle_slopes.h"
 #include "levels.h"
+#include "rising_slopes.h"
+#include "tier_slopes.h"
 
 namespace ccrn {
 namespace {
 
-template <class Real>
+template <class Real, template <class, class> class Kind>
 class ExactQueue {
   using Number = Extended<Real>;
   using Vector = std::vector<Number>;
-  using Forward = Cycles<Number, Number>;
+  using Forward = Kind<Number, Number>;
 
  public:
   explicit ExactQueue(const OneChain& chain)
@@ -37,7 +38,7 @@ class ExactQueue {
 
   void StoreLevels() {
     const Vector mass = Factorise(-1).Distribution();
-    Levels<Number, Number>(cycles_, arena_)
+    Levels<Forward>(cycles_, arena_)
         .Store([&](Index s) { return mass[s]; }, chain_.problem.results[kTail].length, Put());
   }
 
@@ -56,7 +57,7 @@ class ExactQueue {
     const Vector gains = factors.Gains(rewards);
     const auto of_ends = factors.Slopes(rewards);
 
-    CycleSlopes<Number, Number> slopes(cycles_, arena_);
+    typename Forward::Slopes slopes(cycles_, arena_);
     slopes.Solve([&](Index s, Number* ends) {
       for (Index t = Lowest(s); t < band_.states; ++t) ends[t] = of_ends[s][t];
       return typename Forward::Totals{mass[s] * (weights[0] - gains[s]), mass[s] * weights[1],
@@ -66,7 +67,7 @@ class ExactQueue {
   }
 
  private:
-  Index Lowest(Index s) const { return std::max<Index>(s - band_.width, 0); }
+  Index Lowest(Index s) const { return std::max<Index>(s - cycles_.layout.reach, 0); }
 
   auto Choice() const {
     return [this](Index mode, Index s) { return Number(chain_.Operand(kChoices + mode, s)); };
@@ -81,7 +82,7 @@ class ExactQueue {
 
   // With runs of one, a phase's place is its number.
   ExactFactors<Real> Factorise(Index anchor) const {
-    BandMatrix<Number> moves(band_.states, band_.width, band_.states);
+    BandMatrix<Number> moves(band_.states, cycles_.layout.reach, band_.states);
     Vector slots(band_.states);
     for (Index s = 0; s < band_.states; ++s) {
       cycles_.AddEnds(s, moves[s]);
@@ -97,10 +98,24 @@ class ExactQueue {
   Forward cycles_;
 };
 
+template <class Real, class Store>
+void WithQueue(const OneChain& chain, Store store) {
+  if (chain.problem.band.falling) return store(ExactQueue<Real, TieredCycles>(chain));
+  store(ExactQueue<Real, RisingCycles>(chain));
+}
+
 }  // namespace
 
-void ExactQueueAverages(const OneChain& chain) { ExactQueue<double>(chain).StoreAverages(); }
-void ExactQueueLevels(const OneChain& chain) { ExactQueue<double>(chain).StoreLevels(); }
-void ExactQueueGradient(const OneChain& chain) { ExactQueue<long double>(chain).StoreGradient(); }
+void ExactQueueAverages(const OneChain& chain) {
+  WithQueue<double>(chain, [](auto&& queue) { queue.StoreAverages(); });
+}
+
+void ExactQueueLevels(const OneChain& chain) {
+  WithQueue<double>(chain, [](auto&& queue) { queue.StoreLevels(); });
+}
+
+void ExactQueueGradient(const OneChain& chain) {
+  WithQueue<long double>(chain, [](auto&& queue) { queue.StoreGradient(); });
+}
 
 }  // namespace ccrn

@@ -1,6 +1,6 @@
 // GTH elimination of the chain of a queue's idle phases, from the top down.
 //
-// A cycle can raise the phase any distance, but lowers it only by one idle slot's move. So a phase
+// A cycle can raise the phase any distance, but lowers it only a line or so. A phase therefore
 // leaves for just a window of lower ones when its turn comes, and only those exits need be kept.
 #pragma once
 
@@ -10,9 +10,9 @@
 namespace ccrn {
 namespace {
 
-template <class V>
+template <class Forward>
 class IdleChain {
-  using Forward = Cycles<V, Pack>;
+  using V = typename Forward::Number;
 
  public:
   static constexpr Index kColumns = 4;  // that a row carries: its leak, then three others

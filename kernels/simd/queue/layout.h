@@ -2,7 +2,10 @@
 //
 // The phases form a lattice, and a busy slot lowers neither coordinate. So a busy period ends in
 // the box between its first phase and the lattice's far corner, and a row of G holds just that box.
+// If the phase can fall within its line, the box takes in whole lines.
 #pragma once
+
+#include <cstring>
 
 #include "../kernel.h"
 
@@ -10,6 +13,11 @@ namespace ccrn {
 namespace {
 
 constexpr Index RoundUp(Index count, Index step) { return (count + step - 1) / step * step; }
+
+template <class T>
+void Zero(T* values, Index count) {
+  std::memset(static_cast<void*>(values), 0, sizeof(T) * count);
+}
 
 // The moves that serve come first, then those that keep, then those of an idle slot. Each kind
 // begins with its offset 0.
@@ -24,30 +32,41 @@ inline Index FirstKept(const Band& band) {
 struct Layout {
   Layout(const Band& band, Index along)
       : along(along),
-        line(band.row > along ? band.row : band.states),  // short lines are joined into one
+        line(band.falling || band.row > along ? band.row
+                                              : band.states),  // short lines are joined into one
         lines(band.states / line),
         stride(RoundUp(line, along)),
         places(lines * stride),
-        reach(Place(band.width)),
-        window(RoundUp(reach + along - 1, along)) {}
+        reach(band.falling ? Dropped(band) * stride + line - 1 : Place(band.width)),
+        window(RoundUp(reach + along - 1, along)),
+        falling(band.falling) {}
+
+  // The most lines that an idle slot goes down.
+  static Index Dropped(const Band& band) {
+    return band.width > band.row ? band.width / band.row : 1;
+  }
+
+  // The columns of a phase's line that its box leaves out.
+  Index Skipped(Index column) const { return falling ? 0 : column / along * along; }
 
   Index Place(Index phase) const { return phase / line * stride + phase % line; }
 
   // The values in all the boxes.
   Index Volume() const {
     Index widths = 0;
-    for (Index column = 0; column < line; ++column) widths += stride - column / along * along;
+    for (Index column = 0; column < line; ++column) widths += stride - Skipped(column);
     return lines * (lines + 1) / 2 * widths;
   }
 
   const Index along, line, lines, stride, places;
-  const Index reach;   // no move goes further, in places
+  const Index reach;   // no cycle goes further down, in places
   const Index window;  // whole runs that cover the reach from any place
+  const bool falling;
 };
 
 struct Box {
   Index place;         // of its own phase
-  Index corner;        // where the run that holds that place begins
+  Index corner;        // the first place, which begins a run
   Index lines, width;  // from the corner on
   Index phases;        // in each line, from its own column on
   Index start;         // of its values among those of all boxes
@@ -71,7 +90,9 @@ class Arena {
 
 // Upper bounds, in values, on what the classes of this folder take from an arena.
 inline Index CycleScratch(const Band& band, const Layout& layout) {
-  return layout.Volume() + 8 * layout.places + (2 * band.count + 24) * band.states + 128;
+  const Index blocks = layout.Volume() + (2 * layout.places + 12 * layout.line + 8) * layout.stride;
+  return band.falling * (blocks + 256) + layout.Volume() + 8 * layout.places +
+         (2 * band.count + 24) * band.states + 128;
 }
 inline Index IdleScratch(const Band& band, const Layout& layout, bool with_shares) {
   const Index margins = 2 * layout.window + 2 * layout.along, row = layout.places + margins;

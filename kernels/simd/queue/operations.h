@@ -2,15 +2,16 @@
 #pragma once
 
 #include "../gradient.h"
-#include "cycle_slopes.h"
 #include "idle_chain.h"
 #include "levels.h"
+#include "rising_slopes.h"
+#include "tier_slopes.h"
 
 namespace ccrn {
 namespace {
 
 // Takes the chains of a share in turn, as many at once as V has lanes.
-template <class V>
+template <class Forward, class V = typename Forward::Number>
 class Queues {
  public:
   Queues(const Problem& problem, const Share& share, bool with_shares)
@@ -67,17 +68,17 @@ class Queues {
   }
 
   Arena arena;
-  Cycles<V, Pack> cycles;
-  IdleChain<V> idle;
+  Forward cycles;
+  IdleChain<Forward> idle;
 
  private:
   const Problem& problem_;
   const Share& share_;
 };
 
-template <class V>
+template <class Forward, class V = typename Forward::Number>
 void SolveQueueAverages(const Problem& problem, const Share& share) {
-  Queues<V> queues(problem, share, false);
+  Queues<Forward> queues(problem, share, false);
   queues.ForEach([&](const Chains<V>& chains, auto, auto put) {
     const Tally<V> tally = queues.Restart(kRestart);
     for (Index k = 0; k < 3; ++k) put(k, 0, queues.idle.FromPhaseZero(k + 1) * kRestart);
@@ -85,10 +86,10 @@ void SolveQueueAverages(const Problem& problem, const Share& share) {
   });
 }
 
-template <class V>
+template <class Forward, class V = typename Forward::Number>
 void SolveQueueLevels(const Problem& problem, const Share& share) {
-  Queues<V> queues(problem, share, true);
-  Levels<V, Pack> levels(queues.cycles, queues.arena);
+  Queues<Forward> queues(problem, share, true);
+  Levels<Forward> levels(queues.cycles, queues.arena);
   V* mass = queues.idle.Vector(queues.arena);
   queues.ForEach([&](const Chains<V>& chains, auto, auto put) {
     const Tally<V> tally = queues.Restart(kRestart);
@@ -100,10 +101,10 @@ void SolveQueueLevels(const Problem& problem, const Share& share) {
 }
 
 // The idle phases' shares of all slots, and their relative values, as in gradient.h.
-template <class V>
+template <class Forward, class V = typename Forward::Number>
 class AnchoredIdleChain {
  public:
-  explicit AnchoredIdleChain(Queues<V>& queues)
+  explicit AnchoredIdleChain(Queues<Forward>& queues)
       : mass(queues.idle.Vector(queues.arena)),
         values(queues.idle.Vector(queues.arena)),
         queues_(queues),
@@ -112,7 +113,7 @@ class AnchoredIdleChain {
   // Returns the most cycles that it takes to reach an anchor. Where those are too many, the anchor
   // moves to the most likely phase.
   V SolveAbout(V& anchors, const V* weights) {
-    IdleChain<V>& idle = queues_.idle;
+    IdleChain<Forward>& idle = queues_.idle;
     const Index states = queues_.cycles.band.states;
     const auto anchor = [&](Index s) { return anchors == double(s) ? Filled<V>(1) : V{}; };
     const auto load = [&](Index s, V* carried) {
@@ -149,15 +150,15 @@ class AnchoredIdleChain {
   V *const mass, *const values, mean = {};
 
  private:
-  Queues<V>& queues_;
+  Queues<Forward>& queues_;
   V* const spare_;
 };
 
-template <class V>
+template <class Forward, class V = typename Forward::Number>
 void SolveQueueGradient(const Problem& problem, const Share& share) {
-  Queues<V> queues(problem, share, true);
-  AnchoredIdleChain<V> chain(queues);
-  CycleSlopes<V, Pack> slopes(queues.cycles, queues.arena);
+  Queues<Forward> queues(problem, share, true);
+  AnchoredIdleChain<Forward> chain(queues);
+  typename Forward::Slopes slopes(queues.cycles, queues.arena);
   queues.ForEach([&](const Chains<V>& chains, auto choice, auto put) {
     V weights[3], anchors = {};
     for (Index k = 0; k < 3; ++k) weights[k] = Scalars(problem.operands[kCotangents + k], chains);
@@ -170,7 +171,7 @@ void SolveQueueGradient(const Problem& problem, const Share& share) {
       for (Index p = Greater<Index>(queues.idle.First(s), 0); p < places; ++p) {
         ends[p] = mass * (chain.values[p] - own);
       }
-      using Totals = typename Cycles<V, Pack>::Totals;
+      using Totals = typename Forward::Totals;
       return Totals{mass * (weights[0] - chain.mean), mass * weights[1], mass * weights[2]};
     });
     slopes.Store(problem, choice, put);
