@@ -9,9 +9,13 @@ from .analysis.results import Rates as Rates
 from .analysis.simulation import Simulation as Simulation
 from .analysis.simulation import simulate as simulate
 from .formats.policy_files import read_policy as read_policy
+from .formats.saved import load as load
+from .formats.saved import save as save
 from .model.network import Network as Network
 from .model.policy import Policy as Policy
 from .report.plots import plot_regions as plot_regions
+from .report.styles import plot_style as plot_style
+from .report.sweep_plots import plot_sweep as plot_sweep
 from .search.api import optimize as optimize
 from .search.api import region as region
 from .search.branch import Branch as Branch
@@ -23,4 +27,6 @@ from .search.grid import Grid as Grid
 from .search.linear_program import LinearProgram as LinearProgram
 from .search.results import Optimum as Optimum
 from .search.results import Region as Region
+from .search.sweeps import Sweep as Sweep
+from .search.sweeps import sweep as sweep
 from .version import __version__ as __version__

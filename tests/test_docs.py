@@ -32,7 +32,14 @@ def test_examples_and_links(page, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "module", ["ccrn_jax", "ccrn_jax.analysis.api", "ccrn_jax.search.api", "ccrn_kernels.api"]
+    "module",
+    [
+        "ccrn_jax",
+        "ccrn_jax.analysis.api",
+        "ccrn_jax.search.api",
+        "ccrn_jax.search.sweeps",
+        "ccrn_kernels.api",
+    ],
 )
 def test_docstrings(module):
     outcome = doctest.testmod(importlib.import_module(module))

@@ -6,8 +6,8 @@ import ccrn_kernels
 from samples import TESTS
 
 # Each may import those before it.
-LAYERS = ["version", "checks", "files", "model", "analysis", "runtime", "search", "formats"]
-LAYERS += ["report", "cli", "__main__"]
+LAYERS = ["version", "checks", "files", "model", "text", "progress", "analysis", "runtime"]
+LAYERS += ["search", "formats", "report", "cli", "__main__"]
 ROOT = Path(ccrn_jax.__file__).parent
 
 
@@ -59,6 +59,7 @@ def test_the_tests_mirror_the_packages():
 def test_the_released_names_stay():
     names = """Network Policy transition_matrix stationary service_rates evaluate optimize region
         simulate compare Exact Grid Gradient LinearProgram Rates OperatingPoint Optimum Region
-        Simulation Comparison plot_regions read_policy queues Queues Branch"""
+        Simulation Comparison plot_regions read_policy queues Queues Branch
+        sweep Sweep save load plot_sweep plot_style"""
     assert set(ccrn_jax.__all__) == set(names.split())
     assert all(callable(getattr(ccrn_jax, name)) for name in ccrn_jax.__all__)

@@ -19,10 +19,11 @@ PANELS = {
 
 
 def run() -> None:
-    from ccrn_jax.report import plots
+    from matplotlib.figure import Figure
 
-    figure, rows = plots.new_figure(len(PANELS)), []
-    figure.set_figheight(6.4)
+    from ccrn_jax.report import styles
+
+    figure, rows = Figure((4.2 * len(PANELS), 6.4), layout="constrained"), []
     for (name, points), (top, bottom) in zip(
         PANELS.items(), figure.subplots(2, len(PANELS)).T, strict=True
     ):
@@ -48,7 +49,7 @@ def run() -> None:
         ]
     for ax in (figure.axes[0], figure.axes[len(PANELS)]):
         ax.legend()
-    plots.save(figure, Path("scaling.png"))
+    styles.save(figure, Path("scaling.png"))
     table(["M", "N", "batch", "s", "ns / (batch × states × width²)", "MB used by the call"], rows)
 
 

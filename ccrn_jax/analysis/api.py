@@ -52,7 +52,7 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     found = batches.run(rates.service_rates, net, policy, rho, rates.footprint, rates.work(net))
     if not traced(found) and math.isnan(np.sum(found.mu_p) + np.sum(found.mu_s)):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
-    return found
+    return found._to(net, policy, {"rho": rho})
 
 
 @follows_user
@@ -72,7 +72,8 @@ def evaluate(
     chosen = models.choose(net, model)
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
     check_values(policy)
-    return chosen.evaluate(net, policy, lambda_p)
+    point = chosen.evaluate(net, policy, lambda_p)
+    return point._to(net, policy, {"lambda_p": lambda_p}, model=model)
 
 
 @follows_user
@@ -92,7 +93,7 @@ def queues(net: Network, policy: Policy, lambda_p: Any, longest: int = 100) -> Q
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
     batches.batch_shape(policy, "lambda_p", lambda_p, max(states(net), longest + 1))
     check_values(policy)
-    return model.queues(net, policy, lambda_p, longest)
+    return model.queues(net, policy, lambda_p, longest)._to(net, policy, {"lambda_p": lambda_p})
 
 
 def _arguments(

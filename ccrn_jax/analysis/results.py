@@ -6,21 +6,24 @@ from typing import Any
 
 import jax
 
+from ccrn_jax.analysis.result import Answer
 from ccrn_kernels.dispatch import xp
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Rates:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Rates(Answer):
     """The service rates of the primary and the secondary user, in packets a slot."""
 
     mu_p: Any
     mu_s: Any
 
+    _kind = "rates"
+
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class OperatingPoint:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class OperatingPoint(Answer):
     """Where the network settles under a primary load.
 
     Attributes:
@@ -37,10 +40,12 @@ class OperatingPoint:
     mu_s: Any
     primary_delay: Any = None
 
+    _kind = "evaluate"
+
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Queues:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Queues(Answer):
     """The queues of the real protocol at the start of a slot, in the long run. NaN if not `stable`.
 
     Attributes:
@@ -55,6 +60,8 @@ class Queues:
     battery: Any
     distribution: Any
     primary_tail: Any
+
+    _kind, _ARRAYS = "queues", ("distribution", "primary_tail")
 
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:

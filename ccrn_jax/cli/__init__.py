@@ -5,6 +5,7 @@ JAX is imported only once a command has its flags, so that help appears at once.
 
 import os
 import platform
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -42,7 +43,7 @@ def _run(arguments: Sequence[str]) -> int:
         warnings.simplefilter("ignore", DeprecationWarning)  # those are for developers
         warnings.showwarning = lambda message, *_, **__: note(str(message))
         try:
-            return app(list(arguments) or ["--help"], "ccrn", standalone_mode=False) or 0
+            return app(_spelled(arguments) or ["--help"], "ccrn", standalone_mode=False) or 0
         except (KeyboardInterrupt, typer.Abort):
             return 130
         except typer.TyperException as error:
@@ -52,6 +53,11 @@ def _run(arguments: Sequence[str]) -> int:
             return _failure(f"{flag(argument)} {error.args[1]}" if argument else str(error), 2)
         except (ArithmeticError, MemoryError, OSError) as error:
             return _failure(str(error) or "out of memory", 1)
+
+
+def _spelled(arguments: Sequence[str]) -> list[str]:
+    """--M and --N are -M and -N, which the help would otherwise list twice."""
+    return [re.sub(r"^--([MN])(=|$)", r"-\1", argument) for argument in arguments]
 
 
 def _failure(message: str, status: int) -> int:

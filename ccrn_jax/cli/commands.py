@@ -9,24 +9,37 @@ from typing import Annotated
 import typer
 
 from ccrn_jax.cli import flags
-from ccrn_jax.cli.flags import Methods, Networks, Outputs, Policies, Runs
+from ccrn_jax.cli.flags import Methods, Networks, Outputs, Plots, Policies, Runs
 from ccrn_jax.version import __version__
 
 app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     context_settings={
-        "help_option_names": ["-h", "--help"],
+        "help_option_names": [],
         "token_normalize_func": lambda name: name.replace("_", "-"),  # the paper's --f_pd
     },
 )
+
+
+_GREEDY = "-M 3 -N 3 --lambda-p 0.25 -a 1 -b 0"
+_EXAMPLES = {
+    "region": "-M 1,3,10 -N 3 --plot region.pdf --style ieee",
+    "optimize": "-M 1:10 -N 3 --lambda-p 0.2 --plot battery.png",
+    "evaluate": f"{_GREEDY} --model coupled",
+    "queues": f"{_GREEDY} --tail 5,10",
+    "compare": "-M 2 -N 2 --plot compare.png",
+    "simulate": _GREEDY,
+    "figures": "paper --format pdf",
+}
 
 
 def _command(declaration: Callable[..., None]) -> Callable[..., None]:
     def act(given: SimpleNamespace) -> None:
         getattr(importlib.import_module("ccrn_jax.cli.actions"), declaration.__name__)(given)
 
-    return app.command()(flags.grouped(declaration, act))
+    epilog = f"Example: ccrn {declaration.__name__} {_EXAMPLES[declaration.__name__]}"
+    return app.command(epilog=epilog)(flags.grouped(declaration, act))
 
 
 def _version(wanted: bool) -> None:
@@ -38,8 +51,9 @@ def _version(wanted: bool) -> None:
 @app.callback()
 def _ccrn(
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, help="Print it.")
+        bool, typer.Option("--version", metavar=" ", callback=_version, help="Print it.")
     ] = False,
+    help: flags.Help = False,
 ) -> None:
     """Stable throughput of a cooperative cognitive radio network that harvests energy."""
 
@@ -57,9 +71,14 @@ def region(
     simulate: flags.Simulate = False,
     runs: Runs,
     outputs: Outputs,
-    plot: flags.Plot = None,
+    plots: Plots,
 ) -> None:
-    """The stable throughput region: the best mu_s at each primary load."""
+    """The stable throughput region: the best mu_s at each primary load.
+
+    mu_s: the secondary user's own packets delivered a slot.
+    mu_p: the chance that a busy slot serves a primary packet.
+    rho: the share of slots in which the primary user is busy.
+    """
 
 
 @_command
@@ -72,9 +91,9 @@ def optimize(
     gap: flags.Gap = False,
     methods: Methods,
     outputs: Outputs,
-    plot: flags.Plot = None,
+    plots: Plots,
 ) -> None:
-    """The best policy under a primary load."""
+    """The best policy under a primary load: when to admit a packet (a) and send one's own (b)."""
 
 
 @_command
@@ -85,8 +104,9 @@ def evaluate(
     model: flags.Models = "decoupled",
     policies: Policies,
     outputs: Outputs,
+    plots: Plots,
 ) -> None:
-    """The operating point of a given policy."""
+    """A given policy's share of busy slots (rho) and service rates (mu_p, mu_s)."""
 
 
 @_command
@@ -97,6 +117,7 @@ def queues(
     tail: flags.Tail = "1,10,100",
     policies: Policies,
     outputs: Outputs,
+    plots: Plots,
 ) -> None:
     """Queue lengths and their distribution under a given policy, in the real protocol."""
 
@@ -111,7 +132,7 @@ def compare(
     max_delay: flags.MaxDelay = None,
     levels: flags.Levels = None,
     outputs: Outputs,
-    plot: flags.Plot = None,
+    plots: Plots,
 ) -> None:
     """Exact, grid, branch and gradient on one network, side by side."""
 
@@ -126,6 +147,7 @@ def simulate(
     runs: Runs,
     seed: flags.Seed = None,
     outputs: Outputs,
+    plots: Plots,
 ) -> None:
     """The protocol itself, slot by slot, with standard errors."""
 
@@ -139,7 +161,7 @@ def figures(
 
 
 @app.command()
-def info(json: flags.Json = False) -> None:
+def info(json: flags.Json = False, help: flags.Help = False) -> None:
     """Versions, devices, back end and vector width."""
     from ccrn_jax.cli import machine
 
@@ -147,7 +169,7 @@ def info(json: flags.Json = False) -> None:
 
 
 @app.command()
-def check() -> None:
+def check(help: flags.Help = False) -> None:
     """Reference values and rates, on the CPU and any GPU, to paste into a bug report."""
     from ccrn_jax.cli import check
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ccrn_jax.analysis import models
+from ccrn_jax.analysis.cases import Case
 from ccrn_jax.cli.terminal import note
-from ccrn_jax.formats.cases import Case
 from ccrn_kernels.backend import cpu_backend
 
 _UNFINISHED = {

@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from ccrn_jax.cli import terminal
+from ccrn_jax import progress
 
 _GRACE_SECONDS = 1.2
 
@@ -29,7 +29,7 @@ def say_if_stopped(words: Callable[[], None] | None) -> None:
 def finish(number: int) -> int:
     """Says it, once, and returns the exit status after this signal."""
     with _lock, _deaf():
-        terminal.close_bars()
+        progress.close_bars()
         while _last_words:
             _last_words.pop()()
     return 128 + number

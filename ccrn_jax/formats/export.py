@@ -1,4 +1,4 @@
-"""Results as JSON, CSV and MATLAB files. Numbers keep every bit, and no text is the user's."""
+"""Results as JSON, CSV and MATLAB files. Numbers keep every bit, and a name stays text."""
 
 import csv
 import io
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ccrn_jax import checks, files
-from ccrn_jax.formats.cases import Case, tidy
+from ccrn_jax.analysis.cases import Case, in_file_order, tidy
 from ccrn_jax.model.network import described
 
 SUFFIXES = (".csv", ".json", ".mat")
@@ -33,12 +33,13 @@ def check_size(argument: str, suffix: str, kind: str, states: int) -> None:
         )
 
 
-def write(path: Path, kind: str, cases: Sequence[Case]) -> None:
-    encode = {".csv": _csv, ".json": _json, ".mat": _mat}[path.suffix.lower()]
-    files.replace(path, encode(kind, cases))
+def write(path: Path, kind: str, cases: Sequence[Case], swept: bool = False) -> None:
+    if path.suffix.lower() == ".json":
+        return files.replace(path, f"{document(kind, cases, swept)}\n".encode())
+    return files.replace(path, {".csv": _csv, ".mat": _mat}[path.suffix.lower()](kind, cases))
 
 
-def document(kind: str, cases: Sequence[Case]) -> str:
+def document(kind: str, cases: Sequence[Case], swept: bool = False) -> str:
     """Strict JSON: one case at the top level, or several as `curves`, under what was asked."""
     parameters = {name for case in cases for name in described(case.network)}
     records = [_record(case, parameters) for case in cases]
@@ -47,6 +48,8 @@ def document(kind: str, cases: Sequence[Case]) -> str:
         asked = ("network", *cases[0].settings)
         body = {name: _merged([record[name] for record in records]) for name in asked}
         body["curves"] = records
+    if swept and len(records) == 1:
+        body["sweep"] = True
     return json.dumps(files.header(kind) | body, allow_nan=False)
 
 
@@ -58,10 +61,7 @@ def _record(case: Case, parameters: set[str]) -> dict[str, Any]:
         | case.summary
     )
     fields["policy"] = vars(case.policy)
-    for name in ("history", "distribution"):
-        if (array := getattr(case, name)) is not None:
-            fields[name] = array
-    return dict(_plain(fields))
+    return dict(_plain(fields | case.arrays))
 
 
 def _plain(value: Any) -> Any:
@@ -83,10 +83,6 @@ def _merged(values: list) -> Any:
     return distinct if distinct[1:] else distinct[0]
 
 
-def _json(kind: str, cases: Sequence[Case]) -> bytes:
-    return f"{document(kind, cases)}\n".encode()
-
-
 def _csv(kind: str, cases: Sequence[Case]) -> bytes:
     """A row for each case and load, or for each state of those."""
     table = tidy(cases)
@@ -101,27 +97,19 @@ def _csv(kind: str, cases: Sequence[Case]) -> bytes:
                 *(x.ravel().tolist() for x in (*np.indices(own[0].shape), *own)), strict=True
             )
         )
-    added = _added_columns(cases)
-    places = sorted(range(len(header)), key=lambda place: added.get(header[place], -1))
+    places = [header.index(name) for name in in_file_order(header, cases)]
     text = io.StringIO()
     lines = map(operator.itemgetter(*places), itertools.chain([header], rows))
     csv.writer(text, lineterminator="\n").writerows(lines)
     return text.getvalue().encode()
 
 
-def _added_columns(cases: Sequence[Case]) -> dict[str, int]:
-    """These go last, in the order of their release, so that every column keeps its place."""
-    names = ["solved", "ruled_out"]
-    if not any(case.labels.get("method") == "grid" for case in cases):
-        names.append("time_limit")
-    names += ["hops", "bound", "p_fa", "p_md", "listen_cost", "f_rd"]
-    return {name: place for place, name in enumerate(names)}
-
-
 def _cell(value: Any) -> Any:
     """As MATLAB, pandas and R all read it."""
     if isinstance(value, bool):
         return int(value)
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"  # the name of a method in a comparison, which is no formula
     return "NaN" if isinstance(value, float) and math.isnan(value) else value
 
 
@@ -133,6 +121,8 @@ def _mat(kind: str, cases: Sequence[Case]) -> bytes:
     for name, column in tidy(cases).items():
         if any(isinstance(cell, str) for cell in column):
             variables[name] = _cells([cell if isinstance(cell, str) else "" for cell in column])
+        elif name == "seed" and np.nanmax(column) >= 2**53:  # a double would lose its last bits
+            variables[name] = np.array([x if isinstance(x, int) else -1 for x in column], np.int64)
         else:  # integer types would make MATLAB round whatever is computed from them
             logical = all(isinstance(cell, bool) for cell in column)
             variables[name] = np.array(column, bool if logical else float)

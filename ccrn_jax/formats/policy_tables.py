@@ -3,25 +3,33 @@
 import array
 import collections
 import functools
-from collections.abc import Callable
+import itertools
 
 import numpy as np
 
 from ccrn_jax.formats import spreadsheets
-from ccrn_jax.formats.spreadsheets import Unreadable
+from ccrn_jax.formats.candidates import LABELS, Candidate, lone_matrix
+from ccrn_jax.formats.spreadsheets import NoHeader, Unreadable
 from ccrn_jax.model.network import MAX_STATES, Network
-from ccrn_jax.model.parameters import BEYOND_THE_PAPER, FIELDS
+from ccrn_jax.model.parameters import BEYOND_THE_PAPER
 from ccrn_jax.model.policy import Policy, free_entries
 
-# What a saved result says of each policy, and a function that gives the policy.
-Candidate = tuple[dict[str, float], Callable[[], Policy]]
-LABELS = (*FIELDS, "lambda_p")
 _COLUMNS = ("i", "j", "a", "b")
 _CASES = ("model", "max_delay")  # these too tell a saved result's policies apart
 
 
-def candidates(text: str, net: Network) -> list[Candidate]:
-    header, rows = spreadsheets.table(text, _COLUMNS)
+def has_header(text: str) -> bool:
+    try:
+        return bool(spreadsheets.table(text, _COLUMNS))
+    except NoHeader:
+        return False
+
+
+def candidates(text: str) -> list[Candidate]:
+    try:
+        header, rows = spreadsheets.table(text, _COLUMNS)
+    except NoHeader as reason:
+        return [_with_no_header(text, reason)]
     labels = tuple(name for name in LABELS if name in header or name not in BEYOND_THE_PAPER)
     labels = labels if {label.lower() for label in labels} <= set(header) else ()
     keys = [
@@ -40,15 +48,52 @@ def candidates(text: str, net: Network) -> list[Candidate]:
     if not groups:
         raise Unreadable("has no rows below its header")
     return [
-        (
-            {
-                name: _value(int(group[0]), name, cell)
-                for name, cell in zip(labels, key, strict=False)
-            },
-            functools.partial(_policy, net, np.reshape(group, (-1, 5))),
+        _candidate(
+            {k: _value(int(group[0]), k, cell) for k, cell in zip(labels, key, strict=False)},
+            np.reshape(group, (-1, 5)),
         )
         for key, group in groups.items()
     ]
+
+
+def _candidate(labels: dict[str, float], table: np.ndarray) -> Candidate:
+    """From the row number, i, j, a and b of each row."""
+    ends = table[:, 1:3].max(0)
+    shape = tuple(int(end) + 1 for end in ends) if ends.max() < MAX_STATES else ()
+    return Candidate(labels, shape, functools.partial(_policy, table))
+
+
+def _with_no_header(text: str, reason: NoHeader) -> Candidate:
+    """Only if the fixed entries show that the columns are i, j, a and b, and in no other order."""
+    try:
+        table = spreadsheets.matrix(text)
+    except Unreadable:
+        raise reason from None
+    if (
+        table.shape[1] != 4
+        or (table[:, :2] % 1).any()
+        or len(np.unique(table[:, :2], axis=0)) < len(table)
+    ):
+        raise lone_matrix(table.shape)
+
+    def fits(j: int, a: int) -> bool:
+        relay = table[:, j]
+        return bool(
+            (table[relay == relay.max(), a] == 0).all() and (table[relay == 0, 5 - a] == 1).all()
+        )
+
+    whole = (
+        table.min() >= 0
+        and len(table) == np.prod(table[:, :2].max(0) + 1)
+        and table[:, 2:].max() <= 1
+    )
+    if not whole or [order for order in itertools.product((0, 1), (2, 3)) if fits(*order)] != [
+        (1, 2)
+    ]:
+        raise Unreadable(
+            f"{reason}, and its numbers leave their order in doubt; add the line i,j,a,b"
+        )
+    return _candidate({}, np.column_stack([1 + np.arange(len(table)), table]))
 
 
 def _value(row: int, name: str, cell: str) -> float:
@@ -63,7 +108,7 @@ def _value(row: int, name: str, cell: str) -> float:
     return value
 
 
-def _policy(net: Network, table: np.ndarray) -> Policy:
+def _policy(table: np.ndarray, net: Network) -> Policy:
     rows, indices = table[:, 0].astype(int), table[:, 1:3].T
     for name, queue, index, size in zip("ij", "MN", indices, net.shape, strict=True):
         if (beyond := index >= size).any():

@@ -3,27 +3,27 @@
 It imports no JAX, so that the command's help can appear at once.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
 
 
-def _about(meaning: str, symbol: str) -> dict[str, str]:
-    return {"meaning": meaning, "symbol": symbol}
+def _parameter(words: str, symbol: str, meaning: str, default: Any = MISSING) -> Any:
+    """With its words for an axis, and its meaning for the command's help."""
+    return field(default=default, metadata={"words": words, "symbol": symbol, "meaning": meaning})
 
 
 @dataclass(frozen=True)
 class Parameters:
-    M: float = field(metadata=_about("Battery capacity", "M"))
-    N: float = field(metadata=_about("Relay capacity", "N"))
-    f_pd: float = field(default=0.3, metadata=_about("Primary to destination", "f_{pd}"))
-    f_ps: float = field(default=0.4, metadata=_about("Primary to secondary", "f_{ps}"))
-    f_sd: float = field(default=0.8, metadata=_about("Secondary to destination", "f_{sd}"))
-    delta: float = field(default=0.5, metadata=_about("Energy arrival in a slot", r"\delta"))
-    f_rd: float | None = field(default=None, metadata=_about("Relay to destination", "f_{rd}"))
-    p_fa: float = field(default=0.0, metadata=_about("An idle slot seems busy", "p_{fa}"))
-    p_md: float = field(default=0.0, metadata=_about("A busy slot seems idle", "p_{md}"))
-    listen_cost: float = field(
-        default=0.0, metadata=_about("Listening takes a quantum", "c_{listen}")
-    )
+    M: float = _parameter("battery capacity", "M", "Quanta of energy that the battery holds")
+    N: float = _parameter("relay capacity", "N", "Primary packets that the relay buffer holds")
+    f_pd: float = _parameter("direct link", "f_{pd}", "A primary packet arrives directly", 0.3)
+    f_ps: float = _parameter("overhearing link", "f_{ps}", "The secondary user overhears it", 0.4)
+    f_sd: float = _parameter("secondary link", "f_{sd}", "A secondary packet arrives", 0.8)
+    delta: float = _parameter("harvesting rate", r"\delta", "A slot brings a quantum", 0.5)
+    f_rd: float | None = _parameter("relay link", "f_{rd}", "A relayed packet arrives", None)
+    p_fa: float = _parameter("false alarms", "p_{fa}", "An idle slot is taken for busy", 0.0)
+    p_md: float = _parameter("missed detections", "p_{md}", "A busy slot is taken for idle", 0.0)
+    listen_cost: float = _parameter("listening cost", r"\ell", "Listening takes a quantum", 0.0)
 
 
 FIELDS = {each.name: each for each in fields(Parameters)}

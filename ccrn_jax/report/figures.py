@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from math import inf
 from pathlib import Path
 
-from ccrn_jax.formats import cases, export
+from ccrn_jax.formats import export
 from ccrn_jax.model.network import Network
-from ccrn_jax.report import plots
+from ccrn_jax.report import plots, styles
 from ccrn_jax.search.api import region
 from ccrn_jax.search.grid import Grid
 from ccrn_jax.search.linear_program import LinearProgram
@@ -85,8 +85,8 @@ def paths(folder: Path, suffix: str) -> list[tuple[Path, Path]]:
     return [(folder / f"fig{label}{suffix}", folder / f"fig{label}.csv") for label in _FIGURES]
 
 
-def write(folder: Path, suffix: str) -> Iterator[Path]:
-    """Computes and saves the figures one by one, and yields each picture's path."""
+def write(folder: Path, suffix: str) -> Iterator[tuple[Path, str]]:
+    """Computes and saves the figures one by one, and yields each picture's path and its title."""
     for (title, curves), (picture, table) in zip(
         _FIGURES.values(), paths(folder, suffix), strict=True
     ):
@@ -98,13 +98,17 @@ def write(folder: Path, suffix: str) -> Iterator[Path]:
         for k, curve in enumerate(curves):
             if getattr(curve.method, "family", None) == "full":  # as rings on the line before
                 ax.lines[k].set(
-                    ls="none", marker="o", mfc="none", color=ax.lines[k - 1].get_color()
+                    ls="none",
+                    marker="o",
+                    markevery=None,
+                    mfc="none",
+                    color=ax.lines[k - 1].get_color(),
                 )
-        plots.legend(ax)
+        styles.legend(ax)
         ax.set_title(title, fontsize="medium")
-        export.write(table, "region", [cases.of_search(each) for each in regions])
-        plots.save(ax.figure, picture)
-        yield picture
+        export.write(table, "region", [each._cases()[0] for each in regions])
+        styles.save(ax.figure, picture)
+        yield picture, title.replace("$", "")
 
 
 def _solve(curve: _Curve) -> Region:

@@ -1,23 +1,16 @@
-"""Plots of regions, policies and comparisons. None of this touches Matplotlib's global state."""
+"""Plots of regions and comparisons. None of this touches Matplotlib's global state."""
 
-import io
-import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import LogLocator
 
-from ccrn_jax import checks, files
+from ccrn_jax import checks
 from ccrn_jax.analysis import models
-from ccrn_jax.formats.cases import varying
-from ccrn_jax.model.network import is_default
-from ccrn_jax.model.parameters import FIELDS
-from ccrn_jax.model.policy import free_entries
+from ccrn_jax.analysis.cases import Case, varying
+from ccrn_jax.report import styles
 from ccrn_jax.search.api import LAST_LOAD, optimize
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.results import Optimum, Region
@@ -25,11 +18,8 @@ from ccrn_jax.search.results import Optimum, Region
 if TYPE_CHECKING:
     from ccrn_jax.search.comparison import Comparison
 
-# Okabe and Ito's colours, which readers with any colour vision tell apart. Dashes survive print.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_LOAD = r"primary load $\lambda_p$ (packets/slot)"
 _GAP_FLOOR = 1e-13
+_SIMULATED = "lambda_p", "simulated_mu_s", "simulated_mu_s_error"
 
 
 def plot_regions(
@@ -45,102 +35,69 @@ def plot_regions(
         checks.instance("regions", region, Region)
     if labels is not None and len(labels) != len(regions):
         raise checks.BadValue("labels", f"must number {len(regions)}; got {len(labels)}")
-    ax = ax or new_figure().add_subplot()
-    for region, label in zip(regions, labels or _labels(regions), strict=True):
-        ax.plot(*_outline(region), label=label, **_style(len(ax.lines)))
-    ax.set(xlabel=_LOAD, ylabel=r"secondary throughput $\mu_s$ (packets/slot)")
-    ax.set_xlim(0, 1.04 * ax.dataLim.x1 if ax.dataLim.x1 > 0 else 1)
-    ax.set_ylim(0, 1.05 * ax.dataLim.y1 if ax.dataLim.y1 > 0 else 1)
-    ax.grid(alpha=0.25)
-    if ax.get_legend_handles_labels()[0]:
-        legend(ax)
+    ax = ax or styles.new_axes()[0]
+    _boundaries(ax, regions, labels or _labels(regions))
+    styles.legend(ax)
     return ax
 
 
-def new_figure(panels: int = 1) -> Figure:
-    return Figure((5.4 if panels == 1 else 4.2 * panels, 3.9), layout="constrained")
+def _boundaries(ax: Axes, regions: Sequence[Region], labels: Sequence[str]) -> None:
+    for region, label in zip(regions, labels, strict=True):
+        loads, mu_s = _outline(region)
+        ax.plot(loads, mu_s, label=label, **styles.line(len(ax.lines), marked=len(loads) == 1))
+    ax.set(xlabel=styles.words("lambda_p"), ylabel=styles.words("mu_s"))
+    ax.set_xlim(0, 1.04 * ax.dataLim.x1 if ax.dataLim.x1 > 0 else 1)
+    ax.set_ylim(0, 1.05 * ax.dataLim.y1 if ax.dataLim.y1 > 0 else 1)
+    ax.grid(alpha=0.25)
 
 
-def save(figure: Any, path: Path) -> None:
-    content = io.BytesIO()
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-        figure.savefig(content, format=path.suffix[1:].lower(), dpi=200)
-    files.replace(path, content.getvalue())
-
-
-def regions_figure(regions: Sequence[Region], simulated: Sequence[tuple] = ()) -> Any:
-    """`simulated` has, for each region, loads with their μs and its standard error."""
-    ax = plot_regions(regions)
-    for k, (loads, mu_s, error) in enumerate(simulated):
-        label = "simulated (±2 s.e.)" if k == 0 else None
-        style: Any = {"fmt": "o", "ms": 4, "mfc": "none", "capsize": 2, "color": _style(k)["color"]}
-        settled = np.isfinite(error)
-        ax.errorbar(loads[settled], mu_s[settled], 2 * error[settled], label=label, **style)
-    if simulated:
-        legend(ax)
-    ax.set_title(shared_title(regions), fontsize="medium")
+def regions_figure(regions: Sequence[Region], cases: Sequence[Case]) -> Any:
+    """With any simulated points that their cases hold."""
+    _refuse_empty(regions)
+    (ax,), labels = styles.new_axes(), _labels(regions)
+    _boundaries(ax, regions, labels)
+    for k, (case, label) in enumerate(zip(cases, labels, strict=True)):
+        loads, mu_s, error = (case.columns.get(name, np.nan) for name in _SIMULATED)
+        if (settled := np.isfinite(error)).any():
+            style: Any = styles.line(k, marked=True) | {"linestyle": "none", "capsize": 2, "ms": 4}
+            label = ", ".join(filter(None, [label, "simulated (±2 s.e.)"]))
+            ax.errorbar(loads[settled], mu_s[settled], 2 * error[settled], label=label, **style)
+    styles.legend(ax)
     return ax.figure
 
 
-def policy_figure(best: Optimum) -> Figure:
-    """a, b and π under its model, for one load. The fixed entries are grey."""
-    net = best.network
-    room, backlog = free_entries(net)
-    panels = {
-        "admission $a$": np.ma.masked_array(best.policy.a, ~room),
-        "selection $b$ (own packet)": np.ma.masked_array(best.policy.b, ~backlog),
-    }
-    if best.stable:
-        pi = models.named(best.model).distribution(net, best.policy, best.lambda_p, best.rho)
-        panels[rf"distribution $\pi$, {best.model} model"] = pi
-    figure = new_figure(len(panels))
-    for k, (title, values) in enumerate(panels.items()):
-        ax = figure.add_subplot(1, len(panels), k + 1, facecolor="0.85", title=title)
-        image = ax.imshow(values, origin="lower", aspect="auto", vmin=0, vmax=1 if k < 2 else None)
-        figure.colorbar(image)
-        ax.set(xlabel="relayed packets $j$", ylabel="battery quanta $i$")
-        for axis, size in ((ax.xaxis, net.N), (ax.yaxis, net.M)):
-            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-            if size == math.inf:
-                axis.set_ticks([0], ["any"])
-    outcome = rf"$\mu_s = {best.mu_s:.6f}$" if best.stable else "no stable policy"
-    figure.suptitle(rf"{shared_title([best])}, $\lambda_p = {best.lambda_p:g}$:  {outcome}")
-    return figure
-
-
-def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
+def comparison_figure(parts: Mapping[str, "Comparison"]) -> Any:
     """The regions, the gap at each load, and the largest gap as time goes on."""
-    regions = [part.region for part in parts.values()]
-    figure = new_figure(3)
-    left, middle, right = figure.subplots(1, 3)
-    plot_regions(regions, left, list(parts))
+    _refuse_empty(regions := [part.region for part in parts.values()])
+    left, middle, right = styles.new_axes(3)
     known = models.named(regions[0].model).optimum
+    plot_regions(regions, left, list(parts))
     best = np.max([r.mu_s + (np.nan_to_num(r.gap) if known else 0) for r in regions], axis=0)
     for k, part in enumerate(parts.values()):
-        style = _style(k) | {"marker": "osD^v"[k % 5], "ms": 4, "mfc": "none"}
+        style = styles.line(k, marked=True) | {"ms": 4}
+        left.lines[k].set(**style, markevery=0.2)
         gaps = np.maximum(best - part.trace_mu_s, _GAP_FLOOR)
         middle.semilogy(part.region.lambda_p, gaps[-1], **style)
         right.loglog(
             part.trace_seconds, gaps.max(1), drawstyle="steps-post", markevery=[-1], **style
         )
+    styles.legend(left)
     gap = "gap to the exact optimum" if known else "gap to the best found"
-    middle.set(xlabel=_LOAD, ylabel=f"{gap} (floor $10^{{-13}}$)")
+    middle.set(xlabel=styles.words("lambda_p"), ylabel=gap)
     right.set(xlabel="seconds, without compilation", ylabel="largest gap over the loads")
-    right.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    decades = np.ptp(np.log10(right.get_xlim()))
+    right.xaxis.set_major_locator(LogLocator(subs=(1, 3) if decades < 2.5 else (1,), numticks=6))
     right.xaxis.set_major_formatter("{x:g}")
     right.tick_params(which="minor", labelbottom=False)
     for ax in (middle, right):
         ax.set_ylim(_GAP_FLOOR / 5, 1)
         ax.grid(alpha=0.25)
-    figure.suptitle(shared_title(regions))
-    return figure
+    return left.figure
 
 
-def shared_title(results: Sequence[Optimum]) -> str:
-    asked = [_asked(result) for result in results]
-    hidden = [*varying(asked), "method"] + ["model"] * (asked[0]["model"] == models.DEFAULT)
-    hidden += [name for name, value in asked[0].items() if is_default(name, value)]
-    return _written({name: value for name, value in asked[0].items() if name not in hidden})
+def _refuse_empty(regions: Sequence[Region]) -> None:
+    if not any(region.stable.any() for region in regions):
+        raise checks.BadValue("plot", "would be empty: no point is stable")
 
 
 def _outline(region: Region) -> tuple[np.ndarray, np.ndarray]:
@@ -166,27 +123,4 @@ def _labels(regions: Sequence[Region]) -> list[str]:
     asked = [_asked(region) for region in regions]
     names = varying(asked)
     names = [name for name in names if name != "method" or "model" not in names]
-    return [_written({name: each[name] for name in names}) for each in asked]
-
-
-def _written(values: Mapping[str, Any]) -> str:
-    def one(name: str, value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        number = r"\infty" if value == math.inf else f"{value:g}"
-        if name == "max_delay":
-            return rf"delay $\leq {number}$"
-        return f"${FIELDS[name].metadata['symbol']} = {number}$"
-
-    return ", ".join(one(name, value) for name, value in values.items() if value is not None)
-
-
-def _style(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
-
-
-def legend(ax: Axes) -> None:
-    entries = len(ax.get_legend_handles_labels()[0])
-    ax.legend(
-        fontsize="small" if entries <= 10 else "xx-small", ncols=1 + entries // 21, handlelength=3
-    )
+    return [styles.written({name: each[name] for name in names}) for each in asked]

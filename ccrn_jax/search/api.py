@@ -4,13 +4,15 @@ import contextlib
 import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+import ccrn_jax
 from ccrn_jax import checks
+from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.network import Network, states
@@ -26,6 +28,13 @@ from ccrn_kernels.precision import numbers, traced
 MAX_LOADS = 10_000
 MAX_POLICY_VALUES = 1 << 25  # loads × states, since each load has its own policy
 POINTS = 50
+METHODS = {
+    "exact": "Exact",
+    "grid": "Grid",
+    "gradient": "Gradient",
+    "lp": "LinearProgram",
+    "branch": "Branch",
+}
 LAST_LOAD = 1 - 2e-9  # of a region, as a share of `lambda_p_max`, which may itself be unstable
 
 Result = TypeVar("Result", bound=Optimum)
@@ -36,22 +45,23 @@ _followed = contextvars.ContextVar[list]("searches")
 def optimize(
     net: Network,
     lambda_p: Any,
-    method: Method | None = None,
+    method: Method | str | None = None,
     model: str = "decoupled",
     *,
     max_delay: float | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     gap: bool | None = None,
 ) -> Optimum:
     """The policy that gives the secondary user the highest service rate under each load.
 
     Args:
-        method: `Exact()`, `Grid()`, `Branch()`, `Gradient()` or `LinearProgram()`. The default is
-            `Exact()` for the decoupled model and `Gradient()` for the coupled one.
+        method: `Exact()`, `Grid()`, `Branch()`, `Gradient()` or `LinearProgram()`, or for its
+            defaults, "exact", "grid", "branch", "gradient" or "lp". With none it is `Exact()` for
+            the decoupled model and `Gradient()` for the coupled one.
         model: "decoupled", the paper's, or "coupled", the protocol's.
         max_delay: a bound on the mean primary delay in slots, for the coupled model.
         progress: called now and then with the work done, the work in all, and the best μs so far.
-            If it has a parameter `bound`, `Branch` passes that too.
+            If it has a parameter `bound`, `Branch` passes that too. True shows a bar.
         gap: whether to work out the result's `gap`. By default it is, unless that would be slow.
     """
     loads = _loads(lambda_p)
@@ -63,12 +73,12 @@ def optimize(
 def region(
     net: Network,
     lambda_p: Any = None,
-    method: Method | None = None,
+    method: Method | str | None = None,
     model: str = "decoupled",
     *,
     points: int = POINTS,
     max_delay: float | None = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
     gap: bool | None = None,
 ) -> Region:
     """The boundary of the stable throughput region: `optimize` over a row of loads.
@@ -110,26 +120,25 @@ def _search(
     loads: np.ndarray,
     method: Method,
     model: Model,
-    progress: Progress | None,
+    progress: Progress | bool | None,
     gap: bool | None,
 ) -> Result:
     if gap is not None:
         checks.instance("gap", gap, bool)
     searches, flat = _followed.get([]), loads.ravel()
     place, unknown = len(searches), np.full(loads.size, np.nan)
-    takes_bound = progress and "bound" in _parameters(progress)
 
     def keep(solution: Callable[[], Solution], ceiling: np.ndarray = unknown) -> None:
         searches[place:] = [lambda: kind(**_fields(net, loads, method, model, solution(), ceiling))]
 
     def report(done: int, total: int, mu_s: Any, so_far: Callable, bound: Any = None) -> None:
         keep(so_far)
-        if progress:
-            progress(done, total, mu_s, **{"bound": bound} if takes_bound else {})
+        if shown:
+            with_bound(shown)(done, total, mu_s, bound)
         interruptions.check()
 
     try:
-        with interruptions.unwinding():
+        with interruptions.unwinding(), bars.chosen(progress, method._unit, method._name) as shown:
             found = method._solve(Problem(net, model, flat, report))
             keep(lambda: found)
             if model.quick_ceiling(net, loads.size) if gap is None else gap:
@@ -149,11 +158,12 @@ def _met(found: Solution) -> np.ndarray:
     return np.where(bound > mu_s + 1e-12, bound, mu_s)
 
 
-def _parameters(function: Callable) -> Collection[str]:
-    try:
-        return inspect.signature(function).parameters
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return ()
+def with_bound(progress: Progress) -> Progress:
+    """As a function of four arguments, whether or not it has a parameter `bound`."""
+    with contextlib.suppress(TypeError, ValueError):  # some built-in functions have no signature
+        if "bound" in inspect.signature(progress).parameters:
+            return lambda done, total, best, bound: progress(done, total, best, bound=bound)
+    return lambda done, total, best, _: progress(done, total, best)
 
 
 def _fields(
@@ -188,7 +198,7 @@ def _fields(
 
 
 def prepare(
-    net: Network, loads: int, method: Method | None, model: str, max_delay: float | None
+    net: Network, loads: int, method: Method | str | None, model: str, max_delay: float | None
 ) -> tuple[Method, Model]:
     """The method and the model of a search, or the reason why it cannot run."""
     chosen = models.choose(net, model, max_delay)
@@ -198,6 +208,7 @@ def prepare(
         most = MAX_POLICY_VALUES // states(net)
         raise checks.BadValue("points", f"is limited to {most:,} loads at this size; got {loads:,}")
     method = default_method(chosen) if method is None else method
+    method = method_named(method)() if isinstance(method, str) else method
     if not isinstance(method, Method):
         allowed = "Exact(), Grid(), Branch(), Gradient() or LinearProgram()"
         raise checks.BadValue("method", f"must be {allowed}; got {method!r:.60}")
@@ -205,12 +216,14 @@ def prepare(
     return method, chosen
 
 
-def default_method(model: Model) -> Method:
-    if model.optimum:
-        return Exact()
-    from ccrn_jax.search.gradient import Gradient  # optax is slow to import
+def method_named(name: str) -> Any:
+    """Its class, which is imported only now."""
+    checks.one_of("method", name, METHODS)
+    return getattr(ccrn_jax, METHODS[name])
 
-    return Gradient()
+
+def default_method(model: Model) -> Method:
+    return Exact() if model.optimum else method_named("gradient")()
 
 
 def _loads(lambda_p: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax.monitoring
@@ -12,7 +12,10 @@ import numpy as np
 import scipy.optimize.elementwise  # noqa: F401  (now, so that no method is timed importing it)
 
 from ccrn_jax import checks
+from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
+from ccrn_jax.analysis.cases import Case
+from ccrn_jax.analysis.result import Result
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.api import MAX_LOADS, prepare, region
 from ccrn_jax.search.branch import Branch
@@ -29,8 +32,8 @@ _GRID_WORK = 2.5e11  # what a default grid may take: about half a minute on two 
 _BRANCH_SECONDS = 30.0
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Comparison:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
     """One method's part in a comparison.
 
     Attributes:
@@ -45,17 +48,25 @@ class Comparison:
     trace_seconds: np.ndarray
     trace_mu_s: np.ndarray
 
+    _kind = "compare"
+
+    def _cases(self) -> list[Case]:
+        (case,) = self.region._cases()
+        times = {"seconds": self.seconds, "compile_seconds": self.compile_seconds}
+        trace = {"trace_seconds": self.trace_seconds, "trace_mu_s": self.trace_mu_s}
+        return [dataclasses.replace(case, summary=case.summary | times, arrays=case.arrays | trace)]
+
 
 @follows_user
 def compare(
     net: Network,
     lambda_p: Any = None,
-    methods: Mapping[str, Method] | None = None,
+    methods: Mapping[str, Method | str] | Sequence[str] | None = None,
     model: str = "decoupled",
     *,
     points: int = POINTS,
     max_delay: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] | bool | None = None,
 ) -> dict[str, Comparison]:
     """Runs several methods on the same loads, and gives each one's result under its name.
 
@@ -67,16 +78,22 @@ def compare(
     loads = points if lambda_p is None else max(np.size(lambda_p), 1)
     if methods is None:
         methods = contenders(net, model, max_delay, loads)
-    checks.instance("methods", methods, Mapping)
+    if isinstance(methods, list | tuple) and all(isinstance(name, str) for name in methods):
+        methods = {name: name for name in methods}
+    if not isinstance(methods, Mapping):
+        raise checks.BadValue(
+            "methods", f"must be a Mapping or a list of names; got {methods!r:.60}"
+        )
     for method in methods.values():
         prepare(net, loads, method, model, max_delay)
 
     results = {}
-    for name, method in methods.items():
-        results[name] = _timed(net, lambda_p, method, model, points=points, max_delay=max_delay)
-        lambda_p = results[name].region.lambda_p
-        if progress:
-            progress(len(results), len(methods))
+    with bars.chosen(progress, title="compare") as report:
+        for name, method in methods.items():
+            results[name] = _timed(net, lambda_p, method, model, points=points, max_delay=max_delay)
+            lambda_p = results[name].region.lambda_p
+            if report:
+                report(len(results), len(methods))
     return results
 
 

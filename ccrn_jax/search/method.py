@@ -75,6 +75,7 @@ class Method(abc.ABC):
     """A way to search. Its fields are public; the methods here are for `optimize` and `region`."""
 
     _name: ClassVar[str]
+    _unit: ClassVar[str] = "loads"  # in which it reports its progress
     _survives_ctrl_c: ClassVar[bool] = False  # it then gives its solution so far
 
     @abc.abstractmethod
@@ -95,6 +96,10 @@ class Method(abc.ABC):
     def _settings(self) -> dict[str, Any]:
         """What a saved result says of the method."""
         return {"name": self._name, **vars(self)}
+
+    @classmethod
+    def _from_settings(cls, settings: dict[str, Any]) -> "Method":
+        return cls(**settings)
 
     def _require(self, model: Model, ability: str) -> None:
         if getattr(models.named(model.name), ability) and not getattr(model, ability):

@@ -4,14 +4,19 @@ import dataclasses
 import math
 from typing import Any
 
+from ccrn_jax.analysis.cases import Case, present
+from ccrn_jax.analysis.result import Result
 from ccrn_jax.model import pytree
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.search.method import Method
 
+_COLUMNS = ["lambda_p", "stable", "rho", "mu_p", "mu_s", "primary_delay", "delay_met", "gap"]
+_COLUMNS += ["converged", "bound"]
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Optimum:
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Optimum(Result):
     """The best policy that a method found at each load. Arrays have the shape of `lambda_p`.
 
     Attributes:
@@ -54,8 +59,24 @@ class Optimum:
     ruled_out: int | None = None
     bound: Any = math.nan
 
+    _kind = "optimize"
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+    def _summary(self) -> dict[str, Any]:
+        names = "evaluated", "complete", "solved", "ruled_out"
+        return present({name: getattr(self, name) for name in names})
+
+    def _cases(self) -> list[Case]:
+        asked = {
+            "model": self.model,
+            "max_delay": self.max_delay,
+            "method": self.method._settings(),
+        }
+        columns = present({name: getattr(self, name) for name in _COLUMNS})
+        arrays = present({"history": self.history})
+        return [Case(self.network, asked, self._summary(), columns, self.policy, arrays)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Region(Optimum):
     """The optimum over a row of loads: the boundary of the stable throughput region.
 
@@ -64,6 +85,11 @@ class Region(Optimum):
     """
 
     lambda_p_max: float
+
+    _kind = "region"
+
+    def _summary(self) -> dict[str, Any]:
+        return {"lambda_p_max": self.lambda_p_max} | super()._summary()
 
 
 for _result in (Optimum, Region):

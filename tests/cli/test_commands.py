@@ -14,7 +14,8 @@ from matplotlib import image
 from scipy import io
 
 import ccrn_jax as ccrn
-from ccrn_jax.report import plots
+from ccrn_jax import progress
+from ccrn_jax.report import policy_plots
 from samples import assert_close
 
 
@@ -77,7 +78,7 @@ def test_unstable_is_an_answer(run):
     assert [point[name] for name in ("stable", "mu_s", "rho", "mu_p")] == [False, 0, None, None]
     outcome = run("optimize -M 3 -N 3 --lambda-p 0.5 --plot policy.svg")
     assert (outcome.status, outcome.err) == (0, "")
-    assert outcome.out.splitlines()[3].split() == ["0.500000", "no", "-", "-", "0.000000", "0"]
+    assert outcome.out.splitlines()[4].split() == ["0.500000", "no", "-", "-", "0.000000", "0"]
 
 
 def test_the_optimum_is_printed_and_drawn(run):
@@ -165,6 +166,49 @@ def test_a_sweep_of_sensing_is_saved_and_read_back(run):
     assert "--p-fa needs finite M and N" in run("region -M inf -N 3 --p-fa 0.1").err
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "region -M 1:1:3 -N 2 --lambda-p 0.2",
+        "optimize -M 1,2,inf -N 2 --delta 0.3,0.6 --lambda-p 0.2 --style ieee --title $\\\\mu_s$",
+        "evaluate -M 2 -N 2 -a 1 -b 0 --lambda-p 0.1:0.1:0.4 --model coupled --y primary_delay",
+        "simulate -M 1 -N 1 -a 1 -b 0 --lambda-p 0.1 --delta 0.3,0.6 --slots 2000 --size 4x3",
+    ],
+)
+def test_a_sweep_is_drawn_and_fits_the_terminal(run, command):
+    outcome = run(f"{command} --plot f.png")
+    assert outcome.status == 0
+    assert max(map(len, outcome.out.splitlines())) <= 80
+    pixels = image.imread("f.png")
+    assert (np.ptp(pixels[..., :3], axis=2) > 0.3).sum() > 500  # of a coloured line
+
+
+def test_no_empty_plot_is_written(run):
+    for loads in ("0.6", "0.6,0.7"):
+        outcome = run(f"region -M 1,2 -N 1 --lambda-p {loads} --plot f.png")
+        assert "--plot would be empty: no point is stable" in outcome.err
+        assert "stable" in outcome.out
+        assert not Path("f.png").exists()
+
+
+def test_a_file_gives_the_sizes_and_a_large_seed_keeps_its_bits(run):
+    run("optimize --M=1 --N 2 --lambda-p 0.2 -o best.csv")
+    seed = 2**62 + 1
+    found = run(
+        f"simulate --policy best.csv --lambda-p .1 --slots 999 --seed {seed} -o s.mat --json"
+    )
+    assert [found.json()["network"][name] for name in "MN"] == [1, 2]
+    assert io.loadmat("s.mat")["seed"].item() == found.json()["seed"] == seed
+
+
+def test_help_has_words_and_an_example(run):
+    for command in ("region", "optimize", "evaluate", "queues", "compare", "simulate"):
+        shown = run(f"{command} --help").out
+        assert f"Example: ccrn {command}" in shown
+        assert "<bool>" not in shown
+        assert "--M" not in shown
+
+
 def test_queues(run):
     command = "queues -M 1 -N 2 --lambda-p 0.2 -a 1 -b 0 --tail 0,5"
     expected = ccrn.queues(ccrn.Network(1, 2), ccrn.Policy(1, 0), 0.2)
@@ -178,7 +222,7 @@ def test_queues(run):
 def test_the_policy_picture_has_the_distribution_of_its_model():
     net = ccrn.Network(1, 2)
     best = ccrn.optimize(net, 0.25, ccrn.Grid(2, "identical"), "coupled")
-    drawn = plots.policy_figure(best).axes[-2].images[0].get_array()
+    drawn = policy_plots.policy_figure(best).axes[2].images[0].get_array()
     assert_close(drawn, ccrn.queues(net, best.policy, 0.25).distribution, 1e-15)
 
 
@@ -194,7 +238,7 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "120")
     with os.fdopen(writer, "w") as terminal, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", terminal)
-        with ccrn.cli.terminal.progress("policies") as update:
+        with progress.bar("policies") as update:
             update(1, 10**400), update(10**6, 10**400)
         print("END", file=terminal, flush=True)
         shown = ""

@@ -1,14 +1,17 @@
 import json
 import math
+import struct
+import zipfile
 
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import io
 
 import ccrn_jax as ccrn
-from ccrn_jax.formats import policy_files
+from ccrn_jax.formats import contents
 from samples import TESTS, assert_close, random_policy, seeds
 
 NET = ccrn.Network(1, 1)
@@ -94,10 +97,13 @@ def test_matlab_variables_and_unbounded_queues(tmp_path, read):
         (TABLE.replace("\n1,0,", "\n0.5,0,"), "row 4: i must be a whole number"),
         (TABLE.replace("\n1,0,", "\ninf,0,"), "row 4: i = inf"),
         (TABLE.replace("a,b", "a,b,A"), "row 1: two columns are named a"),
-        (TABLE[8:], "has no header row with the columns i, j, a, b"),
+        (TABLE[8:].replace(",1\n", ",.5\n"), "leave their order in doubt; add the line i,j,a,b"),
+        ("0.5,0\n1,0\n", "holds one 2 by 2 matrix, and a policy needs both a and b"),
+        ("x,y\n0,1", "has no header row with the columns i, j, a, b"),
+        (b"\x89HDF\r\n", r"HDF5, as from -v7.3; use save\("),
         (TABLE[:8], "no rows below its header"),
         ("", "is empty"),
-        (b"PK\3\4", "save a workbook as CSV"),
+        (b"PK\3\4", "is damaged"),
         ('{"a": 0,5, "b": 0}', "row 1, column 9: it is not valid JSON"),
         ('{"a": 1, "A": 0, "b": 0}', "has the key 'a' twice"),
         ('{"a": 1}', "is neither a saved result nor"),
@@ -147,7 +153,7 @@ def test_a_json_file_is_not_taken_for_a_table(tmp_path, text, message):
 
 def test_an_oversized_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(policy_files.MAX_BYTES + 1)
+        file.truncate(contents.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="larger than 256 MiB"):
         ccrn.read_policy(tmp_path / "huge.csv", NET)
 
@@ -169,3 +175,81 @@ def test_choosing_among_saved_policies():
         ccrn.read_policy(path, net, 0.21)
     with pytest.warns(UserWarning, match=r"saved for delta = 0\.5, not 0\.4"):
         ccrn.read_policy(path, ccrn.Network(2, 2, delta=0.4), 0.2)
+
+
+A, B = np.array([[0.5, 0.25, 0], [1, 0.125, 0]]), np.array([[1, 0.75, 0], [1, 0.5, 0.375]])
+ROWS = np.array([[i, j, A[i, j], B[i, j]] for i, j in np.ndindex(A.shape)])
+OCTAVE = "# name: {}\n# type: matrix\n# rows: 2\n# columns: 3\n {}\n {}\n\n\n"
+
+
+def octave(**arrays):
+    return "".join(OCTAVE.format(k, *(" ".join(map(str, r)) for r in x)) for k, x in arrays.items())
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(list(row))
+    book.save(path)
+
+
+WRITERS = {
+    "savetxt.txt": lambda path: np.savetxt(path, ROWS, header="i j a b"),
+    "savetxt.csv": lambda path: np.savetxt(path, ROWS, delimiter=",", header="i,j,a,b"),
+    "bare.txt": lambda path: np.savetxt(path, ROWS),
+    "both.npz": lambda path: np.savez_compressed(path, A=A, B=B, notes=np.array({}, object)),
+    "table.xlsx": lambda path: workbook(path, notes=[["x"]], policy=[["A title"], "ijab", *ROWS]),
+    "sheets.xlsx": lambda path: workbook(path, A=A, B=B),
+    "v4.mat": lambda path: io.savemat(path, {"a": A, "b": B}, format="4"),
+    "capitals.mat": lambda path: io.savemat(path, {"A": A, "B": B}, do_compression=True),
+    "struct.mat": lambda path: io.savemat(path, {"policy": {"a": A, "b": B, "note": "x"}}),
+    "octave.mat": lambda path: path.write_text("# Created by Octave\n" + octave(a=A, b=B)),
+    "octave-struct.txt": lambda path: path.write_text(
+        "# name: p\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 2\n" + octave(a=A, b=B)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_as_people_save_it_with_its_own_size(tmp_path, read, name):
+    WRITERS[name](path := tmp_path / name)
+    policy = ccrn.read_policy(path)
+    assert_close([policy.a, policy.b], [A, B], 0)
+    content = path.read_bytes()
+    for cut in range(8, len(content) - 60, max(len(content) // 25, 1)):
+        with pytest.raises(ValueError, match=r"^policy "):
+            read(content[:cut], ccrn.Network(1, 2))
+
+
+def test_what_would_be_a_guess(tmp_path, read):
+    io.savemat(path := tmp_path / "two.mat", {"p": {"a": A, "b": B}, "q": {"a": B, "b": A}})
+    with pytest.raises(ValueError, match=r"holds both p\.a and q\.a"):
+        ccrn.read_policy(path)
+    np.savez(path := tmp_path / "objects.npz", a=A.astype(object), b=B)
+    with pytest.raises(ValueError, match="holds a as pickled objects"):
+        ccrn.read_policy(path)
+    with pytest.raises(ValueError, match="M must be given"):
+        read('{"a": [[1, 0]], "b": 0}', None)
+    with pytest.warns(UserWarning, match="a is a flat list, so it is taken along the relay"):
+        assert read('{"a": [0.5, 1], "b": 0}').a.tolist() == [[0.5, 0], [0.5, 0]]
+
+
+def test_the_limits_hold_inside_cells_and_members(tmp_path, read, monkeypatch):
+    cell = np.empty((1, 1), object)
+    cell[0, 0] = np.zeros((7, 9))
+    io.savemat(path := tmp_path / "cell.mat", {"a": cell, "b": 0})
+    with pytest.raises(ValueError, match="more than 25,000,000 items"):
+        read(path.read_bytes().replace(struct.pack("2i", 7, 9), struct.pack("2i", 70_000, 90_000)))
+
+    monkeypatch.setattr(contents, "MAX_BYTES", 1 << 20)
+    cell[0, 0] = np.zeros(1 << 18)
+    io.savemat(path, {"a": cell, "b": 0}, do_compression=True)
+    np.savez_compressed(tmp_path / "large.npz", a=cell[0, 0], b=0)
+    workbook(tmp_path / "large.xlsx", policy=["ijab", *ROWS])
+    with zipfile.ZipFile(tmp_path / "large.xlsx", "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/more.xml", " " * (2 << 20))
+    for name in ("cell.mat", "large.npz", "large.xlsx"):
+        with pytest.raises(ValueError, match="unpacks to more than 1 MiB"):
+            ccrn.read_policy(tmp_path / name)

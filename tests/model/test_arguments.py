@@ -48,7 +48,7 @@ def test_size_limits():
         (lambda: ccrn.evaluate(NET, (1, 0), 0.1), "policy must be a Policy"),
         (lambda: ccrn.stationary(NET, GREEDY, math.nan), "rho must be from 0 to 1"),
         (lambda: ccrn.transition_matrix(ccrn.Network(300, 300), GREEDY, 0.5), "the limit is"),
-        (lambda: ccrn.optimize(NET, 0.1, "grid"), "method must be Exact"),
+        (lambda: ccrn.optimize(NET, 0.1, 3), "method must be Exact"),
         (lambda: ccrn.optimize(NET, []), "lambda_p must hold 1 to"),
         (lambda: ccrn.optimize(NET, 0.1, max_delay=5), "max_delay needs the coupled model"),
         (lambda: ccrn.region(NET, points=10**9), "points must be a whole number"),

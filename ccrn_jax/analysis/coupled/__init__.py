@@ -10,6 +10,7 @@ from jax import Array
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.backlog import highest_backlogged_rate
 from ccrn_jax.analysis.coupled import informed, queues
 from ccrn_jax.analysis.coupled.operating_point import evaluate
 from ccrn_jax.analysis.decoupled import rates
@@ -40,7 +41,7 @@ class Coupled(Model):
             )
 
     def lambda_p_max(self, net: Network) -> float:
-        return rates.highest_backlogged_rate(net)
+        return highest_backlogged_rate(net)
 
     def lacks_relaxation(self, net: Network) -> str | None:
         if drains_while_busy(net):

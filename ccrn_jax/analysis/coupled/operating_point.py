@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ccrn_jax.analysis.decoupled.rates import backlogged_rate
+from ccrn_jax.analysis.backlog import backlogged_rate
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network, drains_while_busy

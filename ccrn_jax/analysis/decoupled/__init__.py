@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.backlog import highest_backlogged_rate
 from ccrn_jax.analysis.decoupled import operating_point, rates
 from ccrn_jax.analysis.decoupled.operating_point import primary_point, relay_rates, root_range
 from ccrn_jax.analysis.decoupled.optimum import aim, lambda_p_max, optimum
@@ -55,7 +56,7 @@ class Decoupled(Model):
         return aim(self, net, loads).bound
 
     def caveat(self, net: Network, stable_loads: np.ndarray) -> str | None:
-        limit = rates.highest_backlogged_rate(net)
+        limit = highest_backlogged_rate(net)
         if net.N == math.inf or not np.any((stable_loads >= limit) & (stable_loads > 0)):
             return None
         return (

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.backlog import highest_backlogged_rate
 from ccrn_jax.analysis.decoupled import envelope, rates
 from ccrn_jax.analysis.decoupled.envelope import Point
 from ccrn_jax.analysis.decoupled.operating_point import root_range
@@ -136,7 +137,7 @@ def _least(net: Network) -> np.ndarray:
 @functools.lru_cache
 def lambda_p_max(net: Network) -> float:
     """The most traffic that any policy carries at any ρ."""
-    process, limit = Process(net, all_policies(net)[0]), rates.highest_backlogged_rate(net)
+    process, limit = Process(net, all_policies(net)[0]), highest_backlogged_rate(net)
     carried = [limit]
 
     def solve(rho: float, nearby: Point | None) -> Point:

@@ -1,15 +1,13 @@
 """The chain of the battery and the relay at a given ρ, and the service rates that follow."""
 
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ccrn_jax.analysis.results import Rates
 from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, band_width, drains_while_busy, states
-from ccrn_jax.model.policy import GREEDY, Policy
+from ccrn_jax.model.network import Network, band_width, states
+from ccrn_jax.model.policy import Policy
 from ccrn_kernels.band import dense
 from ccrn_kernels.dispatch import light, solve_footprint
 
@@ -30,23 +28,11 @@ def stationary(net: Network, policy: Policy, rho: Array, active: Array) -> Array
 
 
 @light
-def service_rates(net: Network, policy: Policy, rho: Any, active: Array) -> Rates:
+def service_rates(net: Network, policy: Policy, rho: Array, active: Array) -> Rates:
     """Equations 2 and 4."""
     chain, weights = slot.chain(net), slot.weights(net, rho)
     extra, delivered = chain.averages(slot.choices(net, policy), weights, active)
     return Rates(slot.least_service(net) + extra, weights[1] * delivered)
-
-
-def backlogged_rate(net: Network, policy: Policy, active: Any) -> Array:
-    """μp in a busy period that never ends: a finite relay then fills, or stops admitting."""
-    if not drains_while_busy(net):
-        return slot.least_service(net)
-    return service_rates(net, policy, np.float64(1), active).mu_p
-
-
-def highest_backlogged_rate(net: Network) -> float:
-    """The real protocol's limit. Listening only drains the battery, which averts collisions."""
-    return float(backlogged_rate(net, GREEDY, np.True_))
 
 
 def footprint(net: Network) -> int:

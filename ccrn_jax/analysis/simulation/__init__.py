@@ -11,7 +11,9 @@ import jax
 import numpy as np
 
 from ccrn_jax import checks
+from ccrn_jax import progress as bars
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.result import Answer
 from ccrn_jax.analysis.simulation import slot_rules, verdicts
 from ccrn_jax.analysis.simulation.slot_rules import Events, Loads, Queues
 from ccrn_jax.model.network import Network, lean, states
@@ -27,8 +29,8 @@ _SLOTS_A_CALL = 10**7  # over all runs: Ctrl-C is heard between calls
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Simulation:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Answer):
     """Means over the runs. Each `x` has `x_error`, its standard error across them.
 
     Attributes:
@@ -78,6 +80,8 @@ class Simulation:
     too_short: Any = False
     slots_needed: Any = math.nan
 
+    _kind = "simulate"
+
 
 @placement.follows_user
 def simulate(
@@ -90,7 +94,7 @@ def simulate(
     seed: int = 0,
     *,
     warmup: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] | bool | None = None,
 ) -> Simulation:
     """Runs the protocol slot by slot from empty queues. Policies and loads broadcast.
 
@@ -99,7 +103,13 @@ def simulate(
             a real queue, and a choice that falls on an empty queue sends and spends nothing.
         slots: measured in each run, after `warmup` more, which default to a tenth as many.
         progress: called now and then with the slots done and the slots in all, for one run.
+            True shows a bar.
     """
+    if not callable(progress) and progress:
+        with bars.chosen(progress, "slots", "simulation") as bar:
+            return simulate(
+                net, policy, lambda_p, lambda_s, slots, runs, seed, warmup=warmup, progress=bar
+            )
     if traced(net, policy, lambda_p, lambda_s):
         raise ValueError(
             "simulate cannot run inside jax.jit, jax.vmap or jax.grad; pass it a batch"
@@ -109,7 +119,10 @@ def simulate(
     loads = _loads(lambda_p, lambda_s)
     shape = batches.batch_shape(policy, "lambda_p", loads.lambda_p, states(net))
     cases = math.prod(shape)
-    slots, runs, seed, warmup = settings(cases, slots, runs, seed, warmup).values()
+    options = settings(cases, slots, runs, seed, warmup)
+    slots, runs, seed, warmup = options.values()
+    options = {"lambda_s": None if lambda_s is None else np.asarray(lambda_s).tolist()} | options
+    question = net, policy, {"lambda_p": loads.lambda_p}
 
     def flat(array: np.ndarray, *core: int) -> np.ndarray:
         return np.broadcast_to(array, shape + core).reshape(cases, *core)
@@ -126,7 +139,7 @@ def simulate(
             span = np.array([first, min(first + step, stop)])
             queues, *new = _on_all_cores(rules, policy, loads, streams, queues, span)
             totals = new if totals is None else jax.tree.map(np.add, totals, new)
-            if progress:
+            if callable(progress):
                 progress(int(span[1]), warmup + slots)
         return queues, totals[0], totals[1]
 
@@ -153,7 +166,8 @@ def simulate(
             stacklevel=3,
         )
     fields |= _estimates(loads, counts, lengths, slots, too_short)
-    return Simulation(**{name: value.reshape(shape)[()] for name, value in fields.items()})
+    found = Simulation(**{name: value.reshape(shape)[()] for name, value in fields.items()})
+    return found._to(*question, **options)
 
 
 def settings(

@@ -54,7 +54,7 @@ class Gradient(Method):
     time_limit: float | None = None
     hops: int = 8
 
-    _name = "gradient"
+    _name, _unit = "gradient", "steps"
 
     def __post_init__(self) -> None:
         checks.one_of("family", self.family, families.CONTINUOUS)
@@ -75,7 +75,17 @@ class Gradient(Method):
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"optimizer": "rprop" if self.optimizer is None else "custom"}
 
+    @classmethod
+    def _from_settings(cls, settings: dict[str, Any]) -> Method:
+        fields: Any = {"hops": 0} | settings | {"optimizer": None}  # version 0.1.0 did not hop
+        method = cls(**fields)
+        if settings["optimizer"] != "rprop":
+            vars(method)["optimizer"] = settings["optimizer"]
+        return method
+
     def _check(self, net: Network, model: Model, loads: int) -> None:
+        if isinstance(self.optimizer, str):
+            raise checks.BadValue("optimizer", "was not saved with the result; give it again")
         for name, values in (("starts", 2 * states(net) * self.starts), ("steps", self.steps)):
             if values * loads > MAX_VALUES:
                 problem = f"needs {values * loads:,} numbers here, and the limit is {MAX_VALUES:,}"

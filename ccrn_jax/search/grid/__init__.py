@@ -53,7 +53,7 @@ class Grid(Method):
     scheduler: Any = None
     chunk_size: int | None = None
 
-    _name = "grid"
+    _name, _unit = "grid", "policies"
 
     def __post_init__(self) -> None:
         checks.one_of("family", self.family, FAMILIES)
