@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import io
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -92,8 +93,15 @@ def new_axes(panels: int = 1) -> list[Axes]:
 
 
 def set_title(figure: Any, own: str | None, automatic: str = "") -> None:
-    if title := automatic * (not _style.get().narrow) if own is None else own:
-        figure.suptitle(title, fontsize="medium", wrap=True)
+    """It wraps between words, which Matplotlib would also do inside mathematics."""
+    if not (title := automatic * (not _style.get().narrow) if own is None else own):
+        return
+    shown, wrapped = figure.suptitle("", fontsize="medium"), ""
+    for space, word in re.findall(r"( *)((?:\\\$|\$[^$]*\$|[^ ])+)", title):
+        shown.set_text(wrapped + space + word)
+        too_wide = wrapped and shown.get_window_extent().width > 0.97 * figure.bbox.width
+        wrapped += ("\n" if too_wide else space) + word
+    shown.set_text(wrapped)
 
 
 def check_title(title: str) -> None:
@@ -145,7 +153,7 @@ def legend(ax: Axes) -> None:
         .transformed(figure.dpi_scale_trans.inverted())
     )
     columns = max(int((width - 0.5) / (entry.width + 0.15)), 1)
-    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.5}
+    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
     ax.legend(fontsize=font, handlelength=3, ncols=columns, columnspacing=1, **below)
     if size is None:
         figure.set_size_inches(width, height + entry.height / columns + 0.2)

@@ -65,31 +65,35 @@ def draw(cases: Sequence[Case], x: str | None, y: str | None, ax: Axes | None = 
 
     ax = ax or styles.new_axes()[0]
     places, errors = _placed(ax, x, xs), np.array(table.get(f"{y}_error", np.zeros(len(xs))))
-    for key, rows in sorted(lines.items(), key=lambda line: min(line[1])):
-        style: Any = styles.line(
-            len([line for line in ax.lines if line.get_gid() == "curve"]), True
-        )
-        if len(rows) > _MOST_MARKED:
-            style["markevery"] = 0.1
-        own, label = np.array(rows), styles.written(dict(zip(apart, key, strict=True)))
-        near, far = own[~np.isinf(xs[own])], own[np.isinf(xs[own])]
-        ax.plot(places[near], ys[near], label=label or None, gid="curve", **style)
-        if len(far):
-            ax.plot(places[far], ys[far], **style | {"linestyle": "none", "markevery": None})
-        if len(known := own[np.isfinite(errors[own]) & (errors[own] > 0)]):
-            ax.errorbar(
-                places[known], ys[known], 2 * errors[known], fmt="none", color=style["color"]
-            )
-    if (failed := ~stable & np.isnan(ys) & ~np.isnan(xs)).any():
-        label = "unstable" + " or over the bound" * ("delay_met" in table)
-        on_the_axis: Any = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot(places[failed], np.zeros(failed.sum()), "kx", label=label, **on_the_axis)
+    failed, drawn = (
+        ~stable & np.isnan(ys) & ~np.isnan(xs),
+        sum(x.get_gid() == "curve" for x in ax.lines),
+    )
+    for k, (key, rows) in enumerate(sorted(lines.items(), key=lambda line: min(line[1]))):
+        style = styles.line(drawn + k, marked=True) | {
+            "markevery": 0.1 if rows[_MOST_MARKED:] else None
+        }
+        label = styles.written(dict(zip(apart, key, strict=True)))
+        _curve(ax, label, style, *(each[rows] for each in (places, np.isinf(xs), ys, errors)))
+        if len(crossed := places[rows][failed[rows]]):  # a row of crosses for each line
+            heights, axis = np.full(len(crossed), 0.03 * (k % 8)), ax.get_xaxis_transform()
+            ax.plot(crossed, heights, "x", color=style["color"], transform=axis, clip_on=False)
+    if failed.any():
+        ax.plot([], [], "kx", label="unstable" + " or over the bound" * ("delay_met" in table))
     ax.set(xlabel=styles.words(x), ylabel=styles.words(y) + ", ±2 s.e." * (f"{y}_error" in table))
-    if np.nanmax(ys[np.isfinite(ys)]) > 1e3 * np.nanmin(ys) > 0 and y != "mu_s":
+    if np.nanmax(ys[np.isfinite(ys)]) > 1e3 * np.nanmin(ys) > 0 and y.endswith("delay"):
         ax.set_yscale("log")
     ax.grid(alpha=0.25)
     styles.legend(ax)
     return ax
+
+
+def _curve(ax: Axes, label: str, style: Any, x: Any, far: Any, y: Any, errors: Any) -> None:
+    ax.plot(x[~far], y[~far], label=label or None, gid="curve", **style)
+    if far.any():
+        ax.plot(x[far], y[far], **style | {"linestyle": "none", "markevery": None})
+    if (known := np.isfinite(errors) & (errors > 0)).any():
+        ax.errorbar(x[known], y[known], 2 * errors[known], fmt="none", color=style["color"])
 
 
 def title(cases: Sequence[Case]) -> str:

@@ -18,8 +18,9 @@ def results(kind: str, cases: Sequence[Case]) -> str:
     differing, table = telling_apart(cases), tidy(cases)
     shown = [name for name in table if any(name in case.columns for case in cases)]
     shown = [name for name in shown if name != "converged" or not all(table[name])]
-    if not any(case.labels.get("method") == "branch" for case in cases):
+    if not all(case.labels.get("method") == "branch" for case in cases):
         shown = [name for name in shown if name != "bound"]  # it says little beside the gap
+    shown = [name for name in shown if name != "gap" or not np.isnan(table[name]).all()]
     columns = {name: table[name] for name in (*differing, *shown)}
     body = _estimates(columns) if kind == "simulate" else text.table(columns, len(differing) + 1)
     parts = [text.pairs(shared(cases)), body]

@@ -5,6 +5,7 @@ import pytest
 from matplotlib.text import Text
 
 import ccrn_jax as ccrn
+from ccrn_jax.report import styles
 from samples import assert_close
 
 
@@ -49,7 +50,7 @@ def test_infinity_has_a_tick_and_an_unstable_point_a_cross():
     assert ax.get_xticklabels()[-1].get_text() == r"$\infty$"
     points = np.concatenate([line.get_xydata() for line in ax.lines])
     assert [ax.get_xticks()[-1], swept[-1].mu_s] in points.tolist()
-    assert (ax.lines[-1].get_label(), ax.lines[-1].get_xdata().tolist()) == ("unstable", [1])
+    assert (ax.lines[-1].get_label(), ax.lines[-2].get_xdata().tolist()) == ("unstable", [1])
 
 
 def test_the_ieee_style(tmp_path):
@@ -64,3 +65,11 @@ def test_the_ieee_style(tmp_path):
     assert b"/FontFile2" in content
     assert b"/Type3" not in content
     assert len({(line.get_marker(), line.get_linestyle()) for line in curves(ax).values()}) == 12
+
+
+def test_a_title_wraps_outside_its_mathematics():
+    figure, title = styles.new_axes()[0].figure, r"at \$5, " + ", ".join(["$a = b + c$"] * 12)
+    styles.set_title(figure, title)
+    assert len(lines := figure.get_suptitle().splitlines()) > 1
+    assert " ".join(lines) == title
+    assert all(line.rstrip(",").endswith("c$") for line in lines)

@@ -13,7 +13,6 @@ from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.backlog import highest_backlogged_rate
 from ccrn_jax.analysis.coupled import informed, queues
 from ccrn_jax.analysis.coupled.operating_point import evaluate
-from ccrn_jax.analysis.decoupled import rates
 from ccrn_jax.analysis.model import Merit, Model
 from ccrn_jax.analysis.relaxation import Relaxation
 from ccrn_jax.analysis.results import OperatingPoint, Queues, where_stable

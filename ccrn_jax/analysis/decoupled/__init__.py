@@ -59,10 +59,10 @@ class Decoupled(Model):
         limit = highest_backlogged_rate(net)
         if net.N == math.inf or not np.any((stable_loads >= limit) & (stable_loads > 0)):
             return None
+        where = "lambda_p >= f_pd" if limit == net.f_pd else "some of these loads"
         return (
-            f"at lambda_p >= {'f_pd' if limit == net.f_pd else f'{limit:.4g}'} only the paper's "
-            "decoupled model is stable: the real protocol with a finite relay is not (see --model "
-            "coupled)"
+            f"at {where} only the paper's decoupled model is stable: the real protocol with a "
+            "finite relay is not (see --model coupled)"
         )
 
     def merit(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Merit:

@@ -1,6 +1,5 @@
 """The chain of the battery and the relay at a given ρ, and the service rates that follow."""
 
-
 import jax.numpy as jnp
 from jax import Array
 
