@@ -37,7 +37,9 @@ class Result:
         if (brief := self._brief()) is None:
             each = (f"{name}={value!r}" for name, value in vars(self).items())
             return f"{type(self).__name__}({', '.join(each)})"
-        return "\n".join([brief[0], text.table(brief[1])])
+        return "\n".join(
+            [brief[0], text.table(brief[1], 1 + len(cases.telling_apart(self._cases())))]
+        )
 
     def _repr_html_(self) -> str | None:
         if (brief := self._brief()) is None:

@@ -4,6 +4,7 @@ import array
 import collections
 import functools
 import itertools
+import re
 
 import numpy as np
 
@@ -65,8 +66,9 @@ def _candidate(labels: dict[str, float], table: np.ndarray) -> Candidate:
 
 def _with_no_header(text: str, reason: NoHeader) -> Candidate:
     """Only if the fixed entries show that the columns are i, j, a and b, and in no other order."""
+    first = re.search(r"(?<![^\r\n])[\s\"]*[0-9]", text)  # any title above that is left out
     try:
-        table = spreadsheets.matrix(text)
+        table = spreadsheets.matrix(text[first.start() if first else 0 :])
     except Unreadable:
         raise reason from None
     if (
@@ -74,7 +76,7 @@ def _with_no_header(text: str, reason: NoHeader) -> Candidate:
         or (table[:, :2] % 1).any()
         or len(np.unique(table[:, :2], axis=0)) < len(table)
     ):
-        raise lone_matrix(table.shape)
+        raise reason if first and text[: first.start()].strip() else lone_matrix(table.shape)
 
     def fits(j: int, a: int) -> bool:
         relay = table[:, j]

@@ -105,7 +105,9 @@ def from_numpy(archive: zipfile.ZipFile) -> Variables:
 
 
 def is_octave(text: str) -> bool:
-    return bool(re.search(r"^[#%] name: .*\s+[#%] type: ", text[:4096], re.MULTILINE))
+    return bool(
+        re.search(r"^[#%] name: .*\s+[#%] type: ", text[:4096].replace("\r", "\n"), re.MULTILINE)
+    )
 
 
 def from_octave(text: str) -> Variables:

@@ -199,6 +199,8 @@ WRITERS = {
     "savetxt.txt": lambda path: np.savetxt(path, ROWS, header="i j a b"),
     "savetxt.csv": lambda path: np.savetxt(path, ROWS, delimiter=",", header="i,j,a,b"),
     "bare.txt": lambda path: np.savetxt(path, ROWS),
+    "titled.txt": lambda path: np.savetxt(path, ROWS, header="My policy\n", comments=""),
+    "mac.mat": lambda path: path.write_bytes(octave(a=A, b=B).replace("\n", "\r").encode()),
     "both.npz": lambda path: np.savez_compressed(path, A=A, B=B, notes=np.array({}, object)),
     "table.xlsx": lambda path: workbook(path, notes=[["x"]], policy=[["A title"], "ijab", *ROWS]),
     "sheets.xlsx": lambda path: workbook(path, A=A, B=B),
