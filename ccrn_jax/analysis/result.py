@@ -60,7 +60,7 @@ class Result:
             found = self._cases()
             rows = sum(case.loads for case in found)
             table = cases.tidy([_ends(case) for case in found])
-        except (ValueError, TypeError, AttributeError):
+        except (ValueError, TypeError, AttributeError, IndexError):
             return None
         names = [*cases.telling_apart(found), *(name for name in _BRIEF if name in table)]
         asked = {k: x for k, x in cases.shared(found).items() if k in ("M", "N", "model", "method")}

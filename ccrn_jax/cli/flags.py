@@ -140,7 +140,7 @@ MaxDelay = Annotated[
 ]
 Tail = Annotated[str, _problem("LENGTHS", "Give the chance of a longer primary queue (1,10,100).")]
 Levels = Annotated[Text, _method("D", "Of the full grid and of branch (as are quick).")]
-Gap = Annotated[bool, _problem(None, "Coupled: work out the gap even where that is slow.", "--gap")]
+Gap = Annotated[bool, _problem(None, "Work out the gap even where that is slow.", "--gap")]
 SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary packets a slot (it always has one).")]
 Seed = Annotated[Text, _run("K", "Of the random numbers (0).")]
 Simulate = Annotated[bool, _run(None, "Add simulated points.", "--simulate")]

@@ -32,7 +32,7 @@ def _about(case: Case) -> Iterator[str]:
     if not case.summary.get("complete", True):
         yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")
     no_gap = "delay_met" not in columns and np.isnan(columns.get("gap", 0)).all()
-    if no_gap and not models.named(labels["model"]).quick_ceiling(net, case.loads):
+    if no_gap and not models.named(labels["model"]).suited(net).quick_ceiling(net, case.loads):
         yield "gap is left out, as it is slow at this size; region or optimize --gap asks for it"
     if not np.all(columns.get("delay_met", True)):
         yield "where delay_met is false, no policy was found that meets --max-delay"

@@ -141,8 +141,8 @@ def _search(
         with interruptions.unwinding(), bars.chosen(progress, method._unit, method._name) as shown:
             found = method._solve(Problem(net, model, flat, report))
             keep(lambda: found)
-            if model.quick_ceiling(net, loads.size) if gap is None else gap:
-                exact = isinstance(method, Exact)
+            exact = isinstance(method, Exact)
+            if (exact or model.quick_ceiling(net, loads.size)) if gap is None else gap:
                 with placement.on_cpu():
                     ceiling = model.ceiling(net, flat) if not exact else _met(found)
                 keep(lambda: found, ceiling)

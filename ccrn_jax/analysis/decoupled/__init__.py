@@ -113,5 +113,8 @@ class BeyondThePaper(Decoupled):
     def ceiling(self, net: Network, loads: np.ndarray) -> np.ndarray:
         return self.optimum(net, loads).bound
 
+    def quick_ceiling(self, net: Network, loads: int) -> bool:
+        return states(net) <= 121 or states(net) * loads <= 1000
+
     def lacks_relaxation(self, net: Network) -> str | None:
         return f"for the decoupled model with {beyond_the_paper(net)[0]}"
