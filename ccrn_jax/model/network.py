@@ -83,7 +83,8 @@ def is_default(name: str, value: Any) -> bool:
     """Whether this is beyond the paper, and at its default. One that is being traced is not."""
     if name not in BEYOND_THE_PAPER or value is None:
         return name in BEYOND_THE_PAPER
-    return not traced(value) and bool(value == FIELDS[name].default)
+    known = isinstance(value, float) or not traced(value)
+    return known and bool(value == FIELDS[name].default)
 
 
 def described(net: Network, also: Collection[str] = ()) -> dict[str, Any]:
