@@ -4,6 +4,7 @@ import dataclasses
 import html
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from ccrn_jax import text
@@ -11,7 +12,6 @@ from ccrn_jax.analysis import cases
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, written_out
-from ccrn_kernels.precision import traced
 
 _ROWS = 6  # that a long result shows
 _BRIEF = "lambda_p stable rho mu_p mu_s primary_delay gap primary_queue relay_queue".split()  # noqa: SIM905
@@ -101,7 +101,7 @@ class Answer(Result):
         return self._question.policy
 
     def _to(self, network: Network, policy: Policy, given: dict, **settings: Any) -> Self:
-        if not traced(self):
+        if not isinstance(next(iter(vars(self).values())), jax.Array):  # a tracer must not be kept
             object.__setattr__(self, "_question", Question(network, policy, given, settings))
         return self
 

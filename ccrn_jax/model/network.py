@@ -1,6 +1,5 @@
 """The network: two queue sizes and the probabilities of a slot."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Collection
@@ -105,9 +104,15 @@ def lean(net: Network, absent: Collection[str] = ()) -> Network:
 
     It is for `slot` and the simulator alone. `absent` names others to treat in that way.
     """
-    copied = copy.copy(net)
-    vars(copied).update({k: None for k, x in vars(net).items() if k in absent or is_default(k, x)})
-    return copied
+    unset = (name for name in BEYOND_THE_PAPER if is_default(name, getattr(net, name)))
+    return unchecked(net, **dict.fromkeys([*unset, *absent]))
+
+
+def unchecked(net: Network, **changes: Any) -> Network:
+    """`dataclasses.replace`, for values that need no checking."""
+    changed = object.__new__(Network)
+    vars(changed).update(vars(net), **changes)
+    return changed
 
 
 def relay_link(net: Network) -> float:

@@ -170,10 +170,8 @@ def _fields(
     net: Network, loads: np.ndarray, method: Method, model: Model, found: Solution, ceiling: Any
 ) -> dict[str, Any]:
     """Those of an `Optimum`."""
-    mu_s, bound = (
-        found.point.mu_s,
-        ceiling if found.bound is None else np.fmin(found.bound, ceiling),
-    )
+    mu_s = found.point.mu_s
+    bound = ceiling if found.bound is None else np.fmin(found.bound, ceiling)
     max_delay = getattr(model, "max_delay", None)
     arrays = vars(found.point) | {
         "gap": ceiling - mu_s,

@@ -1,6 +1,5 @@
 """Where the real protocol settles: the long run of the primary queue, the battery and the relay."""
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from jax import Array
 from ccrn_jax.analysis.backlog import backlogged_rate
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, drains_while_busy
+from ccrn_jax.model.network import Network, drains_while_busy, unchecked
 from ccrn_jax.model.policy import Policy
 from ccrn_kernels.dispatch import light, xp
 from ccrn_kernels.queue_chain import QueueChain
@@ -51,8 +50,8 @@ def primary_queue(net: Network, policy: Policy, lambda_p: Array, active: Array) 
         limit = xp.where(solved, limit, 1.0)
         choices = choices[0][..., slot.phases(net)], choices[1][..., slot.phases(net)]
     else:
-        net = copy.copy(net)
-        vars(net)["f_pd"] = limit = limit + _WEAKEST * (limit == 0)
+        limit = limit + _WEAKEST * (limit == 0)
+        net = unchecked(net, f_pd=limit)
     lightest = xp.minimum(_LIGHTEST, 1e-20 * limit)
     load = xp.where(solved, lambda_p + lightest * (lambda_p == 0), 1e-20 * limit)
     return PrimaryQueue(slot.queue(net), choices, load, stable, solved)

@@ -30,7 +30,7 @@ _SOLVES_A_STEP, _MOST_WAVES = 4, 8
 
 @dataclasses.dataclass(frozen=True)
 class Gradient(Method):
-    """Projected gradient ascent, with all loads and starts in one compiled batch.
+    """Projected gradient ascent, with its loads and starts in compiled batches.
 
     Args:
         family: "full", "identical", "battery" or "relay".
