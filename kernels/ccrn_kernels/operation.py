@@ -48,6 +48,7 @@ class Operation:
     | smallest_root  | table, two choices, cap, base, target, start, end | x, two rewards, found   |
     | queue_averages | table, two choices, costs, load                   | `queue_chain.Averages`  |
     | queue_levels   | the same                                          | `queue_chain.Levels`    |
+    | queue_informed | table, box, choices, costs, three numbers         | `informed.Informed`     |
     """
 
     name: str
