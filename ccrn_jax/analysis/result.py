@@ -1,5 +1,6 @@
 """What every result can do: show itself, and become a table."""
 
+import abc
 import dataclasses
 import html
 from typing import Any, ClassVar, NamedTuple, Self
@@ -17,12 +18,13 @@ _ROWS = 6  # that a long result shows
 _BRIEF = "lambda_p stable rho mu_p mu_s primary_delay gap primary_queue relay_queue".split()  # noqa: SIM905
 
 
-class Result:
+class Result(abc.ABC):
     __slots__ = ()
     _kind: ClassVar[str]  # as a saved file names it
 
+    @abc.abstractmethod
     def _cases(self) -> list[Case]:
-        raise NotImplementedError
+        """Its cases, from which every table and saved file is made."""
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each case and load, and the columns of the CSV."""
@@ -113,10 +115,8 @@ class Answer(Result):
             )
         net, policy, given, settings = self._question
         fields = cases.present({f.name: getattr(self, f.name) for f in dataclasses.fields(self)})  # type: ignore[arg-type]
-        arrays, shape = (
-            {k: fields.pop(k) for k in self._ARRAYS},
-            np.shape(next(iter(fields.values()))),
-        )
+        arrays = {k: fields.pop(k) for k in self._ARRAYS}
+        shape = np.shape(next(iter(fields.values())))
         columns = {name: np.broadcast_to(x, shape) for name, x in given.items()} | fields
         if np.ndim(settings.get("lambda_s", 0)):  # several are a column
             settings = dict(settings)

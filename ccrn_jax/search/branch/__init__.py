@@ -14,10 +14,10 @@ from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.branch.incumbent import Incumbent
 from ccrn_jax.search.branch.tree import Tree
+from ccrn_jax.search.grid.numbering import MAX_LEVELS
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_kernels import placement
 
-MAX_LEVELS = 1 << 24
 PROVED = 1e-9
 _PARTS = 1000  # of each load, in the progress
 
