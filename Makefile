@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --disable-pip-version-check
 SOURCES := pyproject.toml $(shell find ccrn_jax kernels -type f ! -name '*.pyc')
 
-.PHONY: run test lint bench sanitize
+.PHONY: run test lint bench sanitize wheel
 
 run: $(VENV)/has-core
 	$(BIN)/ccrn region -M 3 -N 3 --method grid --family identical --levels 101 \
@@ -24,9 +25,17 @@ bench: $(VENV)/has-bench
 sanitize: $(VENV)/has-dev
 	PYTHON=$(BIN)/python bash kernels/sanitize.sh
 
+# A manylinux wheel in dist/, which needs no compiler where it is installed.
+wheel: | $(BIN)/pip
+	$(PIP) auditwheel build patchelf
+	rm -rf build/wheel
+	CCRN_REQUIRE_KERNEL=1 $(BIN)/python -m build --wheel --outdir build/wheel
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
+
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: $(SOURCES) | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check ".$(if $(filter core,$*),,[$*])"
-	touch $@
+	@echo "Installing into $(VENV), and compiling the C++ kernel. That takes a minute or two."
+	$(PIP) ".$(if $(filter core,$*),,[$*])"
+	@touch $@

@@ -1,22 +1,30 @@
 cmake_minimum_required(VERSION 3.20)
 project(ccrn_kernels LANGUAGES NONE)
 
-include(CheckLanguage)
-check_language(CXX)
-if(CMAKE_CXX_COMPILER)
-  enable_language(CXX)
+find_package(Python REQUIRED COMPONENTS Interpreter)
+function(ask_python answer code)
+  execute_process(COMMAND "${Python_EXECUTABLE}" -c "${code}" OUTPUT_VARIABLE output
+                  OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+  set(${answer} "${output}" PARENT_SCOPE)
+endfunction()
+
+# Unless the user has set CXX, it names the compiler that built Python, which may not be here.
+ask_python(pythons "import sysconfig; print(sysconfig.get_config_var('CXX') or '')")
+string(FIND "${pythons}" "$ENV{CXX}" place)
+if(NOT CMAKE_CXX_COMPILER AND place EQUAL 0)
+  set(names $ENV{CXX} c++ g++ clang++)
+  foreach(version RANGE 30 8 -1)
+    list(APPEND names g++-${version} clang++-${version})
+  endforeach()
+  find_program(CMAKE_CXX_COMPILER NAMES ${names} REQUIRED)
 endif()
+enable_language(CXX)
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
-  message(WARNING "No GCC or Clang found: the SIMD kernel is left out, and ccrn-jax will run on XLA.")
-  return()
+  message(FATAL_ERROR "The SIMD kernel needs GCC or Clang.")  # pyproject.toml then leaves it out
 endif()
 
 if(NOT XLA_INCLUDE_DIR)
-  find_package(Python REQUIRED COMPONENTS Interpreter)
-  execute_process(
-    COMMAND "${Python_EXECUTABLE}" -c
-            "from importlib.util import find_spec; print(find_spec('jaxlib').submodule_search_locations[0])"
-    OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+  ask_python(jaxlib "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])")
   set(XLA_INCLUDE_DIR "${jaxlib}/include")
 endif()
 

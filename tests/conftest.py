@@ -1,9 +1,13 @@
+import json
 import os
+import shlex
+from typing import NamedTuple
 
 import hypothesis
 import jax
 import pytest
 
+from ccrn_jax import cli
 from ccrn_kernels import native
 from ccrn_kernels.backend import cpu_backend
 
@@ -84,3 +88,20 @@ def _own_compilation_cache(tmp_path_factory):
     """Commands that the tests start share one cache, which is not the user's."""
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return lambda command: Outcome(cli.run(shlex.split(command)), *capsys.readouterr())

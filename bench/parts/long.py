@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 
 import ccrn_jax as ccrn
-from ccrn_jax.runtime import checkpoint, cluster
+from ccrn_jax.runtime import checkpoint, local_workers
 from ccrn_jax.search.grid.numbering import Numbering
 from measure import afresh, table, timed
 
@@ -35,7 +35,7 @@ def _seconds(net: ccrn.Network, **options: Any) -> float:
 
 def _workers() -> None:
     """Each worker is pinned to one core. Starting and compiling are timed apart."""
-    with cluster.local_client(1, cores=1) as one, cluster.local_client(2, cores=2) as two:
+    with local_workers.client(1, cores=1) as one, local_workers.client(2, cores=2) as two:
         clients = {"one": one, "two": two}
         first = {name: _seconds(LARGE, scheduler=client) for name, client in clients.items()}
         runs = [

@@ -31,7 +31,7 @@ class Result(abc.ABC):
         try:
             import pandas as pd
         except ImportError:
-            raise ImportError('to_pandas needs pandas: pip install "ccrn-jax[pandas]"') from None
+            raise ImportError("to_pandas needs pandas: pip install pandas") from None
         table = cases.tidy(found := self._cases())
         return pd.DataFrame(table)[cases.in_file_order(table, found)]
 

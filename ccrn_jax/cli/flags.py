@@ -77,7 +77,9 @@ class Methods:
     ] = None
     within: Annotated[Text, _long("GAP", "Stop once this close to the exact optimum.")] = None
     workers: Annotated[Text, _long("K", "Start this many local Dask workers.")] = None
-    scheduler: Annotated[Text, _long("ADDRESS", "Use an existing Dask cluster.")] = None
+    scheduler: Annotated[Text, _long("WHERE", "A Dask cluster: its address or scheduler file.")] = (
+        None
+    )
     chunk_size: Annotated[Text, _long("K", "Policies on a device at once (to suit memory).")] = None
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.cli.terminal import note
-from ccrn_kernels.backend import cpu_backend
 
 _UNFINISHED = {
     "grid": "the search stopped early: these are the best policies so far",
@@ -17,9 +16,6 @@ _UNFINISHED = {
 
 
 def on_results(cases: Sequence[Case]) -> None:
-    backend, reason = cpu_backend()
-    if backend == "xla" and not reason.startswith("CCRN_BACKEND"):
-        note(f"CPU work runs on the slower xla back end: {reason}")
     for message in dict.fromkeys(message for case in cases for message in _about(case)):
         note(message)
 
@@ -29,7 +25,9 @@ def _about(case: Case) -> Iterator[str]:
     stable_loads = columns["lambda_p"][columns["stable"]]
     if "model" in labels and (caveat := models.named(labels["model"]).caveat(net, stable_loads)):
         yield caveat
-    if not case.summary.get("complete", True):
+    if case.summary.get("evaluated") == 0 and labels["method"] == "grid":
+        yield "the search stopped before any policy was tried: this is just the first of the grid"
+    elif not case.summary.get("complete", True):
         yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")
     no_gap = "delay_met" not in columns and np.isnan(columns.get("gap", 0)).all()
     if no_gap and not models.named(labels["model"]).suited(net).quick_ceiling(net, case.loads):

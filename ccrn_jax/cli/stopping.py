@@ -22,16 +22,21 @@ _last_words: list[Callable[[], None]] = []
 
 
 def say_if_stopped(words: Callable[[], None] | None) -> None:
-    """Replaces what an interrupted command prints."""
+    """Replaces what the command prints if it is interrupted, or fails."""
     _last_words[:] = [words] if words else []
 
 
-def finish(number: int) -> int:
-    """Says it, once, and returns the exit status after this signal."""
+def say_last_words() -> None:
+    """Once, whichever threads ask."""
     with _lock, _deaf():
         progress.close_bars()
         while _last_words:
             _last_words.pop()()
+
+
+def finish(number: int) -> int:
+    """Says them, and returns the exit status after this signal."""
+    say_last_words()
     return 128 + number
 
 

@@ -1,131 +1,218 @@
-"""Where the spans of a search run: in this process, or on Dask workers."""
+"""A Dask cluster as a pool.
 
+Each question to the scheduler runs on the client's own thread. So one that has died or frozen
+cannot hold up the search's thread, which keeps its time limit and says what it is waiting for.
+"""
+
+import asyncio
+import concurrent.futures
 import contextlib
+import dataclasses
 import functools
-import logging
+import json
 import os
-import signal
+import pickle
+import pkgutil
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Coroutine, Iterator
+from pathlib import Path
 from typing import Any
 
+import distributed
+
 from ccrn_jax import checks
+from ccrn_jax.runtime import interruptions, local_workers
+from ccrn_jax.runtime.pools import Pool, Wait
 from ccrn_jax.version import __version__
 
-_CONNECT_SECONDS = 10
+_POLL_SECONDS = 0.2
+_CONNECT_SECONDS = 10  # for a scheduler, or its file, to appear
+_FIRST_SECONDS = 15  # for workers to compile and search one span, whatever the time limit
+_SILENT_SECONDS = 60  # of a scheduler before it counts as lost, and of workers before a warning
 
 
-class Pool:
-    """This process."""
+class ClusterError(OSError):
+    """Says why a cluster cannot go on with a search."""
 
-    def capacity(self) -> int:
-        """How many tasks may be in flight."""
-        return 1
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-        """Starts a task, and returns a function that waits for its result."""
-        return functools.partial(function, *arguments)
+class _OtherVersion(ClusterError, ValueError):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """Unpickling it makes the call. A task that cannot be unpickled would kill its worker."""
+
+    function: Callable[..., Any]
+    arguments: tuple
+
+    def __reduce__(self) -> tuple:
+        return self.function, self.arguments
 
 
 class _Dask(Pool):
     """The scheduler runs a lost worker's tasks again."""
 
-    def __init__(self, client: Any) -> None:
-        self._client, self._threads, self._counted = client, 0, -float("inf")
-        self._running: set[Any] = set()
+    def __init__(self, client: distributed.Client) -> None:
+        if client.status != "running":
+            raise checks.BadValue("scheduler", f"is a client that is {client.status}")
+        self._client, self._name = client, f"the scheduler at {client.scheduler.address}"
+        self._threads: int | None = None
+        self._heard, self._delivered, self._said = time.monotonic(), False, ""
+        self._tasks: dict[concurrent.futures.Future, distributed.Future] = {}
+        self._watching = self._start(self._watch())
 
     def capacity(self) -> int:
-        if time.monotonic() > self._counted + 1:  # workers come and go
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
-        return 3 * max(self._threads, 1)  # enough that one slow task leaves nobody idle
+        return 3 * (self._threads or 1)  # enough that one slow task leaves nobody idle
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-        # Bound into one object, so that Dask does not look through the arguments for futures.
-        task = functools.partial(_same_version, __version__, function, *arguments)
-        self._running.add(future := self._client.submit(task, pure=False))
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Wait:
+        call = _Call(_same_version, (__version__, pickle.dumps((function, arguments))))
+        task = functools.partial(pickle.loads, pickle.dumps(call))
+        try:
+            future = self._client.submit(task, pure=False)
+            self._tasks[outcome := self._start(_awaited(future))] = future
+        except Exception as error:  # what a closed client raises depends on how far it has got
+            raise self._lost() from error
+        return functools.partial(self._wait, outcome)
 
-        def result() -> Any:
-            value = future.result()
-            self._running.remove(future)
-            return value
+    def close(self) -> None:
+        """The scheduler drops the tasks that nobody wants."""
+        self._watching.cancel()
+        for outcome, future in self._tasks.items():
+            outcome.cancel()
+            future.release()
 
-        return result
+    def _start(self, work: Coroutine) -> concurrent.futures.Future:
+        return asyncio.run_coroutine_threadsafe(work, self._client.loop.asyncio_loop)
 
-    def cancel(self) -> None:
-        self._client.cancel(list(self._running))
+    async def _watch(self) -> None:
+        """Counts the workers' threads, and ends only if the scheduler is in the wrong environment.
+
+        That is better known now than when its workers have had their turn in a batch queue.
+        """
+        try:
+            await self._client.run_on_scheduler(pkgutil.resolve_name, "ccrn_jax")
+        except Exception as error:
+            if isinstance(error, ImportError):
+                raise _not_installed(self._name, error) from error
+        while True:
+            with contextlib.suppress(Exception):  # `_wait` notices the silence
+                self._threads = sum((await self._client.nthreads()).values())
+                self._heard = time.monotonic()
+            await asyncio.sleep(1)
+
+    def _wait(self, outcome: concurrent.futures.Future, time_is_up: Callable[[], bool]) -> Any:
+        polls = 0  # and not the clock, which runs on while this process is suspended
+        silent_polls, heard = 0, self._heard
+        while not concurrent.futures.wait([outcome], _POLL_SECONDS).done:
+            interruptions.check()
+            if self._watching.done() and self._client.status == "running":
+                self._watching.result()
+            polls += 1
+            silent_polls, heard = (silent_polls + 1) * (heard == self._heard), self._heard
+            if self._client.status != "running" or silent_polls * _POLL_SECONDS > _SILENT_SECONDS:
+                raise self._lost()
+            self._say_why(polls * _POLL_SECONDS)
+            starting = not self._delivered and polls * _POLL_SECONDS < _FIRST_SECONDS
+            if not (starting and self._threads != 0) and time_is_up():
+                return None
+        self._tasks.pop(outcome).release()
+        self._delivered, self._said = True, ""
+        try:
+            return outcome.result()
+        except (ArithmeticError, MemoryError, ClusterError):
+            raise
+        except Exception as error:
+            raise self._explained(error) from error
+
+    def _say_why(self, waited: float) -> None:
+        if self._threads == 0:
+            reason = f"waiting for workers: {self._name} has none"
+        elif waited > _SILENT_SECONDS:
+            reason = f"waiting for the workers of {self._name}, which are busy or stuck"
+        else:
+            return
+        if reason != self._said:
+            self._said = reason
+            warnings.warn(reason, stacklevel=1)
+
+    def _lost(self) -> ClusterError:
+        return ClusterError(f"lost {self._name}")
+
+    def _explained(self, error: Exception) -> ClusterError:
+        if isinstance(error, distributed.KilledWorker):
+            return ClusterError(
+                f"one task killed {error.allowed_failures + 1} worker(s), the last at "
+                f"{error.last_worker.address}: see that worker's log. If it ran out of memory, "
+                "try a smaller chunk size"
+            )
+        if self._client.status != "running":
+            return self._lost()
+        if isinstance(error, concurrent.futures.CancelledError):
+            return ClusterError(f"{self._name} cancelled the search, as on a restart")
+        if isinstance(error, ImportError):
+            return _not_installed("a worker", error)
+        return ClusterError(f"a task failed on the cluster: {type(error).__name__}: {error}")
 
 
-def _same_version(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def _not_installed(where: str, error: ImportError) -> ClusterError:
+    return ClusterError(f"{where} needs ccrn-jax {__version__} installed: {error}")
+
+
+async def _awaited(future: distributed.Future) -> Any:
+    return await future
+
+
+def _same_version(version: str, work: bytes) -> Any:
     if version != __version__:
-        raise ValueError(f"a worker has ccrn-jax {__version__}, and this search needs {version}")
+        raise _OtherVersion(f"a worker has ccrn-jax {__version__}, and this search needs {version}")
+    function, arguments = pickle.loads(work)
     return function(*arguments)
 
 
 @contextlib.contextmanager
 def pool(workers: int | None, scheduler: Any) -> Iterator[Pool]:
-    if workers is None and scheduler is None:
-        yield Pool()
-        return
-    argument = "workers" if workers else "scheduler"
-    try:
-        import distributed
-    except ImportError:
-        raise checks.BadValue(argument, "needs Dask: pip install 'ccrn-jax[dask]'") from None
-
     with contextlib.ExitStack() as stack:
         if isinstance(scheduler, distributed.Client):
             client = scheduler
         elif workers:
-            client = stack.enter_context(local_client(workers))
+            client = stack.enter_context(local_workers.client(workers))
         else:
-            client = stack.enter_context(_connect(scheduler))
-        dask = _Dask(client)
-        stack.callback(dask.cancel)
-        yield dask
+            client = _connect(_address(scheduler))
+            stack.callback(_disconnect, client)
+        yield stack.enter_context(contextlib.closing(_Dask(client)))
 
 
-def _connect(address: Any) -> Any:
-    import distributed
+def _address(scheduler: Any) -> str:
+    if not isinstance(scheduler, str | os.PathLike) or not scheduler:
+        allowed = "an address, a scheduler file or a Dask client"
+        raise checks.BadValue("scheduler", f"must be {allowed}; got {scheduler!r}")
+    path = Path(scheduler)
+    if isinstance(scheduler, str) and ":" in scheduler and not path.is_file():
+        return scheduler
+    deadline = time.monotonic() + _CONNECT_SECONDS
+    while True:  # a scheduler that is starting has yet to write it, or to finish doing so
+        try:
+            return str(json.loads(path.read_bytes())["address"])
+        except OSError as error:
+            problem = f"is no address such as tcp://HOST:8786, and no file: {error.strerror}"
+        except (ValueError, LookupError, TypeError):
+            problem = "is not what `dask scheduler --scheduler-file` writes: it has no address"
+        if time.monotonic() > deadline:
+            raise checks.BadValue("scheduler", f"{path} {problem}")
+        time.sleep(_POLL_SECONDS)
 
-    if not isinstance(address, str) or not address:
-        raise checks.BadValue("scheduler", f"must be an address or a Dask client; got {address!r}")
+
+def _connect(address: str) -> distributed.Client:
     try:
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise checks.BadValue("scheduler", f"{address} cannot be reached: {error}") from None
+        raise checks.BadValue(
+            "scheduler", f"{address} cannot be reached: {str(error) or 'it does not answer'}"
+        ) from None
 
 
-@contextlib.contextmanager
-def local_client(workers: int, cores: int | None = None) -> Iterator[Any]:
-    """A cluster on loopback whose workers each keep to their own share of so many cores, or all."""
-    import distributed
-
-    pinned = hasattr(os, "sched_getaffinity")
-    usable = (sorted(os.sched_getaffinity(0)) if pinned else range(os.cpu_count() or 1))[:cores]
-
-    def worker(rank: int) -> dict[str, Any]:
-        own = usable[rank::workers] or [usable[rank % len(usable)]]
-        environment = {
-            "PJRT_NPROC": str(len(own)),
-            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # workers may share a GPU
-            "CCRN_WORKER_CORES": ",".join(map(str, own)),
-        }
-        options = {"nthreads": 1, "memory_limit": 0, "env": environment, "preload": [__name__]}
-        return {"cls": distributed.Nanny, "options": options | private | quiet}
-
-    private = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    quiet = {"silence_logs": logging.CRITICAL}
-    scheduler = {"cls": distributed.Scheduler, "options": private | {"port": 0}}
-    specs = {rank: worker(rank) for rank in range(workers)}
-    with (
-        distributed.SpecCluster(specs, scheduler, **quiet) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
-def dask_setup(worker: object) -> None:
-    """Dask calls this in each local worker, before JAX starts its threads."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches it too; the search closes it
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, map(int, os.environ["CCRN_WORKER_CORES"].split(",")))
+def _disconnect(client: distributed.Client) -> None:
+    with contextlib.suppress(OSError):  # a scheduler that is gone does not say goodbye
+        client.close(timeout=1)

@@ -6,11 +6,12 @@ is only ever told of better policies that come before it, so ties fall the same 
 
 import collections
 import contextlib
+import functools
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ccrn_jax.runtime.cluster import Pool
+from ccrn_jax.runtime.pools import Pool
 
 _GROWTH = 4  # early spans are short, so that the next can be screened against their best
 _SPAN_SECONDS = 0.5
@@ -44,10 +45,11 @@ def run(
     lengths: Lengths,
     state: State,
     pool: contextlib.AbstractContextManager[Pool],
+    report: Callable[[State], None],
     satisfied: Callable[[State], bool],
     save: Callable[[State], None] | None,
 ) -> State:
-    """Searches from `state` until the end, or until it is `satisfied` after a span."""
+    """Searches from `state` until the end, or until it is `satisfied` after a span or in a wait."""
     if state.done == lengths.total:
         return state
     pending: collections.deque = collections.deque()
@@ -62,12 +64,15 @@ def run(
                     pending.append((span, workers.submit(_timed, *arguments)))
                     issued += span
 
-                span, result = pending.popleft()
-                found, least, seconds = result()
+                span, wait = pending.popleft()
+                if (outcome := wait(functools.partial(satisfied, state))) is None:
+                    return state
+                found, least, seconds = outcome
                 state = State(state.done + span, _merge(state.best, found))
                 timely = max(least, int(span * _SPAN_SECONDS / seconds) // least * least)
                 length = min(timely, _GROWTH * state.done, lengths.longest)
 
+                report(state)
                 if satisfied(state) or state.done == lengths.total:
                     return state
                 if save and time.monotonic() > saved + _SAVE_SECONDS:

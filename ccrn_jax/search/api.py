@@ -139,7 +139,7 @@ def _search(
 
     try:
         with interruptions.unwinding(), bars.chosen(progress, method._unit, method._name) as shown:
-            found = method._solve(Problem(net, model, flat, report))
+            found = method._solve(Problem(net, model, flat, report, keep))
             keep(lambda: found)
             exact = isinstance(method, Exact)
             if (exact or model.quick_ceiling(net, loads.size)) if gap is None else gap:

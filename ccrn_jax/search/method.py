@@ -57,6 +57,7 @@ class Problem:
     # Takes the three that `Progress` does, a quick way to the solution so far, and any bound. If
     # the search is interrupted, that way may be taken from another thread.
     report: Callable[..., None] = lambda *_: None
+    keep: Callable[..., None] = lambda _: None  # takes that way alone, for work that was resumed
 
     def report_solution(self, done: int, found: Solution) -> None:
         """For a method that takes the loads in turn."""

@@ -1,5 +1,7 @@
 """Which back end does the work: the C++ kernel, called native, or XLA."""
 
+import functools
+import logging
 import os
 
 from ccrn_kernels import native, placement
@@ -20,6 +22,7 @@ def cpu_backend() -> tuple[str, str]:
     except native.Unavailable as reason:
         if forced:
             raise ValueError(f"CCRN_BACKEND=native, but {reason}") from None
+        _say_once(str(reason))
         return "xla", str(reason)
     return "native", ""
 
@@ -31,3 +34,9 @@ def reads_numpy() -> bool:
 
 def uses_gpu_forms() -> bool:
     return placement.platform() != "cpu" or cpu_backend()[0] == "xla-gpu"
+
+
+@functools.cache
+def _say_once(reason: str) -> None:
+    """pip hides the warnings of a build, so this is the first that a user hears of it."""
+    logging.getLogger(__name__).warning("CPU work runs on the slower xla back end: %s", reason)

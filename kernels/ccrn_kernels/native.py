@@ -7,16 +7,17 @@ row repeated for consecutive chains, without a copy.
 import ctypes
 import functools
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax import Array
 
 import ccrn_kernels
+from ccrn_kernels import placement
 from ccrn_kernels.operation import Operation, Shape
 
 
@@ -24,9 +25,22 @@ class Unavailable(Exception):
     """Says why the C++ kernel cannot be used."""
 
 
-@functools.cache
 def library() -> ctypes.CDLL:
-    """Loads the kernel, picks its instruction set and registers it with XLA."""
+    """The kernel, with its instruction set picked, and registered with XLA."""
+    if isinstance(found := _loaded(), Unavailable):
+        raise found.with_traceback(None)
+    return found
+
+
+@functools.cache
+def _loaded() -> ctypes.CDLL | Unavailable:
+    try:
+        return _load()
+    except Unavailable as reason:
+        return reason
+
+
+def _load() -> ctypes.CDLL:
     paths = [Path(folder, "libccrn_simd.so") for folder in ccrn_kernels.__path__]
     path = next(filter(Path.exists, paths), None)
     if path is None:
@@ -35,17 +49,29 @@ def library() -> ctypes.CDLL:
         kernel = ctypes.CDLL(str(path))
     except OSError as error:
         raise Unavailable(f"the SIMD kernel does not load ({error}); install again") from error
-    if kernel.ccrn_ffi_version() > _running_ffi_version():
-        # Registering it would stop JAX's whole CPU back end from starting.
-        raise Unavailable("the SIMD kernel was built for a newer jaxlib; install again")
     kernel.ccrn_select.restype = ctypes.c_char_p
     kernel.ccrn_multiply_adds.restype = ctypes.c_double
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
     kernel.ccrn_call_in_place.restype = ctypes.c_bool
     kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 6, ctypes.c_void_p]
     _select(kernel)
-    jax.ffi.register_ffi_target("ccrn_call", jax.ffi.pycapsule(kernel.ccrn_call), platform="cpu")
+    register("ccrn_call", kernel.ccrn_call)
     return kernel
+
+
+def register(name: str, handler: Any) -> None:
+    """Only XLA knows which versions of its interface it accepts, both older and newer.
+
+    Once its CPU back end runs, it refuses a handler here. Before that, it would fail to start.
+    """
+    placement.has_cpu()
+    try:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    except RuntimeError as error:
+        raise Unavailable(
+            f"jaxlib {jaxlib.__version__} does not accept the SIMD kernel, which was built for "
+            f"another version; install again, from source ({error})"
+        ) from error
 
 
 def instruction_set() -> tuple[str, int]:
@@ -61,15 +87,6 @@ def _select(kernel: ctypes.CDLL) -> str:
             f"CCRN_SIMD must be avx512, avx2 or baseline, and on this processor; got {wanted!r}"
         )
     return str(chosen.decode())
-
-
-def _running_ffi_version() -> int:
-    try:
-        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    except OSError as error:
-        raise Unavailable("this jaxlib has no headers to check the SIMD kernel against") from error
-    major, minor = re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)
-    return 1000 * int(major) + int(minor)
 
 
 def cores() -> int:

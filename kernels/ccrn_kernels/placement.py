@@ -65,7 +65,7 @@ def follows_user(function: Function) -> Function:
 def on_cpu(unless: bool = False) -> Iterator[None]:
     """Keeps work off a GPU that the user has not asked for."""
     free = jax.default_device.value is None and jax.default_backend() != "cpu"
-    moved = free and not unless and _has_cpu()
+    moved = free and not unless and has_cpu()
     with jax.default_device("cpu") if moved else contextlib.nullcontext():
         yield
 
@@ -100,7 +100,8 @@ def _placed(data: tuple) -> tuple[jax.Device, ...]:
     return ()
 
 
-def _has_cpu() -> bool:
+def has_cpu() -> bool:
+    """Starts the back ends, if they have not started."""
     try:
         return bool(jax.devices("cpu"))
     except RuntimeError:  # JAX_PLATFORMS leaves it out

@@ -1,11 +1,14 @@
 """Float64 on the way in and NumPy on the way out, without touching JAX's configuration."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ccrn_kernels import forks
 
 T = TypeVar("T")
 
@@ -14,6 +17,7 @@ def traced(*trees: Any) -> bool:
     """Whether a JAX transformation is tracing any of these. It must then be doing so in float64."""
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)):
         return False
+    forks.require_xla()
     if not jax.enable_x64.value:
         raise ValueError(
             "inside jax.jit, jax.vmap or jax.grad this function needs float64: call "
@@ -37,8 +41,14 @@ def numbers(name: str, value: Any) -> Any:
     return array.astype(np.float64)
 
 
+def float64() -> contextlib.AbstractContextManager[None]:
+    """The context of all compiled work."""
+    forks.require_xla()
+    return jax.enable_x64()
+
+
 def in_float64(function: Callable[..., T], *arguments: Any) -> T:
     """Calls a JAX function in float64, and returns NumPy unless the caller is being traced."""
-    with jax.enable_x64():
+    with float64():
         result = function(*arguments)
     return result if traced(result) else jax.tree.map(np.array, result)  # copied, to be writable

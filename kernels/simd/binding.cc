@@ -189,7 +189,6 @@ CCRN_EXPORT const char* ccrn_select(const char* name) {
 
 CCRN_EXPORT int ccrn_lanes() { return static_cast<int>(kernel->lanes); }
 CCRN_EXPORT double ccrn_multiply_adds(int64_t rounds) { return kernel->multiply_adds(rounds); }
-CCRN_EXPORT int ccrn_ffi_version() { return 1000 * XLA_FFI_API_MAJOR + XLA_FFI_API_MINOR; }
 
 // An operation on arrays where they lie. `numbers` holds the offsets, and then the address, the
 // rows and the size of each input and result. Returns false if out of memory.

@@ -1,6 +1,7 @@
 """Each instruction set and each path through the C++ kernel, and what happens without it."""
 
 import concurrent.futures
+import ctypes
 import dataclasses
 
 import jax
@@ -103,13 +104,27 @@ def test_concurrent_calls_on_many_threads(instruction_set):
     np.testing.assert_array_equal(together, [*map(solve, problems)] * 4)
 
 
-def test_a_kernel_built_for_a_newer_jaxlib_is_not_registered(monkeypatch):
-    monkeypatch.setattr(native, "_running_ffi_version", lambda: 0)
-    monkeypatch.setattr(native, "library", native.library.__wrapped__)
+@pytest.mark.parametrize("version", [(0, 0), (0, 999), (99, 3)])
+def test_a_kernel_for_an_older_or_a_newer_jaxlib_is_left_out(monkeypatch, caplog, version):
+    kernel, register = native.library(), native.register
+
+    def inside(address, words):
+        return ctypes.c_void_p.from_address(address + 8 * words).value
+
+    @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
+    def of_that_version(frame):
+        """The real handler, with another version in its answer to XLA's question."""
+        kernel.ccrn_call(ctypes.c_void_p(frame))
+        metadata = inside(inside(frame, 1), 3)
+        (ctypes.c_int * 2).from_address(metadata + 24)[:] = version
+
+    monkeypatch.setattr(native, "register", lambda *_: register("ccrn_other", of_that_version))
+    monkeypatch.setattr(native, "_loaded", native._loaded.__wrapped__)
     monkeypatch.delenv("CCRN_BACKEND", raising=False)
     name, reason = backend.cpu_backend()
     assert name == "xla"
-    assert "newer jaxlib" in reason
+    assert "built for another version" in reason
+    assert reason in caplog.text
     monkeypatch.setenv("CCRN_BACKEND", "native")
     with pytest.raises(ValueError, match="CCRN_BACKEND=native, but"):
         backend.cpu_backend()

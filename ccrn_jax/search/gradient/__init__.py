@@ -15,13 +15,13 @@ from ccrn_jax.model import families
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
-from ccrn_jax.search.gradient import ascent, hops
+from ccrn_jax.search.gradient import ascent, hops, optimizers
 from ccrn_jax.search.gradient.waves import Starts, Summit, Wave
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_kernels import placement
 from ccrn_kernels.dispatch import compiled
 from ccrn_kernels.native import cores
-from ccrn_kernels.precision import in_float64
+from ccrn_kernels.precision import float64, in_float64
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
@@ -37,11 +37,14 @@ class Gradient(Method):
         seed: of the starts, which are random and inside the box.
         steps: the most that a start may take.
         starts: how many for each load.
-        optimizer: any optax transformation. The default is Rprop, which uses only signs.
+        optimizer: an optax transformation, as `optax.adam(0.1)`, or a function that makes one from
+            `learning_rate`, as `optax.adam`. The default is Rprop, which uses only signs.
         tolerance: a start has converged when, to first order, no policy is better by more.
         time_limit: seconds after which to return the best so far.
         hops: in the coupled model, how many nearly tied admissions to try the other way, each with
             a new climb, to leave a local optimum.
+        learning_rate: for such a function, or Rprop's first step (0.1). A new rate compiles
+            nothing, whereas each new transformation does.
     """
 
     family: str = "full"
@@ -53,6 +56,7 @@ class Gradient(Method):
     _: dataclasses.KW_ONLY
     time_limit: float | None = None
     hops: int = 8
+    learning_rate: float | None = None
 
     _name, _unit = "gradient", "steps"
 
@@ -65,15 +69,24 @@ class Gradient(Method):
             hops=checks.whole("hops", self.hops, 0, 64),
             tolerance=checks.positive("tolerance", self.tolerance),
         )
-        if self.time_limit is not None:
-            vars(self).update(time_limit=checks.positive("time_limit", self.time_limit))
-        parts = (getattr(self.optimizer, name, None) for name in ("init", "update"))
-        if self.optimizer is not None and not all(map(callable, parts)):
-            problem = f"must be an optax transformation, as optax.adam(0.1); got {self.optimizer!r}"
+        for name in ("time_limit", "learning_rate"):
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = checks.positive(name, value)
+        rated = self.learning_rate is not None
+        if optimizers.is_transformation(self.optimizer):
+            if rated:
+                problem = "needs a function as the optimizer: optax.adam, and not optax.adam(0.1)"
+                raise checks.BadValue("learning_rate", problem)
+        elif self.optimizer is not None and not (rated and callable(self.optimizer)):
+            allowed = "as optax.adam(0.1), or a function, as optax.adam, with a learning_rate"
+            problem = f"must be an optax transformation, {allowed}; got {self.optimizer!r:.60}"
             raise checks.BadValue("optimizer", problem)
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"optimizer": "rprop" if self.optimizer is None else "custom"}
+        settings = super()._settings()
+        if self.learning_rate is None:
+            settings.pop("learning_rate", None)
+        return settings | {"optimizer": "rprop" if self.optimizer is None else "custom"}
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> Method:
@@ -86,6 +99,7 @@ class Gradient(Method):
     def _check(self, net: Network, model: Model, loads: int) -> None:
         if isinstance(self.optimizer, str):
             raise checks.BadValue("optimizer", "was not saved with the result; give it again")
+        optimizers.rule(self.optimizer)
         for name, values in (("starts", 2 * states(net) * self.starts), ("steps", self.steps)):
             if values * loads > MAX_VALUES:
                 problem = f"needs {values * loads:,} numbers here, and the limit is {MAX_VALUES:,}"
@@ -94,7 +108,7 @@ class Gradient(Method):
     def _solve(self, problem: Problem) -> Solution:
         net, model, climbs = problem.net, problem.model, len(problem.lambda_p) * self.starts
         deadline = self._deadline()
-        with placement.suiting(climbs, model.work(net) * self.steps), jax.enable_x64():
+        with placement.suiting(climbs, model.work(net) * self.steps), float64():
             values, work = model.footprint(net) + 80 * states(net), _SOLVES_A_STEP * model.work(net)
             most = max(devices.batch_size(values, work, cached=False), cores())
             size = min(most, -(-climbs // devices.mesh().size))

@@ -1,11 +1,11 @@
 """The compiled step of a gradient search: projected ascent from each start at each load."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from ccrn_jax.analysis.model import Model
@@ -13,39 +13,18 @@ from ccrn_jax.model import families
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
+from ccrn_jax.search.gradient.optimizers import Rule
 from ccrn_jax.search.gradient.tangent_planes import Plane, highest, highest_under_both, lagrangian
 
 BLOCK = 10  # the most steps between returns to the host
 # Gradients are taken this far inside the box, so that a 0 or a 1 cuts no state off from them.
 _MARGIN = 1e-10
-
-
-def sign_descent(first: float = 0.1, grow: float = 1.3, shrink: float = 0.4) -> Any:
-    """Rprop: each parameter has a step, which grows until its gradient changes sign.
-
-    A state's gradient scales with its probability, over hundreds of orders of magnitude, so only
-    the signs compare. `optax.rprop` applies each step one update late, and overshoots for it.
-    """
-
-    def init(params: Array) -> tuple[Array, Array]:
-        return jnp.full_like(params, first), jnp.zeros_like(params)
-
-    def update(grads: Array, state: tuple[Array, Array], params: Any = None) -> tuple:
-        size, last = state
-        sign = jnp.sign(grads)
-        factor = jnp.select([sign * last > 0, sign * last < 0], [grow, shrink], 1.0)
-        size = jnp.clip(size * factor, 1e-13, 0.5)
-        return -size * sign, (size, jnp.where(sign * last < 0, 0.0, sign))
-
-    return optax.GradientTransformation(init, update)
-
-
-SIGN_DESCENT = sign_descent()
+MOST_KEPT = 4  # of the settings whose programs stay in memory
 
 
 class Settings(NamedTuple):
     family: str
-    optimizer: Any
+    rule: Rule
 
 
 class Climb(NamedTuple):
@@ -68,35 +47,47 @@ def softened(theta: Any) -> Any:
     return _MARGIN + (1 - 2 * _MARGIN) * theta
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def begin(settings: Settings, thetas: Array, held: Array, idle: Array) -> Climb:
+def _jit(static: int) -> Callable[[Callable], Callable]:
+    """With so many static arguments first. JAX itself would keep a program for every optimiser."""
+
+    def decorate(function: Callable) -> Callable:
+        @functools.lru_cache(MOST_KEPT)
+        def program(*fixed: Any) -> Callable:
+            return jax.jit(functools.partial(function, *fixed))
+
+        return lambda *given: program(*given[:static])(*given[static:])
+
+    return decorate
+
+
+@_jit(static=1)
+def begin(settings: Settings, rate: Array, thetas: Array, held: Array, idle: Array) -> Climb:
     def one(theta: Array, held: Array, idle: Array) -> Climb:
         none, no = jnp.float64(-1e30), jnp.array(False)
-        state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), settings.optimizer.init(theta))
-        plane = Plane(none, 0 * theta)
+        state, plane = settings.rule.init(rate, theta), Plane(none, 0 * theta)
         return Climb(theta, held, state, theta, none, theta, none, plane, no, jnp.int32(0), idle)
 
     return jax.vmap(one)(thetas, held, idle)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@_jit(static=2)
 def advance(
     mesh: devices.Mesh, settings: Settings, shared: tuple, lambda_p: Array, climbs: Climb
 ) -> tuple[Climb, Array]:
     """Up to BLOCK more steps, and the best score after each, (climbs, BLOCK).
 
-    `shared` is the network, the model, the tolerance and the most steps that a climb may take.
+    `shared` is the network, the model, the rate, the tolerance and the most steps of a climb.
     """
 
     def block(shared: tuple, lambda_p: Array, climbs: Climb) -> tuple[Climb, Array]:
-        net, model, tolerance, most = shared
+        net, model, rate, tolerance, most = shared
 
         def going(climbs: Climb) -> Array:
             return ~climbs.converged & (climbs.steps < most)
 
         def step(state: tuple[Array, Climb, Array]) -> tuple[Array, Climb, Array]:
             count, climbs, scores = state
-            each = jax.vmap(functools.partial(_step, settings, net, model, tolerance))
+            each = jax.vmap(functools.partial(_step, settings, net, model, rate, tolerance))
             climbs = each(lambda_p, climbs, going(climbs))
             scores = jnp.where(jnp.arange(BLOCK) >= count, climbs.best_score[:, None], scores)
             return count + 1, climbs, scores
@@ -111,6 +102,7 @@ def _step(
     settings: Settings,
     net: Network,
     model: Model,
+    rate: Array,
     tolerance: Array,
     lambda_p: Array,
     climb: Climb,
@@ -139,17 +131,17 @@ def _step(
     reached = jnp.where(comparable, jnp.maximum(score, climb.last_score), score)
     converged = jnp.abs(highest_under_both(theta, plane, other) - reached) <= tolerance
 
-    def loss(theta: Array) -> Array:  # for optimisers that search along a line
+    def loss(theta: Array) -> Array:  # for optimisers that look at other points
         return -merit(jnp.clip(theta, 0, 1))[0]
 
-    update, state = optax.with_extra_args_support(settings.optimizer).update(
-        -plane.slope, climb.optimizer, theta, value=-plane.value, grad=-plane.slope, value_fn=loss
+    moved, state = settings.rule.step(
+        rate, theta, climb.optimizer, -plane.value, -plane.slope, loss
     )
     best, best_score = _select(
         score >= climb.best_score, (theta, score), (climb.best, climb.best_score)
     )
     new = Climb(
-        jnp.clip(theta + jnp.nan_to_num(update), 0, 1),
+        moved,
         climb.held,
         state,
         best,
@@ -174,4 +166,4 @@ def _with_gradients(function: Any, theta: Array) -> tuple[Any, Any]:
 
 
 def _select(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y).astype(y.dtype), yes, no)
+    return jax.tree.map(lambda x, y: jnp.asarray(jnp.where(condition, x, y), y.dtype), yes, no)

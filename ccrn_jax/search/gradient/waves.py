@@ -9,7 +9,7 @@ import numpy as np
 
 from ccrn_jax.model.network import lean
 from ccrn_jax.runtime import devices
-from ccrn_jax.search.gradient import ascent
+from ccrn_jax.search.gradient import ascent, optimizers
 from ccrn_jax.search.method import Problem
 
 _CALL_SECONDS = 0.3  # so that a time limit or a signal is soon heard
@@ -38,7 +38,8 @@ class Wave:
     def __init__(self, method: Any, problem: Problem, starts: Starts, size: int) -> None:
         """In batches of `size` climbs on each device."""
         self._method, self._problem, self._starts = method, problem, starts
-        self._settings = ascent.Settings(method.family, method.optimizer or ascent.SIGN_DESCENT)
+        self._settings = ascent.Settings(method.family, optimizers.rule(method.optimizer))
+        self._rate = method.learning_rate or optimizers.FIRST_STEP
         self._mesh, count = devices.mesh(), starts.held.size
         batch = size * self._mesh.size
         index = np.arange(-(-count // batch) * batch).reshape(-1, batch)
@@ -46,7 +47,7 @@ class Wave:
         theta, held, wanted = (x[start, self._load] for x in starts)
         self.left = (wanted & (index < count)) * method.steps
         self._batches = [
-            devices.spread(self._mesh, ascent.begin(self._settings, *each))
+            devices.spread(self._mesh, ascent.begin(self._settings, self._rate, *each))
             for each in zip(theta, held, self.left == 0, strict=True)
         ]
         self._history = np.zeros((method.steps, len(problem.lambda_p)))
@@ -59,7 +60,7 @@ class Wave:
             stop, slowest = min(step + block, method.steps), 0.0
             for k in np.flatnonzero(self.left.any(1)):
                 began, load = time.monotonic(), self._load[k]
-                shared = lean(problem.net), problem.model, method.tolerance, stop
+                shared = lean(problem.net), problem.model, self._rate, method.tolerance, stop
                 climbs, scores = ascent.advance(
                     self._mesh, self._settings, shared, problem.lambda_p[load], self._batches[k]
                 )

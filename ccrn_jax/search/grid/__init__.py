@@ -14,7 +14,7 @@ from ccrn_jax.analysis import models
 from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.families import FAMILIES
 from ccrn_jax.model.network import Network, described
-from ccrn_jax.runtime import cluster, spans
+from ccrn_jax.runtime import pools, spans
 from ccrn_jax.runtime.checkpoint import Checkpoint
 from ccrn_jax.search.grid import span_search
 from ccrn_jax.search.grid.numbering import MAX_LEVELS, Numbering
@@ -36,7 +36,7 @@ class Grid(Method):
         within: stop once every load is this close to the exact optimum.
         checkpoint: a file in which to save progress, and from which to resume.
         workers: the number of local Dask worker processes to start.
-        scheduler: an existing Dask cluster, as its address or a `distributed.Client`.
+        scheduler: an existing Dask cluster, as its address, its scheduler file or a client.
         chunk_size: policies that a device holds at once. The default suits its memory.
 
     Only the budgets can change the answer. Without one, or a checkpoint, a grid that would take
@@ -113,21 +113,27 @@ class Grid(Method):
             bound, solved = np.where(finished, point.mu_s + UNIT, np.nan), state.best.solved
             return Solution(policy, point, finished, state.done, solved=solved, bound=bound)
 
+        def mu_s(state: spans.State) -> np.ndarray:
+            return np.maximum(state.best.scores, 0) * UNIT
+
+        def report(state: spans.State) -> None:
+            problem.report(state.done, numbering.count, mu_s(state), lambda: solution(state, True))
+
         def satisfied(state: spans.State) -> bool:
-            mu_s = np.maximum(state.best.scores, 0) * UNIT
-            problem.report(state.done, numbering.count, mu_s, lambda: solution(state, True))
-            return time.monotonic() > deadline or bool((mu_s >= enough).all())
+            return time.monotonic() > deadline or bool(state.done and (mu_s(state) >= enough).all())
 
         state = spans.State(0, spans.Best([UNSTABLE] * len(loads), [0] * len(loads)))
         save = None
         if self.checkpoint is not None:
             checkpoint = Checkpoint(Path(self.checkpoint), self._identity(problem))
             state, save = checkpoint.open(state), checkpoint.save
+        if state.done:
+            problem.keep(lambda: solution(state, True))
         task = span_search.SpanSearch(net, problem.model, numbering, loads, self.chunk_size)
         first = min(1 + _FIRST_WORK // (problem.model.work(net) * len(loads)), 64)
         lengths = spans.Lengths(numbering.count, numbering.block, first, LONGEST_SPAN)
-        pool = cluster.pool(self.workers, self.scheduler)
-        return solution(spans.run(task, lengths, state, pool, satisfied, save))
+        pool = pools.chosen(self.workers, self.scheduler)
+        return solution(spans.run(task, lengths, state, pool, report, satisfied, save))
 
     def _identity(self, problem: Problem) -> dict[str, Any]:
         """All that decides the answer."""

@@ -16,6 +16,7 @@ from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
 from ccrn_jax.search.grid.numbering import Numbering
 from ccrn_kernels import backend, placement
+from ccrn_kernels.precision import float64
 
 # Policies are ranked by μs in these units, and ties go to the lowest position. Rounding differs
 # between machines and batch sizes, and must not decide between policies that are equally good.
@@ -65,7 +66,7 @@ class SpanSearch:
         chunk = self.chunk_size or self._chunk()
         if screen is not None and not screen.open.any():
             return Best([UNSTABLE] * len(scores), [start] * len(scores), 0), chunk
-        with jax.enable_x64():
+        with float64():
             span = *self.numbering.split(start), stop - start, screen
             (keys, solved), chunk = devices.fitting_memory(
                 functools.partial(self._run, span), chunk
