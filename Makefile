@@ -36,6 +36,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: $(SOURCES) | $(BIN)/pip
-	@echo "Installing into $(VENV), and compiling the C++ kernel. That takes a minute or two."
+	@echo "Installing into $(VENV), and compiling the C++ kernel. That takes two or three minutes."
 	$(PIP) ".$(if $(filter core,$*),,[$*])"
 	@touch $@

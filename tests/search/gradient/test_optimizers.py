@@ -11,7 +11,6 @@ import optax
 import pytest
 
 import ccrn_jax as ccrn
-from ccrn_jax.search import comparison
 from ccrn_jax.search.gradient import ascent, optimizers
 from samples import assert_close
 
@@ -58,17 +57,19 @@ def test_every_named_optimizer_takes_its_rate_as_data():
         assert optimizers.rule(each).optimizer is each
 
 
-def test_a_new_rate_compiles_nothing(tmp_path):
+def test_a_new_rate_compiles_nothing(tmp_path, caplog):
     def climb(**settings):
         return ccrn.optimize(NET, 0.3, ccrn.Gradient(steps=5, **settings))
 
     slow = climb(optimizer=optax.adam, learning_rate=0.01)
     method = ccrn.Gradient(steps=5, optimizer=optax.adam, learning_rate=0.1)
-    with comparison._compilations() as intervals:
+    with jax.log_compiles():
         quick = ccrn.optimize(NET, 0.3, method)
-    assert not intervals
+        assert "Compiling" not in caplog.text
+        built = climb(optimizer=optax.adam(0.1))
+        assert "Compiling" in caplog.text
     assert quick.mu_s > slow.mu_s
-    assert_close(quick.history, climb(optimizer=optax.adam(0.1)).history, 1e-12)
+    assert_close(quick.history, built.history, 1e-12)
     ccrn.save(quick, tmp_path / "quick.json")
     assert ccrn.load(tmp_path / "quick.json").method.learning_rate == 0.1
 
