@@ -25,11 +25,13 @@ bench: $(VENV)/has-bench
 sanitize: $(VENV)/has-dev
 	PYTHON=$(BIN)/python bash kernels/sanitize.sh
 
-# A manylinux wheel in dist/, which needs no compiler where it is installed.
+# A manylinux wheel in dist/, which needs no compiler where it is installed. With a C++
+# library of its own inside, it serves older systems.
+wheel: OWN_LIBRARY := -static-libstdc++ -Wl,--exclude-libs,ALL -Wl,--gc-sections
 wheel: | $(BIN)/pip
 	$(PIP) auditwheel build patchelf
 	rm -rf build/wheel
-	CCRN_REQUIRE_KERNEL=1 $(BIN)/python -m build --wheel --outdir build/wheel
+	CCRN_REQUIRE_KERNEL=1 LDFLAGS="$(OWN_LIBRARY)" $(BIN)/python -m build --wheel --outdir build/wheel
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
 
 $(BIN)/pip:

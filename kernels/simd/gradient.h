@@ -27,15 +27,23 @@ class TwoModeGradient {
         cotangents_{Scalars(problem.operands[kCotangents], chains),
                     Scalars(problem.operands[kCotangents + 1], chains)} {}
 
+  // Not a lambda, since GCC and Clang want the attributes of a mutable one in different places.
   template <bool Ordered>
-  CCRN_INLINE auto Rows() {
-    return [this, source = TwoModeSource<V, Ordered>(problem_, chains_, weights_)](
-               Index p, V* moves) mutable CCRN_INLINE_LAMBDA {
+  struct RowReader {
+    TwoModeGradient& owner;
+    TwoModeSource<V, Ordered> source;
+
+    CCRN_INLINE V operator()(Index p, V* moves) {
       V rewards[2];
       source.Load(p, moves, rewards);
-      validity_ = source.Validity();
-      return cotangents_[0] * rewards[0] + cotangents_[1] * rewards[1];
-    };
+      owner.validity_ = source.Validity();
+      return owner.cotangents_[0] * rewards[0] + owner.cotangents_[1] * rewards[1];
+    }
+  };
+
+  template <bool Ordered>
+  CCRN_INLINE RowReader<Ordered> Rows() {
+    return {*this, TwoModeSource<V, Ordered>(problem_, chains_, weights_)};
   }
 
   V unit() const { return Filled<V>(1); }
@@ -144,7 +152,7 @@ CCRN_INLINE V SolveAbout(V& anchors, Index first, Index states, Factors<V, W>& f
   for (Index p = 0; p < states; ++p) pi[p] *= scale, h[p] -= mean * times[p];
   if (!Any(longest > kLongestTime)) return longest;
   for (Index p = 0; p < states; ++p) {
-    anchors = (pi[p] > most) & (longest > kLongestTime) ? Filled<V>(p) : anchors;
+    anchors = ((pi[p] > most) & (longest > kLongestTime)) ? Filled<V>(p) : anchors;
     most = Greater(pi[p], most);
   }
   return longest;

@@ -167,14 +167,14 @@ class Walk {
     V guess = Abs(correction) < 0.5 * Abs(secant) ? secant + correction : secant;
     guess = last_.x != last_.x ? -fresh.rise : guess;
     const Mask<V> closing = past & ((Abs(fresh.rise) > 0.5 * Abs(last_.rise)) == 0);
-    const V limit = closing & (guess > low) & (guess < high) ? endless : 0.5 * (low + high);
+    const V limit = (closing & (guess > low) & (guess < high)) ? endless : 0.5 * (low + high);
     guess = Lesser(limit, guess > low ? guess : endless);
 
     const V margin = Abs(origin.rise), slope = Greater(1.0 / run, V{});
     const V reach = 4.0 * margin / (slope + Sqrt(slope * slope + kCaution * curvature_ * margin));
     V step = Lesser(guess, low + Lesser(reach, Filled<V>(kLongestStep)));
     // A root that waits needs its neighbour far enough off to show a slope.
-    step = waiting & (ahead_.residual >= -1.0) ? low + (ahead_.u - reached_.u) / 16.0 : step;
+    step = (waiting & (ahead_.residual >= -1.0)) ? low + (ahead_.u - reached_.u) / 16.0 : step;
 
     const V ratio = fresh.x / OtherWeight(fresh.x) * RoughExp(step);
     V x = Lesser(ratio / (1.0 + ratio), ratio * Greater(cap_, Filled<V>(1e-200)));

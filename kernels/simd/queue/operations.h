@@ -141,7 +141,7 @@ class AnchoredIdleChain {
     for (Index s = 0; s < states; ++s) longest = Greater(spare_[idle.Place(s)], longest);
     for (Index s = 0; s < states; ++s) {
       const V own = mass[idle.Place(s)];
-      anchors = (own > most) & (longest > kLongestTime) ? Filled<V>(s) : anchors;
+      anchors = ((own > most) & (longest > kLongestTime)) ? Filled<V>(s) : anchors;
       most = Greater(own, most);
     }
     return longest;
