@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --disable-pip-version-check
 SOURCES := pyproject.toml $(shell find ccrn_jax kernels -type f ! -name '*.pyc')
 
-.PHONY: run test lint bench sanitize wheel
+.PHONY: run test test-all lint bench sanitize wheel
 
 run: $(VENV)/has-core
 	$(BIN)/ccrn region -M 3 -N 3 --method grid --family identical --levels 101 \
 		--plot region.png -o region.csv
 
 test: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/has-dev
@@ -37,7 +40,12 @@ wheel: | $(BIN)/pip
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-%: $(SOURCES) | $(BIN)/pip
+$(VENV)/has-core: $(SOURCES) | $(BIN)/pip
 	@echo "Installing into $(VENV), and compiling the C++ kernel. That takes two or three minutes."
-	$(PIP) ".$(if $(filter core,$*),,[$*])"
+	$(PIP) .
+	@touch $@
+
+# The package is installed by now, so this adds the extra's own and compiles nothing.
+$(VENV)/has-%: $(VENV)/has-core
+	$(PIP) "ccrn-jax[$*]"
 	@touch $@

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -17,6 +18,7 @@ jax.config.update("jax_disable_most_optimizations", quickly)
 if quickly and jax.__version_info__ < (0, 11):  # XLA stops at a flag that it does not know
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
+gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 DEFAULT_BACKEND = cpu_backend()[0]
 
 hypothesis.settings.register_profile(
@@ -72,8 +74,12 @@ def _on_its_backend(request):
         jax.clear_caches()  # the choice is made when a function is traced
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Each change of back end compiles everything again, so the tests of one run together."""
+    for item in items:
+        if item.get_closest_marker("slow_on_xla") and _wanted(item).startswith("xla"):
+            item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: (_wanted(item) != DEFAULT_BACKEND, _wanted(item)))
 
 
@@ -86,7 +92,9 @@ def x64():
 @pytest.fixture(autouse=True, scope="session")
 def _own_compilation_cache(tmp_path_factory):
     """Commands that the tests start share one cache, which is not the user's."""
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
+    folder = tmp_path_factory.getbasetemp()
+    shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(shared / "compiled")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 
 

@@ -71,7 +71,7 @@ def comparison_figure(parts: Mapping[str, "Comparison"]) -> Any:
     _refuse_empty(regions := [part.region for part in parts.values()])
     left, middle, right = styles.new_axes(3)
     known = models.named(regions[0].model).optimum
-    plot_regions(regions, left, list(parts))
+    _boundaries(left, regions, list(parts))
     best = np.max([r.mu_s + (np.nan_to_num(r.gap) if known else 0) for r in regions], axis=0)
     for k, part in enumerate(parts.values()):
         style = styles.line(k, marked=True) | {"ms": 4}

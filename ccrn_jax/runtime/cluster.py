@@ -84,7 +84,8 @@ class _Dask(Pool):
             future.release()
 
     def _start(self, work: Coroutine) -> concurrent.futures.Future:
-        return asyncio.run_coroutine_threadsafe(work, self._client.loop.asyncio_loop)
+        loop: Any = self._client.loop
+        return asyncio.run_coroutine_threadsafe(work, loop.asyncio_loop)
 
     async def _watch(self) -> None:
         """Counts the workers' threads, and ends only if the scheduler is in the wrong environment.

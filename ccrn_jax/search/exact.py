@@ -2,9 +2,6 @@
 
 import dataclasses
 
-import jax
-import numpy as np
-
 from ccrn_jax.analysis.model import Model
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.method import Method, Problem, Solution
@@ -26,11 +23,12 @@ class Exact(Method):
     def _solve(self, problem: Problem) -> Solution:
         net, loads = problem.net, problem.lambda_p
         size = max(_WORK_A_CALL // problem.model.optimum_work(net), cores())
-        parts = []
-        for first in range(0, len(loads), size):
+
+        def part(first: int) -> Solution:
             with placement.on_cpu():
-                parts.append(problem.model.optimum(net, loads[first : first + size]))
-            policy, point, proved, bound = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-            found = Solution(policy, point, proved, len(proved), bound=bound).padded(len(loads))
-            problem.report_solution(len(proved), found)
-        return found
+                policy, point, proved, bound = problem.model.optimum(
+                    net, loads[first : first + size]
+                )
+            return Solution(policy, point, proved, len(proved), bound=bound)
+
+        return problem.in_turn(map(part, range(0, len(loads), size)))

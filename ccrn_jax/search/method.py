@@ -2,9 +2,10 @@
 
 import abc
 import dataclasses
+import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -37,6 +38,12 @@ class Solution:
     solved: int | None = None
     bound: np.ndarray | None = None  # on the policies that it chose among; NaN where it has none
 
+    def followed_by(self, later: "Solution") -> "Solution":
+        """With the solution at the next loads."""
+        both = ((each.policy, each.point, each.converged, each.bound) for each in (self, later))
+        policy, point, converged, bound = jax.tree.map(lambda *x: np.concatenate(x), *both)
+        return Solution(policy, point, converged, self.evaluated + later.evaluated, bound=bound)
+
     def padded(self, loads: int) -> "Solution":
         """With the loads after its own as ones at which nothing has been found yet."""
         spare = loads - len(self.converged)
@@ -59,9 +66,13 @@ class Problem:
     report: Callable[..., None] = lambda *_: None
     keep: Callable[..., None] = lambda _: None  # takes that way alone, for work that was resumed
 
-    def report_solution(self, done: int, found: Solution) -> None:
-        """For a method that takes the loads in turn."""
-        self.report(done, len(self.lambda_p), found.point.mu_s.copy(), lambda: found)
+    def in_turn(self, parts: Iterator[Solution]) -> Solution:
+        """For a method that takes the loads in order: joins its parts, and reports after each."""
+        for joined in itertools.accumulate(parts, Solution.followed_by):
+            whole = joined.padded(len(self.lambda_p))
+            done, mu_s = len(joined.converged), whole.point.mu_s.copy()
+            self.report(done, len(self.lambda_p), mu_s, lambda whole=whole: whole)
+        return whole
 
     def point_so_far(self, policy: Policy, mu_s: np.ndarray) -> OperatingPoint:
         """From each policy's μs, which is negative if it failed. The rest is NaN unless quick."""

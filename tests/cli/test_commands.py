@@ -125,7 +125,10 @@ def test_compare(run):
 
 
 def test_the_papers_figures(run):
-    assert run("figures out --format svg").status == 0
+    outcome = run("figures out --format svg")
+    assert outcome.status == 0
+    assert outcome.out.splitlines()[1] == "out/fig4.svg: Harvesting rate, M = N = 3"
+    assert len(outcome.out.splitlines()) == 10
     labels = (3, 4, 8, 9, 11, 12, 13, 14, 15, 17)
     names = {f"fig{label}.{suffix}" for label in labels for suffix in ("svg", "csv")}
     assert {path.name for path in Path("out").iterdir()} == names

@@ -72,7 +72,14 @@ def test_reference_first_derivatives(backend, mode):
     check_reference(mode)
 
 
-@pytest.mark.parametrize("modes", [(forward, forward), (jax.grad, forward), (jax.grad, jax.grad)])
+@pytest.mark.parametrize(
+    "modes",
+    [
+        (forward, forward),
+        (jax.grad, forward),
+        pytest.param((jax.grad, jax.grad), marks=pytest.mark.slow),
+    ],
+)
 def test_reference_second_derivatives(modes):
     """Both back ends take these from the same JAX code."""
     check_reference(*modes)

@@ -122,6 +122,7 @@ def test_phases_that_can_fall_within_a_row(instruction_set, x64, lines, row):
         check_gradient(random_chain(lines, row, BY_ROWS), batch)
 
 
+@pytest.mark.slow_on_xla
 def test_phases_that_can_fall_anywhere(backend, x64):
     check_values(random_chain(1, 5, [(0, 0), (0, -3), (0, 2)]), 2)
     check_gradient(random_chain(3, 3, BY_ROWS), 2)

@@ -20,8 +20,8 @@ SEARCH = "optimize -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --method grid --levels 3 -
 PRIVATE = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 NOT_INSTALLED = "import sys; sys.modules['ccrn_jax'] = None"
 ANOTHER_VERSION = "import ccrn_jax.version as v; v.__version__ = '0.0.1'"
-DYING = "import os, ccrn_jax.runtime.spans as s; s._timed = lambda *_: os._exit(1)"
-FAILING = "import ccrn_jax.runtime.spans as s; s._timed = lambda *_: {}['its device']"
+DYING = "import os, ccrn_jax.runtime.cluster as c; c._same_version = lambda *_: os._exit(1)"
+FAILING = "import ccrn_jax.runtime.cluster as c; c._same_version = lambda *_: {}['its device']"
 
 
 @pytest.fixture

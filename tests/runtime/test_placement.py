@@ -82,6 +82,7 @@ def on_four_devices(script):
     return json.loads(done.stdout)
 
 
+@pytest.mark.slow_on_xla
 def test_a_batch_may_be_divided_by_shard_map(backend):
     np.testing.assert_allclose(*on_four_devices(DIVIDED), rtol=1e-11, atol=1e-14)
 

@@ -67,15 +67,12 @@ class LinearProgram(Method):
         return _profile(net, min(1 - net.delta, _BUSIEST) if self.energy_limited else _BUSIEST)
 
     def _solve(self, problem: Problem) -> Solution:
-        parts, evaluated = [], 0
-        for load in problem.lambda_p.tolist():
-            *part, tried = self._at(problem.net, problem.model, load)
-            parts.append(part)
-            evaluated += tried
-            policy, point, agrees = jax.tree.map(lambda *x: np.stack(x), *parts)
-            found = Solution(policy, point, agrees, evaluated).padded(len(problem.lambda_p))
-            problem.report_solution(len(parts), found)
-        return found
+        def part(load: float) -> Solution:
+            *found, tried = self._at(problem.net, problem.model, load)
+            policy, point, agrees = jax.tree.map(lambda x: np.array(x)[None], found)
+            return Solution(policy, point, agrees, tried)
+
+        return problem.in_turn(map(part, problem.lambda_p.tolist()))
 
     def _at(
         self, net: Network, model: Model, load: float

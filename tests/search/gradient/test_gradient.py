@@ -26,6 +26,7 @@ def test_reference_optima_and_random_networks(case):
         assert_close(ccrn.evaluate(net, best.policy, best.lambda_p).mu_s, best.mu_s, 1e-12)
 
 
+@pytest.mark.slow_on_xla
 def test_climbs_out_of_instability_to_exact_zeros_and_ones(backend):
     net = ccrn.Network(2, 2)
     best = ccrn.optimize(net, SHARES * ccrn.region(net, points=2).lambda_p_max, ccrn.Gradient())

@@ -42,7 +42,9 @@ def test_each_finds_a_planted_minimum(x64, name):
     assert_close(theta, [0.3, 1, 0], 0.02)
 
 
-@pytest.mark.parametrize("name", ["lookahead", "sophia", "sam"])
+@pytest.mark.parametrize(
+    "name", ["lookahead", "sam", pytest.param("sophia", marks=pytest.mark.slow)]
+)
 def test_they_climb(name):
     best = ccrn.optimize(NET, 0.3, ccrn.Gradient(optimizer=UNUSUAL[name]))
     assert best.history[0] < best.mu_s - 1e-3
