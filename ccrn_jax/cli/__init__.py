@@ -55,8 +55,9 @@ def _run(arguments: Sequence[str]) -> int:
 
 
 def _spelled(arguments: Sequence[str]) -> list[str]:
-    """--M and --N are -M and -N, which the help would otherwise list twice."""
-    return [re.sub(r"^--([MN])(=|$)", r"-\1", argument) for argument in arguments]
+    """Other spellings, which the help would otherwise list too: --M, --N and Dask's own flag."""
+    sized = (re.sub(r"^--([MN])(=|$)", r"-\1", argument) for argument in arguments)
+    return [re.sub(r"^--scheduler[-_]file\b", "--scheduler", argument) for argument in sized]
 
 
 def _failure(message: str, status: int) -> int:

@@ -178,7 +178,11 @@ def pool(workers: int | None, scheduler: Any) -> Iterator[Pool]:
         if isinstance(scheduler, distributed.Client):
             client = scheduler
         elif workers:
-            client = stack.enter_context(local_workers.client(workers))
+            try:
+                client = stack.enter_context(local_workers.client(workers))
+            except RuntimeError as error:
+                remedy = 'a script that starts them needs `if __name__ == "__main__":`'
+                raise ClusterError(f"the workers did not start ({error}); {remedy}") from error
         else:
             client = _connect(_address(scheduler))
             stack.callback(_disconnect, client)

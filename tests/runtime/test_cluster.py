@@ -96,7 +96,7 @@ def test_the_command_says_what_it_waits_for_and_what_it_lost(dask, begun, tmp_pa
 
 def test_no_workers_and_then_a_frozen_scheduler(dask, run, tmp_path, monkeypatch):
     scheduler = dask("scheduler")
-    outcome = run(f"{SEARCH} --scheduler cluster.json --time-limit 0.1")
+    outcome = run(f"{SEARCH} --scheduler-file cluster.json --time-limit 0.1")
     assert (outcome.json()["evaluated"], outcome.json()["complete"]) == (0, False)
     assert "waiting for workers" in outcome.err
     assert "before any policy was tried" in outcome.err
