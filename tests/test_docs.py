@@ -11,24 +11,36 @@ from ccrn_jax import cli
 from samples import TESTS
 
 PAGES = [TESTS.parent / "README.md", *sorted((TESTS.parent / "docs").glob("*.md"))]
-TESTED_ELSEWHERE = ("ccrn figures", "ccrn region -M 3 -N 3 --method grid")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+# Too slow to run here. The first is run by the tests of the command, and the second by hand.
+MADE_ELSEWHERE = {r"fig\d+\.png": "ccrn figures figures/", r"scaling\.png": "bench scaling"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_and_links(page, tmp_path, monkeypatch, capsys):
+def test_examples_pictures_and_links(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for code in blocks(page, "python"):
-        exec(code, {})
-        assert capsys.readouterr().out.splitlines() == re.findall(r"^print\(.*  # (.*)", code, re.M)
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("ccrn ") and not line.startswith(TESTED_ELSEWHERE):
-            assert cli.run(shlex.split(line, comments=True)[1:]) == 0, line
-    for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    text = page.read_text("utf-8")
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            capsys.readouterr()
+            exec(code, {})
+            printed = capsys.readouterr().out.splitlines()
+            assert printed == re.findall(r"^print\(.*  # (.*)", code, re.M)
+        for line in code.replace("\\\n", "").splitlines():
+            if line.startswith("ccrn ") and line not in MADE_ELSEWHERE.values():
+                assert cli.run(shlex.split(line, comments=True)[1:]) == 0, line
+
+    for name in re.findall(r"figures/([\w-]+\.png)", text):
+        shown = (how in text for each, how in MADE_ELSEWHERE.items() if re.fullmatch(each, name))
+        assert (tmp_path / name).exists() or any(shown), name
+    for target, heading in re.findall(r'(?:\]\(|src=")([\w./-]*)(?:#([\w-]+))?[)"]', text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not heading or heading in anchors(path), f"{target}#{heading}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 @pytest.mark.parametrize(
