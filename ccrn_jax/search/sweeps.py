@@ -74,8 +74,8 @@ def sweep(
         lists: values for any field of `Network`.
 
     >>> import ccrn_jax as ccrn
-    >>> [round(float(best.mu_s), 4) for best in ccrn.sweep(ccrn.Network(3, 3), 0.2, M=[1, 10])]
-    [0.2562, 0.3327]
+    >>> [round(float(best.mu_s), 5) for best in ccrn.sweep(ccrn.Network(3, 3), 0.2, M=[1, 10])]
+    [0.25625, 0.33269]
     """
     every = combinations(net, model, max_delay, lists)
     if policy is not None:
