@@ -23,7 +23,7 @@ from ccrn_kernels.two_mode_chain import Moves, Pair, TwoModeChain, capped_weight
 Changes = dict[tuple[int, int], Any]
 
 
-class _Outcomes(NamedTuple):
+class Outcomes(NamedTuple):
     served: Changes  # a busy slot takes the packet off the primary queue
     kept: Changes  # or leaves it there
     idle: Changes
@@ -31,7 +31,7 @@ class _Outcomes(NamedTuple):
     delivered: Array  # that an idle slot delivers one of the secondary user's own
 
 
-def _outcomes(net: Network) -> _Outcomes:
+def outcomes(net: Network) -> Outcomes:
     i, j = queue_lengths(net)
     p_fa, p_md, listen_cost = (sensing(net, name) for name in ("p_fa", "p_md", "listen_cost"))
     taken = np.array([[1.0], [0.0]])
@@ -72,7 +72,7 @@ def _outcomes(net: Network) -> _Outcomes:
     if "p_fa" in network.beyond_the_paper(net) and network.is_finite(net):
         happens(idle, p_fa, keeping)
     delivered = (1 - p_fa) * net.f_sd * (spending[0] + spending[-1]) * (1 - relays)
-    return _Outcomes(served, kept, idle, extra, delivered)
+    return Outcomes(served, kept, idle, extra, delivered)
 
 
 def sensing(net: Network, name: str) -> Any:
@@ -99,7 +99,7 @@ def _moves(changes: Changes, strides: tuple[int, int], order: np.ndarray) -> Mov
 @remembered
 def chain(net: Network) -> TwoModeChain:
     """The moves of each state under each choice. The rewards are `extra` and `delivered`."""
-    served, kept, idle, *rewards = _outcomes(net)
+    served, kept, idle, *rewards = outcomes(net)
     busy = {change: served[change] + kept[change] for change in served | kept}
     first, second = (_moves(each, strides(net), np.arange(states(net))) for each in (busy, idle))
     row = 1 if network.drains_while_busy(net) else max(strides(net))
@@ -109,8 +109,9 @@ def chain(net: Network) -> TwoModeChain:
 @remembered
 def queue(net: Network) -> QueueChain:
     """The primary queue, with the states of `phases`. Each costs the packets in its relay."""
-    served, kept, idle, extra, delivered = _outcomes(net)
+    served, kept, idle, extra, delivered = outcomes(net)
     order, relay = phases(net), queue_lengths(net)[1]
+    serves = least_service(net) + extra
     steps = (net.shape[0], 1) if network.drains_while_busy(net) else strides(net)
     if network.drains_while_busy(net):
         # If nothing is overheard, listening can still steady the queue, by draining the battery. A
@@ -119,7 +120,8 @@ def queue(net: Network) -> QueueChain:
         lost &= sensing(net, "p_md") * sensing(net, "listen_cost") > 0
         served = {change: xp.where(lost, float(not any(change)), x) for change, x in served.items()}
         kept = {change: xp.where(lost, 0.0, x) for change, x in kept.items()}
-    rewards = xp.stack([least_service(net) + extra, delivered], 1)[..., order]
+        serves = xp.where(lost, 1.0, serves)
+    rewards = xp.stack([serves, delivered], 1)[..., order]
     serving, keeping, idling = (_moves(each, steps, order) for each in (served, kept, idle))
     return QueueChain.of(serving, keeping, idling, max(steps), rewards, relay[order].astype(float))
 

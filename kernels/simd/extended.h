@@ -43,6 +43,9 @@ class Extended {
     return {std::sqrt(odd ? a.mantissa_ / kDown : a.mantissa_), (a.exponent_ - odd) / 2};
   }
   friend bool AnyAbove(Extended a, double limit) { return a.Value() > limit; }
+  friend Extended IfAbove(Extended a, double limit, Extended above, Extended otherwise) {
+    return AnyAbove(a, limit) ? above : otherwise;
+  }
   Extended& operator+=(Extended other) { return *this = *this + other; }
 
  private:

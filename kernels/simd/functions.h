@@ -73,6 +73,12 @@ CCRN_INLINE bool AnyAbove(V values, double limit) {
   return Any(values > limit);
 }
 
+// In each lane, `above` if that of `values` is above the limit, and `otherwise` if not.
+template <class V>
+CCRN_INLINE V IfAbove(V values, double limit, V above, V otherwise) {
+  return values > limit ? above : otherwise;
+}
+
 // Of a whole number below 2^52.
 template <class V>
 CCRN_INLINE V ToDouble(Bits<V> whole) {

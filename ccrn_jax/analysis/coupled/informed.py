@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccrn_jax.analysis.coupled.operating_point import unloaded
+from ccrn_jax.analysis.coupled.no_load import unloaded
 from ccrn_jax.analysis.relaxation import Estimates, all_policies
 from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network, band_width, states

@@ -4,64 +4,67 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ccrn_jax.analysis.backlog import backlogged_rate
+from ccrn_jax.analysis.backlog import backlogged_rate, is_stable
+from ccrn_jax.analysis.coupled.light_loads import with_slopes_at_light_loads
+from ccrn_jax.analysis.coupled.no_load import lone_packet, unloaded
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, drains_while_busy, unchecked
+from ccrn_jax.model.network import Network, drains_while_busy
 from ccrn_jax.model.policy import Policy
-from ccrn_kernels.dispatch import light, xp
+from ccrn_kernels.dispatch import in_jax, light, xp
 from ccrn_kernels.queue_chain import QueueChain
 from ccrn_kernels.two_mode_chain import Pair
 
-_LIGHTEST = 1e-60  # stands in for λp = 0, where μp and the delay are those of a lone packet
-_WEAKEST = 1e-40  # stands in for f_pd = 0, since that packet needs some way out
-_SLOWEST = 1e-12  # service that counts as none, with no load, where the battery can fall
-_NEVER = 1e30  # slots of delay
+_LEAST_LOAD = 1e-280  # a smaller one counts as 0, since its products would underflow
 
 
 class PrimaryQueue(NamedTuple):
     chain: QueueChain
     choices: Pair
-    load: Array  # at which to solve it
     stable: Array
-    solved: Array  # false too where there is no load, and a packet would never be served
+    loaded: Array  # stable, and with a load above 0
 
 
-@light
-def evaluate(net: Network, policy: Policy, lambda_p: Array, active: Array) -> OperatingPoint:
-    chain, choices, load, stable, solved = primary_queue(net, policy, lambda_p, active)
-    rho, mu_s, held = chain.averages(choices, load, solved)
-    mu_p = xp.where(solved, load / xp.where(solved, rho, 1.0), 0.0)
-    rho = xp.where(lambda_p == 0, lambda_p * rho / load, rho)
-    delay = held / load  # by Little's law
-    delay = xp.where(~solved | ((lambda_p == 0) & (delay > _NEVER)), math.inf, delay)
-    mu_s = xp.where(solved, mu_s, unloaded(net)[1])
-    return where_stable(OperatingPoint(xp.broadcast_to(stable, rho.shape), rho, mu_p, mu_s, delay))
+def _operating_point(
+    net: Network, policy: Policy, lambda_p: Array, active: Array
+) -> OperatingPoint:
+    chain, choices, stable, loaded = primary_queue(net, policy, lambda_p, active)
+    rho, mu_s, held = chain.averages(choices, xp.where(loaded, lambda_p, 0.0), loaded)
+    stable = xp.broadcast_to(stable, rho.shape)
+
+    # By Little's law, a packet's mean slots in service and until it is delivered.
+    load = xp.where(loaded, lambda_p, 1.0)
+    lone = _lone_packet_if_wanted(net, policy, stable & ~loaded)
+    service_time = xp.where(loaded, rho / load, lone[..., 0])
+    delay = xp.where(loaded, held / load, lone[..., 1])
+
+    mu_s = xp.where(loaded, mu_s, unloaded(net)[1])
+    return where_stable(OperatingPoint(stable, rho, 1 / service_time, mu_s, delay))
+
+
+def _lone_packet_if_wanted(net: Network, policy: Policy, wanted: Array) -> Array:
+    batch = np.broadcast_shapes(policy.a.shape[:-2], policy.b.shape[:-2])
+    unused = np.ones((*batch, 2))
+    if in_jax(wanted):
+        return lax.cond(wanted.any(), lambda: lone_packet(net, policy), lambda: unused)
+    return lone_packet(net, policy) if wanted.any() else unused
+
+
+def large_load(net: Network, policy: Policy, lambda_p: Array, active: Array) -> Array:
+    """A load at which packets often meet: the limit, or one packet in each mean delay."""
+    limit = backlogged_rate(net, policy, active)
+    delay = _operating_point(net, policy, lambda_p, active).primary_delay
+    return xp.where(delay < math.inf, xp.minimum(limit, 1 / delay), limit)
+
+
+evaluate = light(with_slopes_at_light_loads(_operating_point, large_load))
 
 
 def primary_queue(net: Network, policy: Policy, lambda_p: Array, active: Array) -> PrimaryQueue:
-    """It is stable just when a long backlog is served faster than λp. In the paper that is f_pd."""
-    limit, choices = backlogged_rate(net, policy, active), slot.choices(net, policy)
-    stable = solved = ((lambda_p < limit) | (lambda_p == 0)) & active
+    stable = is_stable(net, policy, lambda_p, active)
+    choices = slot.choices(net, policy)
     if drains_while_busy(net):
-        solved = stable & ((lambda_p > 0) | (limit > _SLOWEST))
-        limit = xp.where(solved, limit, 1.0)
         choices = choices[0][..., slot.phases(net)], choices[1][..., slot.phases(net)]
-    else:
-        limit = limit + _WEAKEST * (limit == 0)
-        net = unchecked(net, f_pd=limit)
-    lightest = xp.minimum(_LIGHTEST, 1e-20 * limit)
-    load = xp.where(solved, lambda_p + lightest * (lambda_p == 0), 1e-20 * limit)
-    return PrimaryQueue(slot.queue(net), choices, load, stable, solved)
-
-
-def unloaded(net: Network) -> Pair:
-    """With no primary user: the battery's distribution, and μs. Only a false alarm saves energy."""
-    p_fa, level = slot.sensing(net, "p_fa"), np.arange(net.shape[0])
-    up, down = net.delta * p_fa, (1 - net.delta) * (1 - p_fa)
-    scale = xp.where(up > 0, xp.maximum(up, down), 1.0)
-    odds = xp.where(up > 0, (up / scale) ** level * (down / scale) ** level[::-1], level == 0)
-    battery = odds / odds.sum()
-    return battery, net.f_sd * (1 - p_fa) * (1 - (1 - net.delta) * battery[0])
+    return PrimaryQueue(slot.queue(net), choices, stable, stable & (lambda_p >= _LEAST_LOAD))

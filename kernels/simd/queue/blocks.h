@@ -17,13 +17,34 @@ struct Block {
   Block From(Index column) const { return {data + column, step}; }
 };
 
+// A matrix with no negative entry, and how far it shrinks a positive vector:
+//
+//     moves·weights + lost = weights
+//
+// With weights of 1, `lost` is the chance that a step leaves the block. Holding it apart lets
+// I - moves be inverted, and the moves be raised to any power, with no subtraction.
+template <class V>
+struct Leaking {
+  Block<V> moves;
+  const V* weights;
+  V* lost;
+};
+
 template <class V, class Run>
 class Blocks {
   using Matrix = Block<V>;
 
  public:
   Blocks(const Layout& layout, Arena& arena)
-      : size_(layout.line), stride_(layout.stride), spare_{Take(arena), Take(arena), Take(arena)} {}
+      : size_(layout.line),
+        stride_(layout.stride),
+        spare_{Take(arena), Take(arena), Take(arena)},
+        spare_vectors_{arena.Take<V>(size_), arena.Take<V>(size_), arena.Take<V>(size_)},
+        ones_(arena.Take<V>(size_)) {
+    for (Index i = 0; i < size_; ++i) ones_[i] = V{} + 1.0;
+  }
+
+  const V* ones() const { return ones_; }
 
   Matrix Take(Arena& arena) const { return {arena.Take<V>(size_ * stride_), stride_}; }
 
@@ -43,6 +64,13 @@ class Blocks {
   V RowSum(Matrix m, Index i) const {
     V sum = {};
     for (Index j = 0; j < size_; ++j) sum += m[i][j];
+    return sum;
+  }
+
+  // Entry i of m·vector.
+  V RowTimes(Matrix m, Index i, const V* vector) const {
+    V sum = {};
+    for (Index j = 0; j < size_; ++j) sum += m[i][j] * vector[j];
     return sum;
   }
 
@@ -72,13 +100,15 @@ class Blocks {
     }
   }
 
-  // Replaces moves with (I - moves)⁻¹, given by how much each of their rows falls short of 1. It is
-  // Gauss-Jordan elimination with GTH's pivots, so it subtracts only where a row passes 1.
-  void Invert(Matrix m, V* short_by) const {
+  // Replaces the moves with (I - moves)⁻¹, and spoils `lost`. This is Gauss-Jordan elimination with
+  // GTH's pivots, which are sums of what leaves a row.
+  void Invert(Leaking<V> matrix) const {
+    const Matrix m = matrix.moves;
+    V* short_by = matrix.lost;
     for (Index k = 0; k < size_; ++k) {
-      V pivot = short_by[k];
-      for (Index j = k + 1; j < size_; ++j) pivot += m[k][j];
-      const V scale = 1.0 / pivot;
+      V leaving = short_by[k];
+      for (Index j = k + 1; j < size_; ++j) leaving += m[k][j] * matrix.weights[j];
+      const V scale = matrix.weights[k] / leaving;
       Run* own = reinterpret_cast<Run*>(m[k]);
       m[k][k] = V{} + 1.0, short_by[k] = short_by[k] * scale;
       for (Index j = 0; j < stride_ / kAlong; ++j) own[j] = scale * own[j];
@@ -92,21 +122,54 @@ class Blocks {
     }
   }
 
-  // Replaces x with the sum of leftᵏ·x·rightᵏ, by doubling. Those two have no negative entry.
-  void Series(Matrix left, Matrix x, Matrix right) const {
-    Copy(spare_[1], left), Copy(spare_[2], right);
+  // Replaces x with the sum of leftᵏ·x·rightᵏ over all k, by doubling the number of terms.
+  void Series(Leaking<V> left, Matrix x, Leaking<V> right) const {
+    const Leaking<V> left_power = CopyOf(left, spare_[1], spare_vectors_[1]);
+    const Leaking<V> right_power = CopyOf(right, spare_[2], spare_vectors_[2]);
     for (Index doubling = 0; doubling < kMostDoublings; ++doubling) {
-      Multiply(spare_[0], x, spare_[2]), Add(x, spare_[1], spare_[0]);
-      Apply(spare_[1], spare_[1]), Apply(spare_[2], spare_[2]);
-      if (!AnyAbove(Total(spare_[1]) * Total(spare_[2]), kNegligible)) break;
+      Multiply(spare_[0], x, right_power.moves);
+      Add(x, left_power.moves, spare_[0]);
+      Square(left_power);
+      Square(right_power);
+      if (!AnyAbove(Total(left_power.moves) * Total(right_power.moves), kNegligible)) break;
+      if (doubling % 4 == 3) {
+        Rebalance(left_power);
+        Rebalance(right_power);
+      }
     }
   }
 
-  static constexpr Index kMostDoublings = 58;
-  static constexpr double kNegligible = 1e-24;
+  // A busy period of 2^512 slots would hold more packets than a double can count.
+  static constexpr Index kMostDoublings = 520;
 
  private:
   static constexpr Index kAlong = sizeof(Run) / sizeof(V);
+  static constexpr double kNegligible = 1e-24;
+
+  Leaking<V> CopyOf(Leaking<V> matrix, Matrix moves, V* lost) const {
+    Copy(moves, matrix.moves);
+    for (Index i = 0; i < size_; ++i) lost[i] = matrix.lost[i];
+    return {moves, matrix.weights, lost};
+  }
+
+  // Two steps lose what the first does, and what the second does after the first.
+  void Square(Leaking<V> power) const {
+    V* second_loses = spare_vectors_[0];
+    for (Index i = 0; i < size_; ++i) second_loses[i] = RowTimes(power.moves, i, power.lost);
+    for (Index i = 0; i < size_; ++i) power.lost[i] += second_loses[i];
+    Apply(power.moves, power.moves);
+  }
+
+  // Each squaring doubles the rounding error in moves·weights + lost = weights. This scales each
+  // row to meet that again.
+  void Rebalance(Leaking<V> power) const {
+    for (Index i = 0; i < size_; ++i) {
+      const V total = RowTimes(power.moves, i, power.weights) + power.lost[i];
+      const V scale = power.weights[i] / total;
+      for (Index j = 0; j < size_; ++j) power.moves[i][j] = scale * power.moves[i][j];
+      power.lost[i] = scale * power.lost[i];
+    }
+  }
 
   template <bool Adding>
   void Product(Matrix c, Matrix a, Matrix b, Index inner, Index columns) const {
@@ -136,6 +199,8 @@ class Blocks {
 
   const Index size_, stride_;
   const Matrix spare_[3];
+  V* const spare_vectors_[3];
+  V* const ones_;
 };
 
 }  // namespace

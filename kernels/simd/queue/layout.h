@@ -90,8 +90,8 @@ class Arena {
 
 // Upper bounds, in values, on what the classes of this folder take from an arena.
 inline Index CycleScratch(const Band& band, const Layout& layout) {
-  const Index blocks = layout.Volume() + (2 * layout.places + 12 * layout.line + 8) * layout.stride;
-  return band.falling * (blocks + 256) + layout.Volume() + 8 * layout.places +
+  const Index blocks = layout.Volume() + (2 * layout.places + 16 * layout.line + 16) * layout.stride;
+  return band.falling * (blocks + 3 * band.states + 512) + layout.Volume() + 8 * layout.places +
          (2 * band.count + 24) * band.states + 128;
 }
 inline Index IdleScratch(const Band& band, const Layout& layout, bool with_shares) {

@@ -33,11 +33,26 @@ class TierSlopes : public CycleSlopes<TieredCycles<V, Run>, Period<V>> {
   template <class OfCycle>
   void Solve(OfCycle of_cycle) {
     this->ThroughIdleSlots(of_cycle);
+    SpoilIfTooLong();
     ThroughTotals();
     for (Index line = 0; line < layout_.lines; ++line) ThroughLine(line), ThroughMoves(line);
   }
 
  private:
+  // The slopes cancel down from terms as large as a busy period is long, so beyond this many slots
+  // fewer than three digits would be left. The values do not cancel.
+  static constexpr double kLongestPeriod = 1e13;
+
+  // Makes every slope NaN if some busy period is too long.
+  void SpoilIfTooLong() {
+    const V not_a_number = V{} + __builtin_nan("");
+    V spoilt = {};
+    for (Index s = 0; s < cycles_.band.states; ++s) {
+      spoilt = IfAbove(cycles_.phase(s).length, kLongestPeriod, not_a_number, spoilt);
+    }
+    for (Index s = 0; s < cycles_.band.states; ++s) phases_[s].length += spoilt;
+  }
+
   // Leaves in `phases_` the slopes along what each total earns in a slot.
   void ThroughTotals() {
     const Index states = cycles_.band.states;
@@ -64,9 +79,16 @@ class TierSlopes : public CycleSlopes<TieredCycles<V, Run>, Period<V>> {
     const Matrix keeps = work_[0], wait = work_[1], onward = work_[2], stays = work_[3],
                  later = work_[4], spare = work_[5];
     const V load = cycles_.load();
-    cycles_.Within(line, cycles_.kept, cycles_.idle, spare), Transpose(keeps, spare);
-    cycles_.Stay(line, V{}, spare), Transpose(wait, spare);
-    blocks_.Multiply(onward, wait, keeps);
+    cycles_.Within(line, cycles_.kept, cycles_.idle, later), Transpose(keeps, later);
+    cycles_.Stay(line, V{}, V{} + 1.0, spare), Transpose(wait, spare);
+
+    // K·(I - λ·Y)⁻¹ shrinks the weights K·w + s by the line's surplus s.
+    blocks_.Multiply(onward, later, spare);
+    V* surplus = cycles_.Surplus(line);
+    V* weights = given_;
+    for (Index i = 0; i < size_; ++i) {
+      weights[i] = blocks_.RowTimes(later, i, cycles_.Weights(line)) + surplus[i];
+    }
     for (Index to = layout_.lines - 1; to >= line; --to) {
       const Matrix ends = cycles_.At(ends_, line, to), own = cycles_.Ends(to, to),
                    given = cycles_.Firsts(line, to), firsts = firsts_.From(to * layout_.stride);
@@ -84,8 +106,9 @@ class TierSlopes : public CycleSlopes<TieredCycles<V, Run>, Period<V>> {
       blocks_.Multiply(spare, keeps, later);
       blocks_.Set(spare, [&](Index i, Index j) { return ends[i][j] + load * spare[i][j]; });
       blocks_.Multiply(ends, wait, spare);
-      cycles_.Stays(to, spare), Transpose(stays, spare);
-      blocks_.Series(onward, ends, stays);
+      Transpose(spare, ends);  // the series for Zᵀ has the factors whose rows are known
+      blocks_.Series(cycles_.Stays(to, stays), spare, {onward, weights, surplus});
+      Transpose(ends, spare);
       blocks_.Add(later, ends, turned_);
       blocks_.Set(firsts, [&](Index i, Index j) {
         load_ += given[i][j] * (later[i][j] - ends[i][j]);

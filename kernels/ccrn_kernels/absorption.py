@@ -1,0 +1,119 @@
+"""What a Markov chain earns before it leaves, for batches of small chains with a narrow band.
+
+This is GTH elimination in plain array code, so it subtracts nothing and JAX can differentiate it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from ccrn_kernels.dispatch import in_jax, xp
+
+
+class _Row(NamedTuple):
+    """What the chain gives for one state."""
+
+    to_later: Float[Array, "*batch width"]  # its moves to the next `width` states
+    from_later: Float[Array, "*batch width"]  # and theirs to it
+    exits: Float[Array, "*batch"]
+    rewards: Float[Array, "*batch rewards"]
+    start: Float[Array, "*batch"]
+
+
+class _Fill(NamedTuple):
+    """What the states that are eliminated add to the next `width` states, and to the answer."""
+
+    moves: Float[Array, "*batch width width"]
+    exits: Float[Array, "*batch width"]
+    rewards: Float[Array, "*batch width rewards"]
+    start: Float[Array, "*batch width"]
+    totals: Float[Array, "*batch rewards"]
+
+
+def totals_until_exit(
+    sources: Int[np.ndarray, "moves"],
+    targets: Int[np.ndarray, "moves"],
+    chances: Float[Array, "*batch moves"],
+    exits: Float[Array, "*batch states"],
+    rewards: Float[np.ndarray, "states rewards"],
+    start: Float[Array, "states"],
+) -> Float[Array, "*batch rewards"]:
+    """The mean total of each reward from a distribution `start` until the chain exits.
+
+    A step from a state earns its rewards, which are not negative. It then exits, takes one of the
+    listed moves, or stays. No two moves have the same ends. A total is infinite if the chain can
+    be trapped among states that earn that reward.
+    """
+    *batch, states = exits.shape
+    count = rewards.shape[1]
+    width = int(abs(targets - sources).max(initial=1))
+
+    # A place of the band that has no move reads the 0 that is appended here.
+    chances = xp.concat([chances, np.zeros((*batch, 1))], axis=-1)
+    to_later = np.full((states, width), len(sources))
+    from_later = np.full((states, width), len(sources))
+    for move, (source, target) in enumerate(zip(sources, targets, strict=True)):
+        if source < target:
+            to_later[source, target - source - 1] = move
+        elif source > target:
+            from_later[target, source - target - 1] = move
+
+    # After the rewards come as many more, which are earned by being trapped with each.
+    rows = _Row(
+        to_later=xp.moveaxis(chances[..., to_later], -2, 0),
+        from_later=xp.moveaxis(chances[..., from_later], -2, 0),
+        exits=xp.moveaxis(exits, -1, 0),
+        rewards=xp.concat([rewards, 0 * rewards], axis=1),
+        start=start,
+    )
+    fill = _Fill(
+        moves=xp.zeros((*batch, width, width)),
+        exits=xp.zeros((*batch, width)),
+        rewards=xp.zeros((*batch, width, 2 * count)),
+        start=xp.zeros((*batch, width)),
+        totals=xp.zeros((*batch, 2 * count)),
+    )
+    if in_jax(rows):
+        fill, _ = lax.scan(lambda fill, row: (_eliminate(fill, row), None), fill, rows)
+    else:
+        for row in zip(*rows, strict=True):
+            fill = _eliminate(fill, _Row(*row))
+    trapped = fill.totals[..., count:] > 0
+    return xp.where(trapped, math.inf, fill.totals[..., :count])
+
+
+def _eliminate(fill: _Fill, row: _Row) -> _Fill:
+    """Takes the first state that is left out of the chain."""
+    to_later = row.to_later + _shifted(fill.moves[..., 0, :], -1)
+    from_later = row.from_later + _shifted(fill.moves[..., :, 0], -1)
+    exits = row.exits + fill.exits[..., 0]
+    rewards = row.rewards + fill.rewards[..., 0, :]
+    start = row.start + fill.start[..., 0]
+
+    # A state that nothing leaves is the last of a trap. It exits, and marks what the trap earns.
+    leaving = exits + to_later.sum(-1)
+    trap = leaving == 0
+    earned, marks = xp.split(rewards, 2, axis=-1)
+    rewards = xp.concat([earned, marks + (trap[..., None] & (earned > 0))], axis=-1)
+    exits = exits + trap
+    steps = 1 / (leaving + trap)  # in this state, each time that it is entered
+
+    onward = steps[..., None] * to_later
+    gathered = steps[..., None] * rewards
+    moves = _shifted(_shifted(fill.moves, -1), -2)
+    return _Fill(
+        moves=moves + from_later[..., None] * onward[..., None, :],
+        exits=_shifted(fill.exits, -1) + from_later * (steps * exits)[..., None],
+        rewards=_shifted(fill.rewards, -2) + from_later[..., None] * gathered[..., None, :],
+        start=_shifted(fill.start, -1) + start[..., None] * onward,
+        totals=fill.totals + start[..., None] * gathered,
+    )
+
+
+def _shifted(values: Array, axis: int) -> Array:
+    """Drops the first entry along an axis, and appends a 0."""
+    first, rest = xp.split(values, [1], axis=axis)
+    return xp.concat([rest, xp.zeros_like(first)], axis=axis)
