@@ -8,10 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches, models
 from ccrn_jax.analysis.decoupled import Decoupled, rates
+from ccrn_jax.analysis.result import Question
 from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, check_values, fitted
@@ -52,7 +54,8 @@ def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
     found = batches.run(rates.service_rates, net, policy, rho, rates.footprint, rates.work(net))
     if not traced(found) and math.isnan(np.sum(found.mu_p) + np.sum(found.mu_s)):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
-    return found._to(net, policy, {"rho": rho})
+    question = Question(net, policy, {"rho": rho}, {})
+    return found._to_batch(question, _service_rates_again, rates.work(net))
 
 
 @follows_user
@@ -69,11 +72,16 @@ def evaluate(
     >>> point.stable, point.mu_s.round(4)
     (array([ True, False]), array([0.2209, 0.    ]))
     """
-    chosen = models.choose(net, model)
-    policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
-    check_values(policy)
-    point = chosen.evaluate(net, policy, lambda_p)
-    return point._to(net, policy, {"lambda_p": lambda_p}, model=model)
+    point, question = _operating_point(net, policy, lambda_p, model)
+    return point._to_batch(question, _evaluate_again, models.named(model).work(net))
+
+
+def evaluate_snapshots(
+    net: Network, policy: Policy, lambda_p: ArrayLike, model: str
+) -> OperatingPoint:
+    """`evaluate`, for arguments that nothing will change. The result keeps them with no copy."""
+    point, question = _operating_point(net, policy, lambda_p, model)
+    return point._keep(question)
 
 
 @follows_user
@@ -94,6 +102,25 @@ def queues(net: Network, policy: Policy, lambda_p: Any, longest: int = 100) -> Q
     batches.batch_shape(policy, "lambda_p", lambda_p, max(states(net), longest + 1))
     check_values(policy)
     return model.queues(net, policy, lambda_p, longest)._to(net, policy, {"lambda_p": lambda_p})
+
+
+def _operating_point(
+    net: Network, policy: Policy, lambda_p: ArrayLike, model: str
+) -> tuple[OperatingPoint, Question]:
+    """The result of `evaluate`, and apart from it the checked question, in the caller's arrays."""
+    chosen = models.choose(net, model)
+    policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
+    check_values(policy)
+    point = chosen.evaluate(net, policy, lambda_p)
+    return point, Question(net, policy, {"lambda_p": lambda_p}, {"model": model})
+
+
+def _service_rates_again(question: Question) -> Rates:
+    return service_rates(question.network, question.policy, **question.given)
+
+
+def _evaluate_again(question: Question) -> OperatingPoint:
+    return evaluate(question.network, question.policy, **question.given, **question.settings)
 
 
 def _arguments(

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import html
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,10 +12,14 @@ import numpy as np
 from ccrn_jax import text
 from ccrn_jax.analysis import cases
 from ccrn_jax.analysis.cases import Case
+from ccrn_jax.analysis.snapshots import is_cheap, snapshot
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, written_out
+from ccrn_kernels import placement
 
 _ROWS = 6  # that a long result shows
+# The relative difference allowed between two solves of one question, which may be on two back ends.
+_ROUNDING = 1e-12
 _BRIEF = "lambda_p stable rho mu_p mu_s primary_delay gap primary_queue relay_queue".split()  # noqa: SIM905
 
 
@@ -25,6 +30,10 @@ class Result(abc.ABC):
     @abc.abstractmethod
     def _cases(self) -> list[Case]:
         """Its cases, from which every table and saved file is made."""
+
+    def _shown_cases(self) -> list[Case]:
+        """The cases from which its short table is made, which shows no policy."""
+        return self._cases()
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each case and load, and the columns of the CSV."""
@@ -40,7 +49,7 @@ class Result(abc.ABC):
             each = (f"{name}={value!r}" for name, value in vars(self).items())
             return f"{type(self).__name__}({', '.join(each)})"
         return "\n".join(
-            [brief[0], text.table(brief[1], 1 + len(cases.telling_apart(self._cases())))]
+            [brief[0], text.table(brief[1], 1 + len(cases.telling_apart(self._shown_cases())))]
         )
 
     def _repr_html_(self) -> str | None:
@@ -59,7 +68,7 @@ class Result(abc.ABC):
     def _brief(self) -> tuple[str, dict[str, list]] | None:
         """A title and the main columns. None if JAX has put something else in its tree."""
         try:
-            found = self._cases()
+            found = self._shown_cases()
             rows = sum(case.loads for case in found)
             table = cases.tidy([_ends(case) for case in found])
         except (ValueError, TypeError, AttributeError, IndexError):
@@ -87,11 +96,23 @@ class Question(NamedTuple):
     settings: dict[str, Any]
 
 
-class Answer(Result):
-    """The result of an analysis. It knows its question, which is no field or leaf of it."""
+class Borrowed(NamedTuple):
+    """Marks a question that still holds arrays of the caller's, who may have refilled them."""
 
-    __slots__ = ("_question",)
+    solve: Callable[[Question], "Answer"]  # the analysis that was asked
+    given: bool  # whether `lambda_p` or `rho` is among those arrays
+
+
+class Answer(Result):
+    """The result of an analysis. It knows its question, which is no field or leaf of it.
+
+    The question holds copies of the caller's arrays. Those that are too large to copy for nothing
+    are borrowed until the question is first needed, and are then copied and checked.
+    """
+
+    __slots__ = ("_borrowed", "_question")
     _question: Question
+    _borrowed: Borrowed | None
     _ARRAYS: ClassVar[tuple[str, ...]] = ()  # the fields that have more axes than the batch
 
     @property
@@ -100,12 +121,80 @@ class Answer(Result):
 
     @property
     def policy(self) -> Policy:
-        return self._question.policy
+        return self._own_question().policy
 
     def _to(self, network: Network, policy: Policy, given: dict, **settings: Any) -> Self:
+        """Itself, as the answer to a copy of this question."""
+        return self._keep(Question(snapshot(network), snapshot(policy), snapshot(given), settings))
+
+    def _to_batch(
+        self, question: Question, solve: Callable[[Question], "Answer"], work_each: int
+    ) -> Self:
+        """Itself, as the answer to a question whose arrays are copied only if that is cheap.
+
+        Args:
+            question: with the caller's arrays.
+            solve: gives this answer again from the question, unless that has changed.
+            work_each: the multiply-adds that one entry of the batch took, at least.
+        """
+        work = work_each * np.size(next(iter(vars(self).values())))
+        copies_policy = is_cheap(question.policy, work)
+        copies_given = is_cheap(question.given, work)
+        kept = Question(
+            snapshot(question.network),
+            snapshot(question.policy) if copies_policy else question.policy,
+            snapshot(question.given) if copies_given else question.given,
+            question.settings,
+        )
+        if copies_policy and copies_given:
+            return self._keep(kept)
+        return self._keep(kept, Borrowed(placement.for_thread(solve), given=not copies_given))
+
+    def _keep(self, question: Question, borrowed: Borrowed | None = None) -> Self:
+        """Itself, as the answer to this question, which is not copied."""
         if not isinstance(next(iter(vars(self).values())), jax.Array):  # a tracer must not be kept
-            object.__setattr__(self, "_question", Question(network, policy, given, settings))
+            object.__setattr__(self, "_question", question)
+            object.__setattr__(self, "_borrowed", borrowed)
         return self
+
+    def _own_question(self) -> Question:
+        """Its question, in arrays that are its own.
+
+        Raises:
+            ValueError: if it had borrowed arrays, and what they hold gives another answer.
+        """
+        borrowed = getattr(self, "_borrowed", None)
+        if borrowed is None:
+            return self._question
+        question = self._question._replace(
+            policy=snapshot(self._question.policy), given=snapshot(self._question.given)
+        )
+        if not self._answers(question, borrowed.solve):
+            (given,) = question.given
+            raise ValueError(
+                f"the arrays of the policy or of {given} have changed since this "
+                f"{type(self).__name__} was computed, or its own have, so they do not belong "
+                "together. A batch this large is not copied: pass copies of arrays that you will "
+                "refill, or save the result first."
+            )
+        self._keep(question)
+        return question
+
+    def _answers(self, question: Question, solve: Callable[[Question], "Answer"]) -> bool:
+        """Whether solving the question gives its own numbers."""
+        try:
+            again = solve(question)
+        except (ValueError, ArithmeticError):  # the question that it answered raised neither
+            return False
+        pairs = zip(jax.tree.leaves(self), jax.tree.leaves(again), strict=True)
+        return all(np.allclose(*pair, rtol=_ROUNDING, atol=0, equal_nan=True) for pair in pairs)
+
+    def _shown_cases(self) -> list[Case]:
+        """Printing solves nothing, so it leaves out a `lambda_p` or `rho` that is borrowed."""
+        borrowed = getattr(self, "_borrowed", None)
+        if borrowed is None:
+            return self._cases()
+        return [self._case(self._question._replace(given={}) if borrowed.given else self._question)]
 
     def _cases(self) -> list[Case]:
         if not hasattr(self, "_question"):
@@ -113,7 +202,13 @@ class Answer(Result):
                 f"this {type(self).__name__} does not know its network and policy: it was built by "
                 "hand, by JAX, or by an older version. Use one as an analysis returns it."
             )
-        net, policy, given, settings = self._question
+        question = self._own_question()
+        policy = written_out(question.network, question.policy)
+        return [self._case(question._replace(policy=policy))]
+
+    def _case(self, question: Question) -> Case:
+        """Its fields as columns, beside this question."""
+        net, policy, given, settings = question
         fields = cases.present({f.name: getattr(self, f.name) for f in dataclasses.fields(self)})  # type: ignore[arg-type]
         arrays = {k: fields.pop(k) for k in self._ARRAYS}
         shape = np.shape(next(iter(fields.values())))
@@ -121,7 +216,13 @@ class Answer(Result):
         if np.ndim(settings.get("lambda_s", 0)):  # several are a column
             settings = dict(settings)
             columns["lambda_s"] = np.broadcast_to(settings.pop("lambda_s"), shape)
-        return [Case(net, settings, {}, columns, written_out(net, policy), arrays)]
+        return Case(net, settings, {}, columns, policy, arrays)
+
+    def __getstate__(self) -> object:
+        """Its fields and any question. A pickle or a copy never holds a borrowed one."""
+        if not hasattr(self, "_question"):
+            return vars(self)
+        return vars(self), {"_question": self._own_question()}
 
     def __setstate__(self, state: Any) -> None:
         for part in state if isinstance(state, tuple) else [state]:

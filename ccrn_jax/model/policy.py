@@ -24,6 +24,8 @@ class Policy:
     Both arrays broadcast to (..., M + 1, N + 1), and leading axes are a batch. A full relay admits
     nothing and an empty one sends nothing, whatever `a[:, N]` and `b[:, 0]` say.
 
+    A float64 NumPy array is not copied, so refilling it changes the policy.
+
     Args:
         a: the probability of admitting an overheard primary packet.
         b: the probability of sending its own packet rather than a relayed one.

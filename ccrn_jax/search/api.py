@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -66,7 +67,7 @@ def optimize(
     """
     loads = _loads(lambda_p)
     method, chosen = prepare(net, loads.size, method, model, max_delay)
-    return _search(Optimum, net, loads, method, chosen, progress, gap)
+    return _search(Optimum, _in_floats(net), loads, method, chosen, progress, gap)
 
 
 @follows_user
@@ -96,6 +97,7 @@ def region(
         raise checks.BadValue("lambda_p", f"must be one row of loads; got shape {loads.shape}")
     method, chosen = prepare(net, points if loads is None else loads.size, method, model, max_delay)
 
+    net = _in_floats(net)
     highest = method._lambda_p_max(net, chosen)
     if loads is None:
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
@@ -224,6 +226,11 @@ def default_method(model: Model) -> Method:
     return Exact() if model.optimum else method_named("gradient")()
 
 
+def _in_floats(net: Network) -> Network:
+    """The same network in Python's floats. One that JAX rebuilt may hold the caller's arrays."""
+    return dataclasses.replace(net)
+
+
 def _loads(lambda_p: Any) -> np.ndarray:
     if traced(lambda_p):
         raise checks.BadValue("lambda_p", "cannot be traced in a search; differentiate `evaluate`")
@@ -231,4 +238,4 @@ def _loads(lambda_p: Any) -> np.ndarray:
     if not 1 <= loads.size <= MAX_LOADS:
         raise checks.BadValue("lambda_p", f"must hold 1 to {MAX_LOADS:,} loads; got {loads.size:,}")
     checks.probabilities("lambda_p", loads)
-    return loads
+    return loads.copy()  # `progress` may refill the caller's array while the search runs

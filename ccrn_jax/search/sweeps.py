@@ -12,13 +12,16 @@ import numpy as np
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.api import evaluate
+from ccrn_jax.analysis.api import evaluate_snapshots
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.result import Result
+from ccrn_jax.analysis.snapshots import snapshot
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import FIELDS
 from ccrn_jax.model.policy import Policy, fitted
 from ccrn_jax.search import api
+from ccrn_kernels.placement import follows_user
+from ccrn_kernels.precision import numbers
 
 MAX_CASES = 10_000
 _PARTS = 1000  # of each case, in the progress
@@ -50,6 +53,7 @@ class Combination(NamedTuple):
     max_delay: float | None
 
 
+@follows_user
 def sweep(
     net: Network,
     lambda_p: Any = None,
@@ -78,12 +82,17 @@ def sweep(
     [0.25625, 0.33269]
     """
     every = combinations(net, model, max_delay, lists)
+    # The cases share one copy of the loads and of a policy, taken before any of the caller's code.
+    if lambda_p is not None:
+        lambda_p = snapshot(numbers("lambda_p", lambda_p))
     if policy is not None:
         for name, value in {"method": method, "max_delay": max_delay, "points": points}.items():
             if value is not None:
                 raise checks.BadValue(name, "is for a search, so it cannot go with a policy")
         if lambda_p is None:
             raise checks.BadValue("lambda_p", "must be given with a policy")
+        if isinstance(policy, Policy):
+            policy = snapshot(policy)
         jobs = [_evaluation(each, policy, lambda_p) for each in every]
     else:
         jobs = [_search(each, method, lambda_p, points, gap) for each in every]
@@ -126,8 +135,11 @@ def _listed(name: str, values: Any) -> list:
 
 
 def _evaluation(case: Combination, policy: Any, lambda_p: Any) -> Callable:
-    own = fitted(case.net, policy(case.net) if callable(policy) else policy)
-    return lambda progress: evaluate(case.net, own, lambda_p, case.model)
+    if callable(policy):  # it may fill the same arrays for the next case
+        own = snapshot(fitted(case.net, policy(case.net)))
+    else:
+        own = fitted(case.net, policy)
+    return lambda progress: evaluate_snapshots(case.net, own, lambda_p, case.model)
 
 
 def _search(case: Combination, method: Any, lambda_p: Any, points: Any, gap: Any) -> Callable:
@@ -153,4 +165,4 @@ def _in_turn(jobs: list[Callable], progress: Callable | None) -> Iterator[Any]:
             report(_PARTS * k + _PARTS * done // total, _PARTS * len(jobs), best, bound)
 
         yield (result := job(progress=part))
-        part(1, 1, np.ravel(result.mu_s), None)
+        part(1, 1, np.ravel(result.mu_s).copy(), None)
