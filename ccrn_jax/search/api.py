@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 import ccrn_jax
 from ccrn_jax import checks
@@ -65,9 +66,7 @@ def optimize(
             If it has a parameter `bound`, `Branch` passes that too. True shows a bar.
         gap: whether to work out the result's `gap`. By default it is, unless that would be slow.
     """
-    loads = _loads(lambda_p)
-    method, chosen = prepare(net, loads.size, method, model, max_delay)
-    return _search(Optimum, _in_floats(net), loads, method, chosen, progress, gap)
+    return find_optimum(net, lambda_p, method, model, max_delay, progress, gap, alone=True)
 
 
 @follows_user
@@ -91,6 +90,43 @@ def region(
     >>> boundary.lambda_p.round(3), boundary.mu_s.round(3)
     (array([0.   , 0.19 , 0.379]), array([0.4  , 0.313, 0.034]))
     """
+    return find_region(net, lambda_p, method, model, points, max_delay, progress, gap, alone=True)
+
+
+def find_optimum(
+    net: Network,
+    lambda_p: ArrayLike,
+    method: Method | str | None,
+    model: str,
+    max_delay: float | None,
+    progress: Progress | bool | None,
+    gap: bool | None,
+    *,
+    alone: bool,
+) -> Optimum:
+    """The result of `optimize`, for a search that is `alone` or one of several.
+
+    Only a search that is alone may answer Ctrl-C with its best so far. One of several raises
+    `KeyboardInterrupt` whatever its method, so that the others do not run.
+    """
+    loads = _loads(lambda_p)
+    method, chosen = prepare(net, loads.size, method, model, max_delay)
+    return _search(Optimum, _in_floats(net), loads, method, chosen, progress, gap, alone)
+
+
+def find_region(
+    net: Network,
+    lambda_p: ArrayLike | None,
+    method: Method | str | None,
+    model: str,
+    points: int,
+    max_delay: float | None,
+    progress: Progress | bool | None,
+    gap: bool | None,
+    *,
+    alone: bool,
+) -> Region:
+    """The result of `region`. `alone` says what Ctrl-C does, as in `find_optimum`."""
     points = checks.whole("points", points, 2, MAX_LOADS)
     loads = None if lambda_p is None else np.atleast_1d(_loads(lambda_p))
     if loads is not None and loads.ndim > 1:
@@ -103,7 +139,7 @@ def region(
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
         loads = np.linspace(0, float(f"{highest * LAST_LOAD:.10g}"), points)
     kind = functools.partial(Region, lambda_p_max=highest)
-    return _search(kind, net, loads, method, chosen, progress, gap)
+    return _search(kind, net, loads, method, chosen, progress, gap, alone)
 
 
 @contextlib.contextmanager
@@ -124,6 +160,7 @@ def _search(
     model: Model,
     progress: Progress | bool | None,
     gap: bool | None,
+    alone: bool,
 ) -> Result:
     if gap is not None:
         checks.instance("gap", gap, bool)
@@ -148,8 +185,10 @@ def _search(
                 with placement.on_cpu():
                     ceiling = model.ceiling(net, flat) if not exact else _met(found)
                 keep(lambda: found, ceiling)
+            interruptions.check()  # for a signal that was dropped after the last report
     except KeyboardInterrupt:
-        if not (method._survives_ctrl_c and searches[place:]) or interruptions.heard():
+        survives = alone and method._survives_ctrl_c
+        if not (survives and searches[place:]) or interruptions.heard():
             raise  # a caller that listens for it too, as the command does, has its own answer
     return searches[place]()
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax.monitoring
 import numpy as np
 import scipy.optimize.elementwise  # noqa: F401  (now, so that no method is timed importing it)
+from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
@@ -17,7 +18,7 @@ from ccrn_jax.analysis import models
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.result import Result
 from ccrn_jax.model.network import Network
-from ccrn_jax.search.api import MAX_LOADS, prepare, region
+from ccrn_jax.search.api import MAX_LOADS, find_region, prepare
 from ccrn_jax.search.branch import Branch
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.gradient import Gradient
@@ -122,7 +123,14 @@ def contenders(
     return {name: method for name, method in methods.items() if method}
 
 
-def _timed(*arguments: Any, **options: Any) -> Comparison:
+def _timed(
+    net: Network,
+    lambda_p: ArrayLike | None,
+    method: Method | str,
+    model: str,
+    points: int,
+    max_delay: float | None,
+) -> Comparison:
     trace = []
     with _compilations() as intervals:
         began = time.time()
@@ -130,7 +138,9 @@ def _timed(*arguments: Any, **options: Any) -> Comparison:
         def record(done: int, total: int, mu_s: np.ndarray) -> None:
             trace.append((time.time() - began - _covered(intervals), mu_s))
 
-        result = region(*arguments, **options, progress=record)
+        result = find_region(
+            net, lambda_p, method, model, points, max_delay, progress=record, gap=None, alone=False
+        )
         record(1, 1, result.mu_s)
     seconds, mu_s = map(np.array, zip(*trace, strict=True))
     return Comparison(result, float(seconds[-1]), _covered(intervals), seconds, mu_s)

@@ -88,7 +88,9 @@ class Method(abc.ABC):
 
     _name: ClassVar[str]
     _unit: ClassVar[str] = "loads"  # in which it reports its progress
-    _survives_ctrl_c: ClassVar[bool] = False  # it then gives its solution so far
+    _survives_ctrl_c: ClassVar[bool] = (
+        False  # a search that is alone then gives its solution so far
+    )
 
     @abc.abstractmethod
     def _solve(self, problem: Problem) -> Solution: ...

@@ -147,11 +147,13 @@ def _search(case: Combination, method: Any, lambda_p: Any, points: Any, gap: Any
     options = {"method": method, "model": case.model, "max_delay": case.max_delay, "gap": gap}
     if lambda_p is not None and points is None:
         api.prepare(case.net, np.size(lambda_p), method, case.model, case.max_delay)
-        return functools.partial(api.optimize, case.net, lambda_p, **options)
+        return functools.partial(api.find_optimum, case.net, lambda_p, **options, alone=False)
     points = checks.whole("points", api.POINTS if points is None else points, 2, api.MAX_LOADS)
     count = points if lambda_p is None else np.size(lambda_p)
     api.prepare(case.net, count, method, case.model, case.max_delay)
-    return functools.partial(api.region, case.net, lambda_p, points=points, **options)
+    return functools.partial(
+        api.find_region, case.net, lambda_p, points=points, **options, alone=False
+    )
 
 
 def _in_turn(jobs: list[Callable], progress: Callable | None) -> Iterator[Any]:

@@ -27,7 +27,8 @@ class Branch(Method):
     """Branch and bound: the answer of `Grid(levels)`, at sizes that no enumeration can reach.
 
     The result's `bound` is a μs that no policy of the grid exceeds. It is `complete` when that is
-    within 1e-9 of `mu_s`. After Ctrl-C it returns the best so far, and does not raise.
+    within 1e-9 of `mu_s`. After Ctrl-C, `optimize` and `region` return its best so far and do not
+    raise. `sweep` and `compare` raise `KeyboardInterrupt`, as with any method.
 
     Args:
         levels: how many even steps from 0 to 1 each probability takes.
