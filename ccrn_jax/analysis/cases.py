@@ -65,7 +65,7 @@ def tidy(cases: Sequence[Case]) -> dict[str, list]:
 
 
 def in_file_order(names: Iterable[str], cases: Sequence[Case]) -> list[str]:
-    """Columns added since version 0.1.0 go last, so that every column keeps its place."""
+    """Columns added since the first release go last, so that every column keeps its place."""
     added = ["solved", "ruled_out", "time_limit", "hops", "bound", "learning_rate"]
     added += ["p_fa", "p_md", "listen_cost", "f_rd", "too_short", "slots_needed"]
     if any(case.labels.get("method") == "grid" and "time_limit" in case.labels for case in cases):

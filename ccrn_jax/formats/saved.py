@@ -128,6 +128,7 @@ def _comparison(record: dict[str, Any]) -> Any:
     from ccrn_jax.search.comparison import Comparison  # optax is slow to import
 
     region: Any = _optimum(Region._kind, record)
-    times = _array(record.get("trace_seconds", [record["seconds"]]))  # 0.1.0 saved only the end
+    # The first release saved only the end of the trace.
+    times = _array(record.get("trace_seconds", [record["seconds"]]))
     trace = _array(record.get("trace_mu_s", [record["mu_s"]]))
     return Comparison(region, record["seconds"], record["compile_seconds"], times, trace)
