@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import tracemalloc
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 
 import ccrn_jax as ccrn
 import dense
-from ccrn_jax.analysis import batches
+from ccrn_jax.analysis import batches, snapshots
 from samples import assert_close
 
 NET = ccrn.Network(1, 2)
@@ -127,26 +126,30 @@ def test_a_broadcast_policy_is_copied_at_its_own_size():
     assert rates.policy.a.strides == (0, 0, 0)
 
 
-def large_batch():
-    """An array of policies and one of loads, each too large to be copied."""
+def test_only_an_array_that_is_dear_to_copy_is_borrowed():
+    a = np.full((12_000, *NET.shape), 0.5)
+    rho = np.full(12_000, 0.5)
+    question = ccrn.service_rates(NET, ccrn.Policy(a, 0), rho)._question
+    assert np.shares_memory(question.policy.a, a)
+    assert not np.shares_memory(question.given["rho"], rho)
+
+    wide = ccrn.Network(40, 40)
+    a = np.full((40, *wide.shape), 0.5)
+    question = ccrn.service_rates(wide, ccrn.Policy(a, 0), 0.5)._question
+    assert not np.shares_memory(question.policy.a, a)
+
+
+@pytest.fixture
+def large_batch(monkeypatch):
+    """An array of policies and one of loads, with the limit on copies lowered to below both."""
+    monkeypatch.setattr(snapshots, "_FEW_VALUES", 100)
     rng = np.random.default_rng(0)
-    return rng.uniform(0.1, 0.9, (70_000, *NET.shape)), rng.uniform(0.05, 0.2, 70_000)
-
-
-@pytest.mark.parametrize("call", ["service_rates", "evaluate"])
-def test_a_large_batch_is_not_copied(call):
-    a, loads = large_batch()
-    CALLS[call](NET, ccrn.Policy(a, 0), loads)  # compiles, on the back end that must
-    tracemalloc.start()
-    result = CALLS[call](NET, ccrn.Policy(a, 0), loads)
-    held, _ = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert held < sum(field.nbytes for field in jax.tree.leaves(result)) + loads.nbytes / 2
+    return rng.uniform(0.1, 0.9, (200, *NET.shape)), rng.uniform(0.05, 0.2, 200)
 
 
 @pytest.mark.parametrize("export", EXPORTS)
-def test_no_export_takes_a_large_batch_that_has_changed(export, tmp_path):
-    a, _ = large_batch()
+def test_no_export_takes_a_large_batch_that_has_changed(large_batch, export, tmp_path):
+    a, _ = large_batch
     rates = ccrn.service_rates(NET, ccrn.Policy(a, 0), 0.5)
     a[-1, 0, 0] += 1e-6
     with pytest.raises(ValueError, match="policy or of rho have changed since this Rates"):
@@ -157,29 +160,30 @@ def test_no_export_takes_a_large_batch_that_has_changed(export, tmp_path):
 @pytest.mark.parametrize("value", [0.21, np.nan])
 @pytest.mark.parametrize("changed", ["a", "loads"])
 @pytest.mark.parametrize("call", ["service_rates", "evaluate", "coupled"])
-def test_one_changed_value_of_a_large_batch_is_found(call, changed, value):
-    a, loads = large_batch()
+def test_one_changed_value_of_a_large_batch_is_found(large_batch, call, changed, value):
+    a, loads = large_batch
     result = CALLS[call](NET, ccrn.Policy(read_only(a), 0), read_only(loads))
-    {"a": a, "loads": loads}[changed].flat[60_000] = value
+    {"a": a, "loads": loads}[changed].flat[180] = value
     with pytest.raises(ValueError, match="have changed since"):
         pickle.dumps(result)
 
 
 @pytest.mark.parametrize("call", ["service_rates", "evaluate", "coupled"])
-def test_a_large_batch_that_was_checked_is_the_results_own(call):
-    a, loads = large_batch()
+def test_a_large_batch_that_was_checked_is_the_results_own(large_batch, call):
+    a, loads = large_batch
+    asked = a.copy()
     loads[0] = 0.9  # unstable, so that there are NaNs to compare
     result = CALLS[call](NET, ccrn.Policy(a, 0), loads)
     unpickled = pickle.loads(pickle.dumps(result))
     a[...] = 0.0
     loads[...] = 0.0
     for each in (result, unpickled):
-        np.testing.assert_array_equal(each.policy.a, large_batch()[0])
+        np.testing.assert_array_equal(each.policy.a, asked)
         assert "0.900000" in repr(each)
 
 
-def test_printing_a_large_batch_solves_nothing_and_shows_no_changed_load(monkeypatch):
-    a, loads = large_batch()
+def test_printing_a_large_batch_solves_nothing_and_shows_no_changed_load(large_batch, monkeypatch):
+    a, loads = large_batch
     of_many_loads = ccrn.evaluate(NET, ccrn.Policy(1, 0), loads)
     of_one_load = ccrn.evaluate(NET, ccrn.Policy(a, 0), 0.125)
     loads[...] = 0.987654
