@@ -1,117 +1,160 @@
-"""Text and tables as editors and spreadsheets save them, in any encoding and locale."""
+"""Rows of cells, and how text splits into them as editors and spreadsheets save it."""
 
-import codecs
-import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
 
-import numpy as np
+from ccrn_jax.formats import contents
+from ccrn_jax.formats.contents import Unreadable
 
-_MARKS = {  # longest first, since one starts with another
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_DELIMITERS = ",;\t| "
-_HEADER_WITHIN = 200  # lines
-_LONGEST_LINE, _MOST_ROWS = 100_000, 1_000_000
+MAX_ROWS = 1_000_000
+
+_HEADER_WITHIN = 200  # rows
+_LONGEST_LINE = 100_000  # characters
 _NUMBER = re.compile(r"[+-]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?|inf)", re.IGNORECASE)
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+_ERROR_VALUE = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")  # of a failed formula, such as #DIV/0!
 
 
-class Unreadable(Exception):
-    """Says what is wrong with a file, in words that follow its name."""
+class Row(NamedTuple):
+    """A row's number, from 1, and the text of its cells. A blank cell is "" and keeps its place."""
+
+    number: int
+    cells: list[str]
 
 
-class NoHeader(Unreadable):
-    pass
+class Table(NamedTuple):
+    """A header, and the rows below it.
 
+    Attributes:
+        header: the names of the columns, in lower case.
+        rows: those that are neither blank nor comments. A row may be shorter than the header.
+        delimiter: what splits the cells of a text, or None in a workbook.
+    """
 
-def decoded(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in (start := content[:4096]):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    # All that matters is ASCII, so in any code page a title or a note may come out as it likes.
-    text = content.decode(encoding, "replace")
-    if "\0" in text or content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise Unreadable("is not text; save a workbook as .xlsx or CSV")
-    return text.strip("\ufeff\x1a")
-
-
-def name(cell: str) -> str:
-    return cell.strip().strip("\"'#%").strip().lower()
+    header: list[str]
+    rows: Iterator[Row]
+    delimiter: str | None
 
 
 def number(cell: str) -> float | None:
-    """With a decimal point or a decimal comma. None if the cell holds anything else."""
-    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+    """The number in a cell, with a decimal point or comma, or None if it holds anything else."""
+    if _NUMBER.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    return _TRUTH_VALUES.get(cell.lower())
 
 
-def table(text: str, needed: Collection[str]) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
-    """The first header with the needed names, and the rows below it, each with its line number."""
+def quoted(cell: str) -> str:
+    """A cell that should be a number, as an error shows it."""
+    if cell.startswith("="):
+        return (
+            f"the formula {cell!r:.40} with no saved value; recalculate the file in a spreadsheet "
+            "program, and save it"
+        )
+    return f"{cell!r:.40}"
+
+
+def has_data(row: Row) -> bool:
+    """Whether a row is neither blank nor a comment, which starts with # or %."""
+    first = next(filter(None, row.cells), "")
+    if first.startswith(("#", "%")) and first == row.cells[0]:
+        return bool(_ERROR_VALUE.fullmatch(first))
+    return bool(first)
+
+
+def table_in_sheet(rows: list[Row], needed: Collection[str]) -> Table | None:
+    """The table below the first row that names the needed columns, or None if no row does."""
+    for position, row in enumerate(rows[:_HEADER_WITHIN]):
+        if header := _header(row, needed):
+            return Table(header, filter(has_data, rows[position + 1 :]), None)
+    return None
+
+
+def table_in_text(text: str, needed: Collection[str]) -> Table | None:
+    """The table below the first line that names the needed columns, or None if no line does.
+
+    The header shows the delimiter. Each line above it is split alone, so that a stray quotation
+    mark in a title does not swallow the table.
+    """
     lines = _lines(text)
-    for above, line in enumerate(itertools.islice(lines, _HEADER_WITHIN), 1):
-        for delimiter in _DELIMITERS:
-            header = [
-                name(cell) for cell in next(_reader(iter([_uncommented(line)]), delimiter), [])
-            ]
-            if set(needed) <= set(header):
-                if twice := [each for each in needed if header.count(each) > 1]:
-                    raise Unreadable(f"row {above}: two columns are named {twice[0]}")
-                while not header[-1]:
-                    header.pop()
-                return header, _rows(lines, delimiter, header, above)
-    raise NoHeader(f"has no header row with the columns {', '.join(needed)}")
+    for row_number, line in enumerate(itertools.islice(lines, _HEADER_WITHIN), 1):
+        # NumPy writes a header after "# ". A mark that is a cell of its own stays.
+        uncommented = re.sub(r"^[#%]+ +(?=[^\s,;|])", "", line)
+        for delimiter in ",;\t| ":
+            row = next(_split([uncommented], delimiter, row_number - 1))
+            if header := _header(row, needed):
+                rows = _split(lines, delimiter, row_number)
+                return Table(header, filter(has_data, rows), delimiter)
+    return None
 
 
-def matrix(text: str) -> np.ndarray:
-    """Rows of numbers alone, all of one length."""
-    lines = [line for line in _lines(text) if line.strip(_DELIMITERS + "\n")[:1] not in "#%"]
-    if len(lines) > _MOST_ROWS:
-        raise Unreadable(f"has more than {_MOST_ROWS:,} rows, the limit")
+def numbers_in_text(text: str) -> list[Row] | None:
+    """The rows of a text with no header, or None if no delimiter splits it into numbers."""
+    # A comma comes late, since it may be a decimal one. Alone, as in "1,0", it splits two cells.
     for delimiter in ";\t|, ":
-        with contextlib.suppress(csv.Error):
-            rows = (filter(None, map(str.strip, row)) for row in _reader(iter(lines), delimiter))
-            cells = [[number(cell) for cell in row] for row in rows]
-            if len({len(row) for row in cells}) == 1 and not any(None in row for row in cells):
-                return np.array(cells)
-    raise Unreadable("is no matrix of numbers")
+        if delimiter not in text and delimiter != " ":
+            continue
+        lines = ("" if line.lstrip().startswith(("#", "%")) else line for line in _lines(text))
+        rows = numbers_in_rows(_split(map(_without_open_quote, lines), delimiter, 0))
+        if rows and (delimiter == " " or any(len(row.cells) > 1 for row in rows)):
+            return rows
+    return None
 
 
-def _uncommented(line: str) -> str:
-    """NumPy writes a header after "# ". A mark that is a cell of its own stays."""
-    return re.sub(r"^[#%]+ +(?=[^\s,;|])", "", line)
+def numbers_in_rows(rows: Iterable[Row]) -> list[Row] | None:
+    """The rows below any title, or None unless all their cells are numbers or blank."""
+    found: list[Row] = []
+    for row in itertools.dropwhile(_is_title, filter(has_data, rows)):
+        if any(cell and number(cell) is None for cell in row.cells):
+            return None
+        if len(found) == MAX_ROWS:
+            raise Unreadable(f"has more than {MAX_ROWS:,} rows, the limit")
+        found.append(row)
+    return found or None
+
+
+def _is_title(row: Row) -> bool:
+    """Whether a row starts with words, and not with a number."""
+    first = next(filter(None, row.cells))
+    return not first[0].isdigit() and number(first) is None
+
+
+def _without_open_quote(line: str) -> str:
+    """A line that can be split alone: an unpaired quotation mark would run on to the next."""
+    return line.replace('"', "") if line.count('"') % 2 else line
+
+
+def _header(row: Row, needed: Collection[str]) -> list[str] | None:
+    """The names in a row, up to its last, if the needed ones are among them."""
+    names = [contents.plain_name(cell) for cell in row.cells]
+    if not set(needed) <= set(names):
+        return None
+    for name in needed:
+        if names.count(name) > 1:
+            raise Unreadable(f"row {row.number}: two columns are named {name}")
+    while not names[-1]:
+        names.pop()
+    return names
 
 
 def _lines(text: str) -> Iterator[str]:
-    for row, line in enumerate(io.StringIO(text, newline=None), 1):
+    """The lines of a text, whichever line ending it has."""
+    for row_number, line in enumerate(io.StringIO(text, newline=None), 1):
         if len(line) > _LONGEST_LINE:
-            raise Unreadable(f"row {row}: it is longer than {_LONGEST_LINE:,} characters")
+            raise Unreadable(f"row {row_number}: it is longer than {_LONGEST_LINE:,} characters")
         yield line
 
 
-def _reader(lines: Iterator[str], delimiter: str) -> Any:
+def _split(lines: Iterable[str], delimiter: str, rows_above: int) -> Iterator[Row]:
+    """The cells of each line. The delimiter " " stands for any run of white space."""
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-def _rows(
-    lines: Iterator[str], delimiter: str, header: list[str], above: int
-) -> Iterator[tuple[int, list[str]]]:
-    reader = _reader(lines, delimiter)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        for raw in reader:
-            row, cells = above + reader.line_num, [cell.strip() for cell in raw]
-            if any(cells[len(header) :]):
-                hint = "; with decimal commas, use semicolons between cells" * (delimiter == ",")
-                raise Unreadable(f"row {row}: it has more cells than the header{hint}")
-            if any(cells) and not cells[0].startswith(("#", "%")):
-                yield row, cells + [""] * (len(header) - len(cells))
+        for cells in reader:
+            yield Row(rows_above + reader.line_num, [cell.strip() for cell in cells])
     except csv.Error as error:
-        raise Unreadable(f"row {above + reader.line_num}: {error}") from None
+        raise Unreadable(f"row {rows_above + reader.line_num}: {error}") from None
