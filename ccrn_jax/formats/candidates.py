@@ -23,12 +23,14 @@ class Candidate(NamedTuple):
         shape: (M + 1, N + 1), with 1 for a size that the file does not show.
         policy: gives the policy for a network, or raises `Unreadable` if it does not fit.
         doubt: what the file leaves open about its shape, as in "the first row is a header".
+        caveat: a note for a user who lets the file give N, if there is cause to check it.
     """
 
     labels: dict[str, float]
     shape: tuple[int, int]
     policy: Callable[[Network], Policy]
     doubt: str = ""
+    caveat: str = ""
 
 
 def label_names(present: Collection[str]) -> list[str]:

@@ -98,6 +98,8 @@ class PolicyFile:
             if doubt := self._candidates[0].doubt:
                 problem += f": it is ambiguous whether {doubt}"
             raise checks.BadValue(name, problem)
+        if name == "N" and (caveat := self._candidates[0].caveat):
+            warnings.warn(f"{self._path} is taken to have N = {size:g}, but {caveat}", stacklevel=4)
         return float(size)
 
     def policy(self, net: Network | None, lambda_p: ArrayLike | None) -> Policy:

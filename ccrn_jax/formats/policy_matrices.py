@@ -27,6 +27,10 @@ from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
 
 _CORNERS = ("", "i", "i\\j", "i/j", "battery")  # where the header row meets the index column
+_NO_FIXED_ENTRIES = (
+    "the last column of a is not 0 or the first of b is not 1. They are fixed entries, and are "
+    "ignored; if those were left out, add them"
+)
 
 _Verdict = Literal["no", "maybe", "yes"]
 
@@ -56,7 +60,8 @@ def candidate(a_rows: list[Row], b_rows: list[Row]) -> Candidate:
         shown = {reading.candidate.shape[axis] for reading in readings} - {1}
         sizes.append(shown.pop() if len(shown) == 1 else 1)
     doubt = next((reading.assumption for reading in readings if reading.assumption), "")
-    return Candidate({}, (sizes[0], sizes[1]), functools.partial(_policy, readings), doubt)
+    policy = functools.partial(_policy, readings)
+    return Candidate({}, (sizes[0], sizes[1]), policy, doubt, readings[0].candidate.caveat)
 
 
 def _policy(readings: list[_Reading], net: Network) -> Policy:
@@ -163,8 +168,10 @@ def _readings(a: _Block, b: _Block) -> list[_Reading]:
                 found = of_arrays({}, _probabilities(full_a), _probabilities(full_b))
             except Unreadable as refusal:
                 refusals.append(refusal)
-            else:
-                readings.append(_Reading(found, " and ".join(assumed + margin)))
+                continue
+            if not _has_fixed_entries(full_a.cells, full_b.cells):
+                found = found._replace(caveat=_NO_FIXED_ENTRIES)
+            readings.append(_Reading(found, " and ".join(assumed + margin)))
     if not readings:
         raise refusals[0]
     if readings[0].assumption and len(readings) == 1:  # the cells ruled out the others
@@ -175,12 +182,13 @@ def _readings(a: _Block, b: _Block) -> list[_Reading]:
 def _choices(in_a: _Verdict, in_b: _Verdict) -> list[tuple[bool, bool]]:
     """The ways in which a and b may have one kind of label, as (whether a does, whether b does).
 
-    Numbers that only may be labels are data if the other sheet plainly has none.
+    A sheet that leaves it open follows the other, if that one is clear.
     """
-    sure = (in_a == "yes", in_b == "yes")
-    if "no" in (in_a, in_b) or all(sure):
-        return [sure]
-    return [sure, (True, True)]
+    if in_a == in_b == "maybe":
+        return [(False, False), (True, True)]
+    if "no" in (in_a, in_b):
+        return [(in_a == "yes", in_b == "yes")]
+    return [(True, True)]
 
 
 def _has_header(block: _Block) -> _Verdict:
@@ -224,13 +232,14 @@ def _only_first_row_breaks_fixed_entries(a: _Block, b: _Block) -> bool:
     return has_two_columns and _has_fixed_entries(a.cells[1:], b.cells[1:])
 
 
-def _has_fixed_entries(
-    a: Shaped[np.ndarray, "#rows columns"], b: Shaped[np.ndarray, "#rows columns"]
-) -> bool:
-    """Whether the cells of a's last column are 0 or blank, and those of b's first 1 or blank."""
+def _has_fixed_entries(a: Shaped[np.ndarray, "_ _"], b: Shaped[np.ndarray, "_ _"]) -> bool:
+    """Whether the cells of a's last column are 0 or blank, and those of b's first 1 or blank.
+
+    A single column stands for every level of the relay, so it has no fixed entries to show.
+    """
     a_is_fixed = all(not cell or spreadsheets.number(cell) == 0 for cell in a[:, -1])
     b_is_fixed = all(not cell or spreadsheets.number(cell) == 1 for cell in b[:, 0])
-    return a_is_fixed and b_is_fixed
+    return (a_is_fixed or a.shape[1] == 1) and (b_is_fixed or b.shape[1] == 1)
 
 
 def _without_labels(block: _Block, has_header: bool, has_index: bool) -> _Block:
@@ -252,7 +261,7 @@ def _alignments(
 
     if a_ends_early and b_starts_late:
         # Two whole matrices, of which b was put a column further right, would look the same.
-        if len(a.columns) == 1 or _has_fixed_entries(a.cells, b.cells):
+        if _has_fixed_entries(a.cells, b.cells):
             return [(full_a, full_b, []), with_margin]
         return [(full_a, full_b, [])]
     # A single column stands for every level of the relay, so it lacks none.

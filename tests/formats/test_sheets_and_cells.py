@@ -117,6 +117,13 @@ def test_blank_fixed_entries_are_no_smaller_relay():
         ccrn.read_policy(FILES / "blank-fixed-entries.xlsx", ccrn.Network(1, 1))
 
 
+def test_a_note_if_the_fixed_entries_may_have_been_left_out(workbook):
+    path = workbook(a=[row[:2] for row in A], b=[row[1:] for row in B])
+    with pytest.warns(UserWarning, match="taken to have N = 1, but the last column of a is not 0"):
+        ccrn.read_policy(path)
+    check(path, ccrn.Network(1, 1), [[0.9, 0], [1, 0]], [[1, 0.1], [1, 0.2]])
+
+
 def test_the_network_settles_what_the_cells_leave_open(workbook):
     path = workbook(a=[[0, 1], [0.5, 1], [0.25, 1]], b=[[0, 1], [0, 0.5], [0, 0.75]])
     with pytest.raises(ValueError, match=r"M must be given.*whether the first row is a header"):
@@ -154,6 +161,7 @@ def test_a_column_or_one_cell_broadcasts(workbook):
     path = workbook(a=[[0], [0.5]], b=[[0.25]])
     check(path, ccrn.Network(1, 2), [[0, 0, 0], [0.5, 0.5, 0]], [[1, 0.25, 0.25]] * 2)
     check(path, ccrn.Network(1, math.inf), [[0], [0.5]], [[0.25], [0.25]])
+    check(workbook(a=[[0, 1, 2], *A], b=[[0], [0.25]]), b=[[1, 0.25, 0.25]] * 2)  # with headers
 
 
 @pytest.mark.parametrize(
