@@ -2,153 +2,237 @@
 
 This is written from the protocol's rules and shares nothing with `model.slot`, so that each checks
 the other. A slot's events are packed in one integer, which the queues and totals then read.
+
+The functions here play one run of one case, so their arrays are scalars. Every conversion between
+types is written out, as JAX's strict promotion requires.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt64
 
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.network import Network, relay_link
 from ccrn_jax.model.policy import Policy
 
+T = TypeVar("T")
+Count: TypeAlias = Int[Array, ""]
+Uniform: TypeAlias = Float[Array, ""]
+
 _BITS = 6  # for each event, so that adding the integers of a block of slots counts every event
-_BLOCK = 2**_BITS - 1
+BLOCK = 2**_BITS - 1  # the most slots whose counts fit in those bits
 
 
-class Queues(NamedTuple):
-    primary: Array
-    battery: Array
-    relay: Array
-    secondary: Array
+class Queues(NamedTuple, Generic[T]):
+    """One value for each queue, such as its length."""
+
+    primary: T
+    battery: T
+    relay: T
+    secondary: T
 
 
-class Events(NamedTuple):
-    busy: Array  # the primary user has a packet to send
-    primary_arrives: Array
-    primary_delivered: Array  # directly
-    admitted: Array
-    relay_delivered: Array
-    secondary_arrives: Array
-    secondary_delivered: Array
-    harvested: Array
-    spent: Array
-    wasted: Array
+class Events(NamedTuple, Generic[T]):
+    """One value for each thing that can happen in a slot, such as how often it did."""
+
+    busy: T  # the primary user has a packet to send
+    primary_arrives: T
+    primary_delivered: T  # directly
+    admitted: T  # to the relay
+    relay_delivered: T
+    secondary_arrives: T
+    secondary_delivered: T
+    harvested: T
+    spent: T
+    wasted: T  # a harvested quantum finds the battery full
 
 
-class Loads(NamedTuple):
-    lambda_p: Array
-    lambda_s: Array | None  # None if saturated
+class Loads(NamedTuple, Generic[T]):
+    """The probabilities that a packet arrives in a slot."""
+
+    lambda_p: T
+    lambda_s: T | None  # None if the secondary user is saturated
+
+
+class _Block(NamedTuple):
+    """What one slot of a block hands to the next."""
+
+    queues: Queues[Count]  # before the pending events
+    pending: Count  # the packed events of the last slot
+    tally: Count  # the sum of the packed events before those
+    length_sums: Queues[Count]
+
+
+_Totals: TypeAlias = tuple[Queues[Count], Events[Count], Queues[Count]]
 
 
 def run(
-    net: Network, policy: Policy, loads: Loads, stream: Array, queues: Queues, span: Array
-) -> tuple[Queues, Events, Queues]:
-    """Slots span[0] to span[1] of one run: the queues after them, the count of each event, and the
-    sum of each queue's lengths."""
+    net: Network,
+    policy: Policy,
+    loads: Loads[Float[Array, ""]],
+    stream: UInt64[Array, ""],
+    queues: Queues[Count],
+    span: Int[Array, "2"],
+) -> _Totals:
+    """Plays the slots from span[0] up to span[1] of the run with this stream of random numbers.
 
-    def slot(state: tuple, number: Array) -> tuple[tuple, None]:
+    Returns:
+        The queues after those slots, the count of each event, and the sum of each queue's lengths
+        at their starts.
+    """
+    start = span[0]
+    stop = span[1]
+    zero = jnp.int64(0)
+
+    def play_slot(block: _Block, slot: Count) -> tuple[_Block, None]:
         # A slot's events take effect in the next pass. XLA would otherwise work them out again for
         # each queue that they change.
-        queues, code, tally, lengths = state
-        queues, live = _after(loads, queues, _unpacked(code)), number < span[1]
-        luck = _uniforms(stream, number)
+        queues = _after(loads, block.queues, _unpacked(block.pending))
+        uniforms = _uniforms(stream, slot)
         if net.p_md is not None:  # None, like the others, if sensing is perfect and free
-            luck += _uniforms(~stream, number)
-        events = _events(net, policy, loads, queues, luck)
-        lengths = _add(lengths, Queues(*(length * live for length in queues)))
-        return (queues, _packed(events) * live, tally + code, lengths), None
+            uniforms += _uniforms(~stream, slot)
+        events = _events(net, policy, loads, queues, uniforms)
 
-    def block(index: Array, state: tuple) -> tuple:
-        queues, counts, lengths = state
-        numbers = span[0] + index * _BLOCK + jnp.arange(_BLOCK)
-        (queues, code, tally, lengths), _ = lax.scan(slot, (queues, zero, zero, lengths), numbers)
-        counts = _add(counts, _unpacked(tally + code))
-        return _after(loads, queues, _unpacked(code)), counts, lengths
+        in_span = (slot < stop).astype(jnp.int64)  # the last block may overrun
+        lengths = Queues(*(length * in_span for length in queues))
+        following = _Block(
+            queues=queues,
+            pending=_packed(events) * in_span,
+            tally=block.tally + block.pending,
+            length_sums=_add(block.length_sums, lengths),
+        )
+        return following, None
 
-    zero = jnp.int64(0)
-    start = queues, _unpacked(zero), Queues(zero, zero, zero, zero)
-    return lax.fori_loop(0, -((span[0] - span[1]) // _BLOCK), block, start)
+    def play_block(index: Count, totals: _Totals) -> _Totals:
+        queues, counts, length_sums = totals
+        slots = start + index * BLOCK + jnp.arange(BLOCK)
+        block, _ = lax.scan(play_slot, _Block(queues, zero, zero, length_sums), slots)
+        queues = _after(loads, block.queues, _unpacked(block.pending))
+        counts = _add(counts, _unpacked(block.tally + block.pending))
+        return queues, counts, block.length_sums
+
+    blocks = (stop - start + BLOCK - 1) // BLOCK
+    nothing_yet = (queues, _unpacked(zero), Queues(zero, zero, zero, zero))
+    return lax.fori_loop(0, blocks, play_block, nothing_yet)
 
 
 def _events(
-    net: Network, policy: Policy, loads: Loads, queues: Queues, luck: list[Array]
-) -> Events:
-    arrival, energy, channel, own_arrival, *sensing = luck
-    # The policy does not see an unbounded queue: that axis has length 1.
-    state = (queues.battery if net.M < math.inf else 0, queues.relay if net.N < math.inf else 0)
-    a, b = policy.a[state], policy.b[state]
-    b = jnp.where((queues.relay == 0) & (net.N < math.inf), 1.0, b)
-    busy, harvested = queues.primary > 0, energy < net.delta
-    powered, room = (queues.battery > 0) | harvested, queues.relay < net.N
+    net: Network,
+    policy: Policy,
+    loads: Loads[Float[Array, ""]],
+    queues: Queues[Count],
+    uniforms: list[Uniform],
+) -> Events[Bool[Array, ""]]:
+    """What happens in a slot that starts with these queues.
 
-    # One number decides the slot's transmission, whichever user makes it.
-    seems_busy, pays, own = busy, False, channel < b
+    Four uniform numbers decide it, and four more if sensing can err or listening costs energy.
+    """
+    arrival, energy, channel, own_arrival, *sensing = uniforms
+
+    # The policy does not see an unbounded queue: that axis has length 1.
+    i = queues.battery if net.M < math.inf else 0
+    j = queues.relay if net.N < math.inf else 0
+    a = policy.a[i, j]
+    b = policy.b[i, j]
+    if net.N < math.inf:
+        b = jnp.where(queues.relay == 0, 1.0, b)
+
+    busy = queues.primary > 0
+    harvested = energy < net.delta
+    powered = (queues.battery > 0) | harvested
+    relay_has_room = _has_room(queues.relay, net.N)
+
+    # One number, `channel`, decides the slot's transmission, whichever user makes it.
+    picks_own = channel < b
+    seems_busy = busy
+    pays_to_listen = jnp.bool_(False)
     if sensing:
-        error, listening, cost, pick = sensing
-        seems_busy = jnp.where(busy, error >= net.p_md, error < net.p_fa)
-        listens = busy & seems_busy & room & (listening < a)
-        pays = listens & (cost < net.listen_cost)
-        a, own = listens & (powered | ~pays), jnp.where(busy, pick < b, own)
+        detection, listening, cost, pick = sensing
+        seems_busy = jnp.where(busy, detection >= net.p_md, detection < net.p_fa)
+        listens = busy & seems_busy & relay_has_room & (listening < a)
+        pays_to_listen = listens & (cost < net.listen_cost)
+        hears = listens & (powered | ~pays_to_listen)
+        a = hears.astype(jnp.float64)  # the choice has been made
+        picks_own = jnp.where(busy, pick < b, picks_own)
+
     sends = ~seems_busy & powered
     if loads.lambda_s is not None:  # no dummy packets
-        sends &= jnp.where(own, queues.secondary, queues.relay) > 0
-    spent = sends | (pays & powered)
+        sends &= jnp.where(picks_own, queues.secondary, queues.relay) > 0
+    spent = sends | (pays_to_listen & powered)
 
+    # In a busy slot, [0, f_pd) reaches the destination, and the next stretch only the relay.
     direct = busy & ~sends & (channel < net.f_pd)
     overheard = (channel >= net.f_pd) & (channel < net.f_pd + (1 - net.f_pd) * net.f_ps * a)
-    admitted = busy & overheard & room
-    f_rd = net.f_sd if net.f_rd is None else net.f_rd
-    received = sends & ~busy & (channel < jnp.where(own, b * net.f_sd, b + (1 - b) * f_rd))
+
+    # In an idle slot, [0, b) is an own packet and [b, 1) a relayed one. The first part of each
+    # stretch is received.
+    received_below = jnp.where(picks_own, b * net.f_sd, b + (1 - b) * relay_link(net))
+    received = sends & ~busy & (channel < received_below)
+
     return Events(
         busy=busy,
         primary_arrives=arrival < loads.lambda_p,
         primary_delivered=direct,
-        admitted=admitted,
-        relay_delivered=received & ~own & (queues.relay > 0),
-        secondary_arrives=own_arrival < (0 if loads.lambda_s is None else loads.lambda_s),
-        secondary_delivered=received & own,
+        admitted=busy & overheard & relay_has_room,
+        relay_delivered=received & ~picks_own & (queues.relay > 0),
+        secondary_arrives=own_arrival < (0.0 if loads.lambda_s is None else loads.lambda_s),
+        secondary_delivered=received & picks_own,
         harvested=harvested,
         spent=spent,
-        wasted=harvested & ~spent & (queues.battery >= net.M),
+        wasted=harvested & ~spent & ~_has_room(queues.battery, net.M),
     )
 
 
-def _after(loads: Loads, queues: Queues, events: Events) -> Queues:
-    queued = loads.lambda_s is not None
-    changes = Queues(
-        primary=events.primary_arrives - events.primary_delivered - events.admitted,
-        battery=events.harvested - events.spent - events.wasted,
-        relay=events.admitted - events.relay_delivered,
-        secondary=(events.secondary_arrives - events.secondary_delivered) * queued,
+def _has_room(length: Count, capacity: float) -> Bool[Array, ""]:
+    """Whether a queue of this length can take one more."""
+    return jnp.bool_(True) if capacity == math.inf else length < int(capacity)
+
+
+def _after(
+    loads: Loads[Float[Array, ""]], queues: Queues[Count], events: Events[Count]
+) -> Queues[Count]:
+    """The queues once these events have taken effect. A saturated user's stays at 0."""
+    secondary = queues.secondary
+    if loads.lambda_s is not None:
+        secondary += events.secondary_arrives - events.secondary_delivered
+    primary_served = events.primary_delivered + events.admitted
+    return Queues(
+        primary=queues.primary + (events.primary_arrives - primary_served),
+        battery=queues.battery + (events.harvested - events.spent - events.wasted),
+        relay=queues.relay + (events.admitted - events.relay_delivered),
+        secondary=secondary,
     )
-    return _add(queues, changes)
 
 
-def _add(first: Any, second: Any) -> Any:
+def _add(first: T, second: T) -> T:
+    """The sum of two named tuples, field by field."""
     return jax.tree.map(jnp.add, first, second)
 
 
-def _packed(events: Events) -> Array:
-    return sum((event.astype(int) << _BITS * k for k, event in enumerate(events)), jnp.int64(0))
+def _packed(events: Events[Bool[Array, ""]]) -> Count:
+    """One integer that holds event k at bit 6k."""
+    shifted = (event.astype(jnp.int64) << _BITS * k for k, event in enumerate(events))
+    return sum(shifted, jnp.int64(0))
 
 
-def _unpacked(code: Array) -> Events:
-    return Events(*((code >> _BITS * k) & _BLOCK for k in range(len(Events._fields))))
+def _unpacked(packed: Count) -> Events[Count]:
+    """The count of each event in a sum of at most `BLOCK` packed slots."""
+    return Events(*((packed >> _BITS * k) & BLOCK for k in range(len(Events._fields))))
 
 
-def _uniforms(stream: Array, slot: Array) -> list[Array]:
+def _uniforms(stream: UInt64[Array, ""], slot: Count) -> list[Uniform]:
     """A slot's four numbers in [0, 1), from SplitMix64, whose stream any slot can jump into.
 
     JAX's own generator would take several times as long as the rest of the slot.
     """
     halves = []
     for counter in (2 * slot, 2 * slot + 1):
-        x = stream + counter.astype(jnp.uint64) * jnp.uint64(0x9E3779B97F4A7C15)
-        x = (x ^ (x >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
-        x = (x ^ (x >> 27)) * jnp.uint64(0x94D049BB133111EB)
-        x ^= x >> 31
-        halves += [x >> 32, x]
-    return [half.astype(jnp.uint32) * 2.0**-32 for half in halves]
+        bits = stream + counter.astype(jnp.uint64) * jnp.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> 27)) * jnp.uint64(0x94D049BB133111EB)
+        bits ^= bits >> 31
+        halves += [bits >> 32, bits]
+    return [half.astype(jnp.uint32).astype(jnp.float64) * 2.0**-32 for half in halves]

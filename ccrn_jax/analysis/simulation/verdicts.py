@@ -1,96 +1,229 @@
-"""Whether each queue of a simulation kept growing, settled, or has not had the time to show which.
+"""Whether each queue of a simulation grows without bound, has settled, or needs more slots.
 
-Near its limit, a queue moves as a Brownian motion that is reflected at 0. docs/protocol.md says
-what follows from that. Arrays are (cases, runs).
+Near its limit, a queue moves as a Brownian motion with drift d and variance σ² a slot, reflected at
+0. Its mean is then m = σ²/2|d|, and it forgets its start in a relaxation time τ = σ²/d² = 4m²/σ².
+
+Each function named `_slots_to...` is one test. It returns the slots to try next for each case that
+fails it, and 0 for the others.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ccrn_jax.analysis.simulation.slot_rules import Events, Queues
-from ccrn_jax.model.network import Network
+from ccrn_jax.analysis.simulation import coupling
+from ccrn_jax.analysis.simulation.coupling import Excursion
+from ccrn_jax.analysis.simulation.estimates import mean_and_error
+from ccrn_jax.analysis.simulation.limit import Backlog
+from ccrn_jax.analysis.simulation.runs import Counts, Mask, PerCase, Record, Runs, Samples
+from ccrn_jax.analysis.simulation.slot_rules import Queues
 
 _FALSE_ALARM = 1e-5  # the chance that noise alone makes a settled queue seem to drift
 # Growth over its spread between runs. A queue that is at its limit reaches 1.32, and so no stable
-# one passes that. The rest allows for the error of that ratio.
-_ESCAPED, _ESCAPE_ERROR = 1.32, 5.0
+# one passes that. The margin, over √runs, allows for the error of that ratio.
+_GROWTH_AT_THE_LIMIT = 1.32
+_GROWTH_MARGIN = 5.0
 _LEAST_RELAXATIONS = 5  # a queue that is still spreading seems to have had about one
-_MOST_BIAS = 0.5  # in standard errors
+_MOST_BIAS = 0.5  # from the empty start, in standard errors
+_MOST_BACKLOG_EFFECT = 0.25  # of one long primary backlog on the mean queue, in standard errors
+_MOST_EXCURSION_EFFECT = 1.0  # the same for the longest excursions of the copies
+_LEAST_ARRIVALS = 200  # over all runs, for a mean delay to be about normal
+_BLIND_STEP = 10  # the factor by which to lengthen a run, where nothing says how much it needs
 
 
-class Record(NamedTuple):
-    """Of the measured slots."""
+class Verdict(NamedTuple):
+    """What the runs of each case can be trusted for."""
 
-    warmup: int
-    slots: int
-    counts: Events
-    growth: Queues
-    mean: Queues
-    drift: Queues  # the mean over their second half, less that over the first
+    growing: Queues[Mask]
+    too_short: Mask
+    slots_needed: PerCase  # NaN unless too short
+    memory: PerCase  # the slots that one excursion from the usual states may last
 
 
-def mean_and_error(samples: Any) -> tuple[np.ndarray, np.ndarray]:
-    return samples.mean(1), samples.std(1, ddof=1) / math.sqrt(samples.shape[1])
+def judge(runs: Runs, record: Record, backlog: Backlog) -> Verdict:
+    """The verdict on each case, from its runs and from what theory knows of its primary queue."""
+    counts = record.counts
+    capacities = Queues(math.inf, runs.net.M, runs.net.N, math.inf)
+    arrivals = Queues(
+        primary=counts.primary_arrives,
+        battery=counts.harvested,
+        relay=counts.admitted,
+        secondary=counts.secondary_arrives,
+    )
+    rates = Queues(*(count.mean(axis=1) / record.slots for count in arrivals))
+    growing = _growing(runs, record, backlog, capacities, rates)
+
+    needs = [_slots_to_see_arrivals(record, load) for load in runs.loads if load is not None]
+    needs.append(_slots_to_cover_backlogs(record, backlog, growing.primary))
+    for k, capacity in enumerate(capacities):
+        to_settle = _slots_to_stop_drifting(record, k, capacity)
+        if capacity == math.inf:
+            relaxation = _relaxation_from_mean(record, record.length_sums[k], rates[k])
+            to_settle = np.maximum(to_settle, _slots_to_relax(record, relaxation))
+        to_escape = _slots_to_relax(record, _relaxation_from_growth(record, record.growth[k]))
+        needs.append(np.where(growing[k], to_escape, to_settle))
+    needed = np.max(needs, axis=0)
+
+    # Coupling costs more slots, so it is kept for the cases that have passed so far.
+    passed = needed == 0
+    empty = coupling.from_empty(runs, record, growing, passed)
+    burst = coupling.from_burst(runs, record, growing, passed)
+    needed = np.where(passed, _slots_to_cover_excursions(record, growing, empty, burst), needed)
+
+    return Verdict(
+        growing=growing,
+        too_short=needed > 0,
+        slots_needed=np.where(needed > 0, _rounded_up(needed), np.nan),
+        memory=np.max([backlog.duration, empty.duration, burst.duration], axis=0).clip(min=3),
+    )
 
 
-def judge(net: Network, lambda_p: np.ndarray, record: Record) -> dict[str, np.ndarray]:
-    counts, bounded = record.counts, net.N < math.inf
-    arrivals = {
-        "primary": counts.primary_arrives,
-        "relay": counts.admitted,
-        "secondary": counts.secondary_arrives,
-    }
-    fields, needed = {}, np.zeros(len(lambda_p))
-    for name, entering in arrivals.items():
-        rate = np.asarray(entering).mean(1) / record.slots
-        # A long backlog fills a finite relay, so from f_pd on any gain is one that will go on.
-        doomed = (lambda_p >= net.f_pd) & (name == "primary" and bounded)
-        growing = np.zeros(len(rate), bool)
-        if name != "relay" or not bounded:
-            growing = _growing(getattr(record.growth, name), rate, record.slots, doomed)
-            wanted = np.maximum(_to_relax(record, name, rate), _to_stop_drifting(record, name))
-            needed = np.maximum(needed, np.where(growing, 0, wanted))
-        fields[f"{name}_growing"] = growing
-    for name, size in (("relay", net.N), ("battery", net.M)):
-        if size < math.inf:
-            needed = np.maximum(needed, _to_stop_drifting(record, name, size))
-    stable = ~np.any(list(fields.values()), axis=0)
-    return fields | {"stable": stable, "too_short": needed > 0, "slots_needed": _rounded(needed)}
+def _growing(
+    runs: Runs, record: Record, backlog: Backlog, capacities: Queues[float], rates: Queues[PerCase]
+) -> Queues[Mask]:
+    """Which queues grow without bound. Theory decides where it can, and the runs elsewhere."""
+    outgrew = [
+        _outgrew_the_limit(growth, rate, record.slots) & (capacity == math.inf)
+        for growth, rate, capacity in zip(record.growth, rates, capacities, strict=True)
+    ]
+    seen = Queues(*outgrew)
+    primary = backlog.endless | (backlog.undecided & seen.primary)
+    secondary = seen.secondary
+    if runs.loads.lambda_s is not None:  # an endless backlog leaves it no idle slot
+        secondary = secondary | (primary & (runs.loads.lambda_s > 0))
+    return seen._replace(primary=primary, secondary=secondary)
 
 
-def _growing(growth: Any, rate: np.ndarray, slots: int, doomed: np.ndarray) -> np.ndarray:
-    runs, (mean, error) = growth.shape[1], mean_and_error(growth)
-    spread = np.maximum(error * math.sqrt(runs), np.sqrt(rate * (1 - rate) * slots))
-    escaped = mean > spread * (_ESCAPED + _ESCAPE_ERROR / math.sqrt(runs))
-    return (mean > np.maximum(4 * error, max(math.sqrt(slots) / 10, 2))) & (escaped | doomed)
+def _outgrew_the_limit(growth: Counts, rate: PerCase, slots: int) -> Mask:
+    """Whether a queue with this rate of arrivals gained more than one at its limit could."""
+    runs = growth.shape[1]
+    mean, error = mean_and_error(growth)
+    spread_of_arrivals = np.sqrt(rate * (1 - rate) * slots)
+    spread = np.maximum(error * math.sqrt(runs), spread_of_arrivals)
+    beyond_the_limit = mean > spread * (_GROWTH_AT_THE_LIMIT + _GROWTH_MARGIN / math.sqrt(runs))
+    beyond_noise = mean > np.maximum(4 * error, max(math.sqrt(slots) / 10, 2))
+    return beyond_the_limit & beyond_noise
 
 
-def _to_relax(record: Record, name: str, rate: np.ndarray) -> np.ndarray:
-    """The slots that an unbounded queue needs, or 0 if it had enough."""
-    lengths = getattr(record.mean, name)
-    runs, mean, variance = lengths.shape[1], lengths.mean(1), 2 * rate * (1 - rate)
-    relaxation = np.divide(4 * mean**2, variance, out=np.zeros_like(mean), where=variance > 0)
-    left = np.exp(-record.warmup / np.maximum(relaxation, 1e-9))
-    bias = np.sqrt(runs * relaxation / (8 * record.slots)) * left
-    short = (record.warmup + record.slots < _LEAST_RELAXATIONS * relaxation) | (bias > _MOST_BIAS)
-    return short * np.maximum(max(25, 6 * math.log(runs)) * relaxation, 2 * record.slots)
+def _relaxation_from_mean(record: Record, length_sums: Counts, rate: PerCase) -> PerCase:
+    """τ = 4m²/σ² of a stable queue, whose departures are taken to vary as its arrivals do."""
+    mean = length_sums.mean(axis=1) / record.slots
+    variance = 2 * rate * (1 - rate)
+    return np.divide(4 * mean**2, variance, out=np.zeros_like(mean), where=variance > 0)
 
 
-def _to_stop_drifting(record: Record, name: str, size: float = 0) -> np.ndarray:
-    """The same for any queue that is still on its way. One that is filling needs time to fill."""
+def _relaxation_from_growth(record: Record, growth: Counts) -> PerCase:
+    """τ = σ²/d² of a growing queue: about how long it may still run empty."""
+    drift = growth.mean(axis=1) / record.slots
+    variance = growth.var(axis=1, ddof=1) / record.slots
+    return np.divide(variance, drift**2, out=np.zeros_like(drift), where=drift > 0)
+
+
+def _slots_to_relax(record: Record, relaxation: PerCase) -> PerCase:
+    """Fails a run that lasts few relaxation times, or whose empty start still biases its mean."""
+    runs = record.end.primary.shape[1]
+    left_after_warmup = np.exp(-record.warmup / np.maximum(relaxation, 1e-9))
+    bias_in_errors = np.sqrt(runs * relaxation / (8 * record.slots)) * left_after_warmup
+    too_few = record.warmup + record.slots < _LEAST_RELAXATIONS * relaxation
+    enough = np.maximum(max(25, 6 * math.log(runs)) * relaxation, 2 * record.slots)
+    return np.where(too_few | (bias_in_errors > _MOST_BIAS), enough, 0.0)
+
+
+def _slots_to_stop_drifting(record: Record, k: int, capacity: float) -> PerCase:
+    """Fails a run in whose two halves queue k differs. One that is filling needs time to fill."""
     from scipy.special import stdtrit  # slow to import
 
-    drift = getattr(record.drift, name)
-    mean, error = mean_and_error(drift)
-    drifting = abs(mean) > -stdtrit(drift.shape[1] - 1, _FALSE_ALARM / 2) * error
-    drifting &= abs(mean) > 0.01 * getattr(record.mean, name).mean(1)
-    filling = np.divide(size * record.slots / 2, mean, out=np.zeros_like(mean), where=mean > 0)
-    return drifting * 10 * np.maximum(record.warmup + record.slots, 1.5 * filling)
+    runs = record.drift[k].shape[1]
+    drift, error = mean_and_error(record.drift[k])
+    mean_length = record.length_sums[k].mean(axis=1) / record.slots
+    significant = abs(drift) > -stdtrit(runs - 1, _FALSE_ALARM / 2) * error
+    sizeable = abs(drift) > 0.01 * mean_length
+
+    slots_to_fill = np.zeros_like(drift)
+    if capacity < math.inf:
+        np.divide(capacity * record.slots / 2, drift, out=slots_to_fill, where=drift > 0)
+    warmup_needed = np.maximum(record.warmup + record.slots, 1.5 * slots_to_fill)
+    return np.where(significant & sizeable, 10 * warmup_needed, 0.0)  # a tenth is the default
 
 
-def _rounded(slots: np.ndarray) -> np.ndarray:
-    """Up to one figure, with NaN for none."""
-    unit = 10 ** np.floor(np.log10(np.maximum(slots, 1)))
-    return np.where(slots > 0, np.ceil(slots / unit) * unit, np.nan)
+def _slots_to_see_arrivals(record: Record, load: PerCase) -> PerCase:
+    """Fails a load above 0 that brings too few packets."""
+    runs = record.end.primary.shape[1]
+    with np.errstate(over="ignore"):
+        least = np.divide(_LEAST_ARRIVALS / runs, load, out=np.zeros_like(load), where=load > 0)
+    return np.where(record.slots < least, least, 0.0)
+
+
+def _slots_to_cover_backlogs(record: Record, backlog: Backlog, growing: Mask) -> PerCase:
+    """Fails runs that are short beside a long primary backlog, whether or not they met one."""
+    to_relax = _slots_to_relax(record, backlog.duration)
+    to_relax = np.where(backlog.undecided & growing, 0.0, to_relax)
+
+    # Below the limit, one backlog more or less must be lost in the error of the mean queue.
+    least_error = backlog.area / _MOST_BACKLOG_EFFECT
+    to_dilute = _slots_to_dilute(record, record.length_sums.primary, least_error)
+
+    # Above it no slot is idle in the long run, so idle slots are left over from the start.
+    idle, error = mean_and_error(record.slots - record.counts.busy)
+    to_escape = np.where(idle > 3 * error, _BLIND_STEP * record.slots, 0.0)
+    return np.maximum(to_relax, np.where(growing, to_escape, to_dilute))
+
+
+def _slots_to_cover_excursions(
+    record: Record, growing: Queues[Mask], empty: Excursion, burst: Excursion
+) -> PerCase:
+    """Fails runs whose copies did not coalesce, or show a bias or an excursion beyond the error."""
+    from scipy.special import chdtri  # slow to import
+
+    # The error that a few runs show may be far below the true one, so this takes its 95% bound.
+    freedom = record.end.primary.shape[1] - 1
+    most_effect = _MOST_EXCURSION_EFFECT * math.sqrt(freedom / chdtri(freedom, 0.95))
+
+    coalesced = empty.coalesced & burst.coalesced
+    needs = [np.where(coalesced, 0.0, _BLIND_STEP * (record.warmup + record.slots))]
+    for k, length_sums in enumerate(record.length_sums):
+        mean, error = mean_and_error(length_sums)
+
+        # What the empty copy lacks after a warm-up is what the runs lacked.
+        bias = abs(empty.excess_after_warmup[k].mean(axis=1))
+        to_forget = np.where(bias > _MOST_BIAS * error, 4 * record.slots, 0.0)
+
+        area = np.maximum(_rare_area(empty.excess[k]), _rare_area(burst.excess[k]))
+        to_dilute = _slots_to_dilute(record, length_sums, area / most_effect)
+        absorbed = (error == 0) & (mean > 0)  # it has filled for good, as a battery does if δ = 1
+        to_dilute = np.where(absorbed, 0.0, to_dilute)
+
+        needs.append(np.where(growing[k], 0.0, np.maximum(to_forget, to_dilute)))
+    return np.max(needs, axis=0)
+
+
+def _rare_area(excess: Samples) -> PerCase:
+    """What one long excursion that comes by chance adds to the sum of a queue's lengths.
+
+    With c² the squared coefficient of variation of the copies' excess, it is their mean times c²,
+    which weights each by its size. Where c² < 1, a steady drift brought the copies back from
+    further than chance would take a run. A second factor c² then gives about σ⁴/|d|³, however far
+    they started.
+    """
+    size = abs(excess)
+    mean = size.mean(axis=1)
+    variation = np.divide(size.var(axis=1), mean**2, out=np.zeros_like(mean), where=mean > 0)
+    return mean * variation * np.minimum(variation, 1)
+
+
+def _slots_to_dilute(record: Record, length_sums: Counts, least_error: PerCase) -> PerCase:
+    """Fails runs if the sum of a queue's lengths, over them all, has less than this error."""
+    runs = length_sums.shape[1]
+    _, error_of_mean = mean_and_error(length_sums)
+    error = runs * error_of_mean
+    shortfall = np.divide(least_error, error, out=np.full_like(error, np.inf), where=error > 0)
+    # That error grows as √slots, and faster once the runs meet the rare excursions.
+    factor = 2 * np.minimum(shortfall, math.sqrt(_BLIND_STEP)) ** 2
+    return np.where(error < least_error, factor * record.slots, 0.0)
+
+
+def _rounded_up(slots: PerCase) -> PerCase:
+    """To one significant figure."""
+    unit = 10 ** np.floor(np.log10(np.clip(slots, 1, 1e300)))
+    return np.ceil(slots / unit) * unit
