@@ -1,28 +1,25 @@
 """How the runs forget their start, and what they would do in states that they seldom reach.
 
 Each run is continued beside two copies that share its random numbers. One copy starts empty. The
-other starts just after a burst of traffic, which may be far too rare for any run to have met it.
+other starts with its queues filled, which may be far too rare a state for any run to have met it.
 Once a copy reaches the same state as its run, the two stay together: they have coalesced. A copy
 that never does has found a trap, such as a relay level from which the policy sends nothing.
 
 This is coupling in the sense of Markov chains, and has nothing to do with the coupled model.
 """
 
-import dataclasses
-import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
 from ccrn_jax.analysis.simulation.runs import Counts, Mask, PerCase, Record, Runs, Samples
 from ccrn_jax.analysis.simulation.slot_rules import BLOCK, Queues
-from ccrn_jax.model import network
-from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.model.network import overheard
+from ccrn_jax.model.policy import Policy
 
-_BURST = 8  # slots that each half of a burst lasts, beyond those that the policy calls for
-_EXTRA_SLOTS = 2_000  # a copy may take this much longer than a run, to work off the burst
+_HEIGHT = 16  # to which a queue is filled, above the last level at which the policy changes
+_EXTRA_SLOTS = 2_000  # a copy may take this much longer than a run, to work off its start
 
 
 class Excursion(NamedTuple):
@@ -39,9 +36,9 @@ def from_empty(runs: Runs, record: Record, growing: Queues[Mask], wanted: Mask) 
     return _follow(runs, record, runs.empty_queues(), growing, wanted)
 
 
-def from_burst(runs: Runs, record: Record, growing: Queues[Mask], wanted: Mask) -> Excursion:
-    """The excursion of a copy that starts after a burst. Only `wanted` cases are followed."""
-    return _follow(runs, record, _after_burst(runs), growing, wanted)
+def from_filled(runs: Runs, record: Record, growing: Queues[Mask], wanted: Mask) -> Excursion:
+    """The excursion of a copy that starts filled. Only `wanted` cases are followed."""
+    return _follow(runs, record, _filled(runs), growing, wanted)
 
 
 def _follow(
@@ -90,48 +87,38 @@ def _follow(
     )
 
 
-def _after_burst(runs: Runs) -> Queues[Counts]:
-    """The queues after slots in which packets arrive and are admitted whenever they can be.
+def _filled(runs: Runs) -> Queues[Counts]:
+    """Queues with as much in them as the network can put there, up to a height that is enough.
 
-    The slot rules play these slots, with each probability rounded to 0 or 1. That makes nothing
-    happen that was impossible, so the real network can reach the same battery and relay.
+    The primary queue is left empty, since its backlogs are known from theory.
     """
     net = runs.net
-    rounded = {"f_pd": math.floor(net.f_pd), "f_ps": math.ceil(net.f_ps)}
-    if net.p_md is not None:
-        rounded["p_fa"] = math.ceil(net.p_fa)
-        rounded["p_md"] = math.floor(net.p_md)
-        rounded["listen_cost"] = math.floor(net.listen_cost)
-    policy = unchecked(np.ceil(runs.policy.a), runs.policy.b)
-    loads = jax.tree.map(np.ceil, runs.loads)
-    lengths = _BURST + _last_change(runs.policy)
+    lambda_p, lambda_s = runs.loads
+    height = _HEIGHT + _last_change(runs.policy)
+    detects_primary = (lambda_p > 0) & (net.p_md != 1)
 
-    # Energy comes only in the second half, since a policy may admit at just one end of the battery.
-    queues = runs.empty_queues()
-    for delta in (math.floor(net.delta), math.ceil(net.delta)):
-        changes = {name: float(value) for name, value in (rounded | {"delta": delta}).items()}
-        burst_net = network.unchecked(net, **changes)
-        burst = dataclasses.replace(runs, net=burst_net, policy=policy, loads=loads)
-        played = 0
-        for length in np.unique(lengths).tolist():
-            further = burst.play(queues, played, length).end
-            queues = Queues(*np.where((lengths >= length)[:, None], further, queues))
-            played = length
+    # A quantum is stored in a slot in which the secondary user keeps silent.
+    keeps_silent = detects_primary | bool(net.p_fa) | (lambda_s is not None)
+    battery = np.where(keeps_silent & (net.delta > 0), np.minimum(height, net.M), 0)
 
-    # The primary queue's backlogs are known from theory. A short one of the others is enough.
-    longest = 2 * _BURST
-    return Queues(
-        primary=np.zeros_like(queues.primary),
-        battery=queues.battery if net.M < math.inf else np.minimum(queues.battery, longest),
-        relay=queues.relay if net.N < math.inf else np.minimum(queues.relay, longest),
-        secondary=np.minimum(queues.secondary, longest),
-    )
+    # The relay rises to the first length at which it admits nothing, whatever the battery holds.
+    a = runs.policy.a if net.delta > 0 else runs.policy.a[:, :1]
+    can_listen = net.delta > 0 or net.listen_cost != 1
+    hears = detects_primary & can_listen & (overheard(net) > 0)
+    admits = a.any(axis=1) & hears[:, None]
+    highest = np.where(admits.all(axis=1), net.N, admits.argmin(axis=1))
+    relay = np.minimum(height, highest)
+
+    nothing = np.zeros_like(height)
+    secondary = nothing if lambda_s is None else np.where(lambda_s > 0, _HEIGHT, 0)
+    lengths = np.array([nothing, battery, relay, secondary], np.int64)
+    return Queues(*np.repeat(lengths[:, :, None], len(runs.streams), axis=2))
 
 
 def _last_change(policy: Policy) -> Int[np.ndarray, "cases"]:
     """A level of the battery and the relay beyond which the policy is constant.
 
-    A burst need not go further, since a trap takes a change of policy.
+    A copy need not start much higher, since a trap takes a change of policy.
     """
     free = (policy.a, policy.b)
     if policy.a.shape[2] > 1:  # a full relay admits nothing, and an empty one sends nothing

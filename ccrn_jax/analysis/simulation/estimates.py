@@ -9,6 +9,7 @@ from ccrn_jax.model.network import overheard
 from ccrn_jax.model.policy import written_out
 
 _FEW_ERRORS = 5  # a mean within so many errors of 0 rests on fewer than 25 independent events
+_PROBABILITIES = ("rho", "mu_p", "mu_s")  # whose opposite outcome may be the rare one
 
 
 def mean_and_error(samples: Samples | Counts) -> tuple[PerCase, PerCase]:
@@ -53,7 +54,8 @@ def estimate(runs: Runs, record: Record, too_short: Mask, memory: PerCase) -> di
     estimates = {}
     for name, values in samples.items():
         mean, error = mean_and_error(values)
-        seldom_seen = (mean <= _FEW_ERRORS * error) | (np.ptp(values, axis=1) == 0)
+        rarer_outcome = np.minimum(mean, 1 - mean) if name in _PROBABILITIES else mean
+        seldom_seen = (rarer_outcome <= _FEW_ERRORS * error) | (np.ptp(values, axis=1) == 0)
         seldom_seen &= np.logical_not(impossible.get(name, False))
         error = np.where(seldom_seen, np.maximum(error, one_excursion), error)
         estimates[name] = mean

@@ -68,14 +68,14 @@ def judge(runs: Runs, record: Record, backlog: Backlog) -> Verdict:
     # Coupling costs more slots, so it is kept for the cases that have passed so far.
     passed = needed == 0
     empty = coupling.from_empty(runs, record, growing, passed)
-    burst = coupling.from_burst(runs, record, growing, passed)
-    needed = np.where(passed, _slots_to_cover_excursions(record, growing, empty, burst), needed)
+    filled = coupling.from_filled(runs, record, growing, passed)
+    needed = np.where(passed, _slots_to_cover_excursions(record, growing, empty, filled), needed)
 
     return Verdict(
         growing=growing,
         too_short=needed > 0,
         slots_needed=np.where(needed > 0, _rounded_up(needed), np.nan),
-        memory=np.max([backlog.duration, empty.duration, burst.duration], axis=0).clip(min=3),
+        memory=np.max([backlog.duration, empty.duration, filled.duration], axis=0).clip(min=3),
     )
 
 
@@ -171,7 +171,7 @@ def _slots_to_cover_backlogs(record: Record, backlog: Backlog, growing: Mask) ->
 
 
 def _slots_to_cover_excursions(
-    record: Record, growing: Queues[Mask], empty: Excursion, burst: Excursion
+    record: Record, growing: Queues[Mask], empty: Excursion, filled: Excursion
 ) -> PerCase:
     """Fails runs whose copies did not coalesce, or show a bias or an excursion beyond the error."""
     from scipy.special import chdtri  # slow to import
@@ -180,16 +180,16 @@ def _slots_to_cover_excursions(
     freedom = record.end.primary.shape[1] - 1
     most_effect = _MOST_EXCURSION_EFFECT * math.sqrt(freedom / chdtri(freedom, 0.95))
 
-    coalesced = empty.coalesced & burst.coalesced
+    coalesced = empty.coalesced & filled.coalesced
     needs = [np.where(coalesced, 0.0, _BLIND_STEP * (record.warmup + record.slots))]
     for k, length_sums in enumerate(record.length_sums):
         mean, error = mean_and_error(length_sums)
 
         # What the empty copy lacks after a warm-up is what the runs lacked.
-        bias = abs(empty.excess_after_warmup[k].mean(axis=1))
-        to_forget = np.where(bias > _MOST_BIAS * error, 4 * record.slots, 0.0)
+        bias, noise = mean_and_error(empty.excess_after_warmup[k])
+        to_forget = np.where(abs(bias) - noise > _MOST_BIAS * error, 4 * record.slots, 0.0)
 
-        area = np.maximum(_rare_area(empty.excess[k]), _rare_area(burst.excess[k]))
+        area = np.maximum(_rare_area(empty.excess[k]), _rare_area(filled.excess[k]))
         to_dilute = _slots_to_dilute(record, length_sums, area / most_effect)
         absorbed = (error == 0) & (mean > 0)  # it has filled for good, as a battery does if δ = 1
         to_dilute = np.where(absorbed, 0.0, to_dilute)
