@@ -1,5 +1,8 @@
+import doctest
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -104,3 +107,52 @@ def test_a_finite_queue_that_is_still_filling_is_not_growing():
 def test_seeded():
     first, again, other = (ccrn.simulate(NET, GREEDY, 0.2, slots=999, seed=s) for s in (7, 7, 8))
     assert first.mu_s == again.mu_s != other.mu_s
+
+
+@pytest.fixture
+def strict_promotion():
+    """Set for the whole process, since the simulator's threads do not see a `with` block."""
+    modes = {"jax_numpy_rank_promotion": "raise", "jax_numpy_dtype_promotion": "strict"}
+    before = {name: getattr(jax.config, name) for name in modes}
+    for name, mode in modes.items():
+        jax.config.update(name, mode)
+    yield
+    for name, mode in before.items():
+        jax.config.update(name, mode)
+
+
+@pytest.mark.parametrize(
+    ("net", "lambda_s", "released"),
+    [
+        (
+            ccrn.Network(2, 2, p_fa=0.25, p_md=0.125, listen_cost=0.5),
+            0.125,
+            (0.12577083333333333, 6.036059879249028, 0.09578415520688055),
+        ),
+        (
+            ccrn.Network(math.inf, math.inf, f_pd=0.5),
+            None,
+            (0.201515625, 3.0368042345546273, 0.02986771022170968),
+        ),
+    ],
+)
+def test_a_seed_keeps_its_estimates_in_strict_modes(strict_promotion, net, lambda_s, released):
+    """The expected values are those of the last release, in JAX's default modes."""
+    policy = ccrn.Policy(np.int8(1), jnp.float32(0.5))
+    run = ccrn.simulate(net, policy, jnp.float32(0.125), lambda_s, slots=np.int32(3_000), seed=5)
+    assert (run.mu_s, run.primary_delay, run.primary_delay_error) == pytest.approx(released, 1e-13)
+
+
+def test_a_network_of_narrow_numbers_gives_the_float64_answer():
+    net = ccrn.Network(2, 2, f_pd=0.25, f_ps=0.5, f_sd=1, delta=0.5)
+    narrow = jax.tree.map(lambda x: np.int32(x) if x == 1 else np.float32(x), net)
+    expected = ccrn.simulate(net, GREEDY, 0.125, slots=2_000)
+    found = ccrn.simulate(narrow, GREEDY, np.float32(0.125), slots=2_000)
+    np.testing.assert_equal(vars(found), vars(expected))
+
+
+def test_the_examples_run():
+    examples = doctest.DocTestFinder().find
+    for documented in (ccrn.simulate, ccrn.Simulation):
+        failed, tried = doctest.DocTestRunner().run(examples(documented, globs={})[0])
+        assert failed == 0 < tried
