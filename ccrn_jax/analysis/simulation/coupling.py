@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ccrn_jax.analysis.simulation.runs import Counts, Mask, PerCase, Record, Runs, Samples
+from ccrn_jax.analysis.simulation.runs import Counts, Mask, Record, Runs, Samples, Stretch
 from ccrn_jax.analysis.simulation.slot_rules import BLOCK, Queues
 from ccrn_jax.model.network import overheard
 from ccrn_jax.model.policy import Policy
@@ -23,68 +23,66 @@ _EXTRA_SLOTS = 2_000  # a copy may take this much longer than a run, to work off
 
 
 class Excursion(NamedTuple):
-    """The way of one copy back to its run."""
+    """The way of one copy back to its run, so far."""
 
-    coalesced: Mask  # in every run
-    duration: PerCase  # the mean slots that it took, rounded up to the end of a stretch
+    queues: Queues[Counts]  # of the copy
+    apart: Bool[np.ndarray, "cases runs"]  # whether it has yet to coalesce
+    duration: Samples  # the slots that it took, rounded up to the end of a stretch
     excess: Queues[Samples]  # the sum over those slots of the copy's length less the run's
     excess_after_warmup: Queues[Samples]  # the same, without as many slots as the warm-up has
 
 
-def from_empty(runs: Runs, record: Record, growing: Queues[Mask], wanted: Mask) -> Excursion:
-    """The excursion of a copy that starts as the runs did. Only `wanted` cases are followed."""
-    return _follow(runs, record, runs.empty_queues(), growing, wanted)
+def follow_copies(
+    runs: Runs, record: Record, growing: Queues[Mask], wanted: Mask
+) -> tuple[Excursion, Excursion]:
+    """The excursions of the empty copy and of the filled one.
 
-
-def from_filled(runs: Runs, record: Record, growing: Queues[Mask], wanted: Mask) -> Excursion:
-    """The excursion of a copy that starts filled. Only `wanted` cases are followed."""
-    return _follow(runs, record, _filled(runs), growing, wanted)
-
-
-def _follow(
-    runs: Runs, record: Record, start: Queues[Counts], growing: Queues[Mask], wanted: Mask
-) -> Excursion:
-    """Plays the copies and the runs side by side, in stretches that double, until they coalesce."""
+    They are played until they have coalesced in every `wanted` case, or for about as long as the
+    runs were. Those of the other cases mean nothing.
+    """
     # A growing queue never forgets, so the copy takes over its length, and it is not compared.
     # Nor does a battery that cannot fall, if a growing queue takes every fresh quantum.
     frozen = (runs.net.delta == 1) & (growing.primary | growing.secondary)
     ignored = np.array(growing._replace(battery=growing.battery | frozen))[:, :, None]
-    original = record.end
-    copy = Queues(*np.where(ignored, original, start))
-
-    def differing() -> Bool[np.ndarray, "cases runs"]:
-        return (np.not_equal(copy, original) & ~ignored).any(axis=0)
-
     run_length = record.warmup + record.slots
+
+    def differ(copy: Queues[Counts], original: Queues[Counts]) -> Bool[np.ndarray, "cases runs"]:
+        return (np.not_equal(copy, original) & ~ignored).any(axis=0) & wanted[:, None]
+
+    def begun(start: Queues[Counts]) -> Excursion:
+        copy = Queues(*np.where(ignored, record.end, start))
+        zeros = Queues(*np.zeros(np.shape(copy)))
+        return Excursion(copy, differ(copy, record.end), zeros.primary, zeros, zeros)
+
+    def continued(so_far: Excursion, original: Stretch, start: int, stop: int) -> Excursion:
+        if not so_far.apart.any():
+            return so_far
+        copy = runs.play(so_far.queues, run_length + start, run_length + stop)
+        gained = np.subtract(copy.length_sums, original.length_sums) * so_far.apart
+        gained_after_warmup = gained * (start >= record.warmup)
+        return Excursion(
+            queues=copy.end,
+            apart=so_far.apart & differ(copy.end, original.end),
+            duration=so_far.duration + so_far.apart * (stop - start),
+            excess=Queues(*np.add(so_far.excess, gained)),
+            excess_after_warmup=Queues(*np.add(so_far.excess_after_warmup, gained_after_warmup)),
+        )
+
+    empty = begun(runs.empty_queues())
+    filled = begun(_filled(runs))
+    queues = record.end
     horizon = run_length + _EXTRA_SLOTS
-    duration = np.zeros(original.primary.shape)
-    excess = np.zeros(np.shape(original))
-    excess_after_warmup = np.zeros(np.shape(original))
-    elapsed = 0
-    while elapsed < horizon and differing()[wanted].any():
-        boundary = record.warmup if elapsed < record.warmup else horizon
-        reached = min(2 * elapsed + BLOCK, boundary)
-        apart = differing()
-        of_original = runs.play(original, run_length + elapsed, run_length + reached)
-        of_copy = runs.play(copy, run_length + elapsed, run_length + reached)
-
-        gained = np.subtract(of_copy.length_sums, of_original.length_sums) * apart
-        excess += gained
-        if elapsed >= record.warmup:
-            excess_after_warmup += gained
-        duration += apart * (reached - elapsed)
-
-        # A copy that has coalesced is done, however long the rest of its batch takes.
-        original = of_original.end
-        copy = Queues(*np.where(apart, of_copy.end, original))
-        elapsed = reached
-
-    return Excursion(
-        coalesced=~differing().any(axis=1),
-        duration=duration.mean(axis=1),
-        excess=Queues(*excess),
-        excess_after_warmup=Queues(*excess_after_warmup),
-    )
+    start = 0
+    while start < horizon and (empty.apart | filled.apart).any():
+        # Stretches double, up to a tenth of the horizon. One of them ends with the warm-up.
+        length = min(start + BLOCK, horizon // 10)
+        stop = min(start + length, record.warmup if start < record.warmup else horizon)
+        original = runs.play(queues, run_length + start, run_length + stop)
+        empty = continued(empty, original, start, stop)
+        filled = continued(filled, original, start, stop)
+        queues = original.end
+        start = stop
+    return empty, filled
 
 
 def _filled(runs: Runs) -> Queues[Counts]:

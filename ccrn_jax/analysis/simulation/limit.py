@@ -69,7 +69,7 @@ def _limit_bounds(net: Network, policy: Policy, loads: Loads[PerCase]) -> tuple[
         return direct, direct
 
     # No own packet leaves during a backlog, so any lambda_s above 0 saturates the secondary user.
-    saturated = batches.run(_saturated_limit, net, policy, loads.lambda_p, _footprint)
+    saturated = np.asarray(batches.run(_saturated_limit, net, policy, loads.lambda_p, _footprint))
     if loads.lambda_s is None:
         return saturated, saturated
 

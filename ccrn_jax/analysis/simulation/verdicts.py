@@ -29,6 +29,7 @@ _MOST_BIAS = 0.5  # from the empty start, in standard errors
 _MOST_BACKLOG_EFFECT = 0.25  # of one long primary backlog on the mean queue, in standard errors
 _MOST_EXCURSION_EFFECT = 1.0  # the same for the longest excursions of the copies
 _LEAST_ARRIVALS = 200  # over all runs, for a mean delay to be about normal
+_LEAST_MEMORY = 3  # an event that was never seen may well have been due three times
 _BLIND_STEP = 10  # the factor by which to lengthen a run, where nothing says how much it needs
 
 
@@ -67,15 +68,15 @@ def judge(runs: Runs, record: Record, backlog: Backlog) -> Verdict:
 
     # Coupling costs more slots, so it is kept for the cases that have passed so far.
     passed = needed == 0
-    empty = coupling.from_empty(runs, record, growing, passed)
-    filled = coupling.from_filled(runs, record, growing, passed)
+    empty, filled = coupling.follow_copies(runs, record, growing, passed)
     needed = np.where(passed, _slots_to_cover_excursions(record, growing, empty, filled), needed)
 
+    durations = [backlog.duration, empty.duration.mean(axis=1), filled.duration.mean(axis=1)]
     return Verdict(
         growing=growing,
         too_short=needed > 0,
         slots_needed=np.where(needed > 0, _rounded_up(needed), np.nan),
-        memory=np.max([backlog.duration, empty.duration, filled.duration], axis=0).clip(min=3),
+        memory=np.max(durations, axis=0).clip(min=_LEAST_MEMORY),
     )
 
 
@@ -180,8 +181,8 @@ def _slots_to_cover_excursions(
     freedom = record.end.primary.shape[1] - 1
     most_effect = _MOST_EXCURSION_EFFECT * math.sqrt(freedom / chdtri(freedom, 0.95))
 
-    coalesced = empty.coalesced & filled.coalesced
-    needs = [np.where(coalesced, 0.0, _BLIND_STEP * (record.warmup + record.slots))]
+    still_apart = (empty.apart | filled.apart).any(axis=1)
+    needs = [np.where(still_apart, _BLIND_STEP * (record.warmup + record.slots), 0.0)]
     for k, length_sums in enumerate(record.length_sums):
         mean, error = mean_and_error(length_sums)
 
