@@ -7,6 +7,7 @@ than any simulation, and one just below it owes its delay to backlogs that no ru
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
@@ -69,7 +70,10 @@ def _limit_bounds(net: Network, policy: Policy, loads: Loads[PerCase]) -> tuple[
         return direct, direct
 
     # No own packet leaves during a backlog, so any lambda_s above 0 saturates the secondary user.
-    saturated = np.asarray(batches.run(_saturated_limit, net, policy, loads.lambda_p, _footprint))
+    # The solver is written for JAX's default promotion, whichever the caller has chosen.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        solved = batches.run(_saturated_limit, net, policy, loads.lambda_p, _footprint)
+    saturated = np.asarray(solved)
     if loads.lambda_s is None:
         return saturated, saturated
 

@@ -121,6 +121,7 @@ def strict_promotion():
         jax.config.update(name, mode)
 
 
+@pytest.mark.slow_on_xla
 @pytest.mark.parametrize(
     ("net", "lambda_s", "released"),
     [
@@ -136,7 +137,9 @@ def strict_promotion():
         ),
     ],
 )
-def test_a_seed_keeps_its_estimates_in_strict_modes(strict_promotion, net, lambda_s, released):
+def test_a_seed_keeps_its_estimates_in_strict_modes(
+    backend, strict_promotion, net, lambda_s, released
+):
     """The expected values are those of the last release, in JAX's default modes."""
     policy = ccrn.Policy(np.int8(1), jnp.float32(0.5))
     run = ccrn.simulate(net, policy, jnp.float32(0.125), lambda_s, slots=np.int32(3_000), seed=5)
