@@ -7,6 +7,7 @@ row repeated for consecutive chains, without a copy.
 import ctypes
 import functools
 import os
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,13 @@ from jax import Array
 
 import ccrn_kernels
 from ccrn_kernels import placement
-from ccrn_kernels.operation import Operation, Shape
+from ccrn_kernels.operation import Operation, Pattern, Shape
+
+# As `ElementType` in simd/call.h and `Status` in simd/binding.cc number them.
+_ELEMENT_TYPES = {np.dtype(bool): 1, np.dtype(np.float64): 2}
+_OTHER_TYPE = 0
+_REFUSED = 1
+_OUT_OF_MEMORY = 2
 
 
 class Unavailable(Exception):
@@ -49,10 +56,13 @@ def _load() -> ctypes.CDLL:
         kernel = ctypes.CDLL(str(path))
     except OSError as error:
         raise Unavailable(f"the SIMD kernel does not load ({error}); install again") from error
+    if not hasattr(kernel, "ccrn_last_refusal"):  # its direct call takes other arguments
+        raise Unavailable("the SIMD kernel was built from another version; install again")
+    kernel.ccrn_last_refusal.restype = ctypes.c_char_p
     kernel.ccrn_select.restype = ctypes.c_char_p
     kernel.ccrn_multiply_adds.restype = ctypes.c_double
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
-    kernel.ccrn_call_in_place.restype = ctypes.c_bool
+    kernel.ccrn_call_in_place.restype = ctypes.c_int
     kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 6, ctypes.c_void_p]
     _select(kernel)
     register("ccrn_call", kernel.ccrn_call)
@@ -143,10 +153,38 @@ def call_in_place(operation: Operation, chains: int, *arrays: Any) -> list[np.nd
     kinds = [bool] + [float] * len(operation.operands)
     inputs = [np.require(x, kind, ["C", "A"]) for x, kind in zip(arrays, kinds, strict=True)]
     results = [np.empty((chains, *own)) for own in operation.results]
-    described = [n for x in inputs + results for n in (x.ctypes.data, len(x), x.size)]
-    offsets, row = operation.pattern
-    numbers = np.array([*offsets, *described], np.int64)
-    sizes = cores(), len(offsets), operation.split, row, len(inputs), len(results)
-    if not library().ccrn_call_in_place(operation.name.encode(), *sizes, numbers.ctypes):
-        raise MemoryError("out of memory in the banded kernel")
+    fill_results(operation.name, operation.pattern, operation.split, inputs, results)
     return results
+
+
+def fill_results(
+    name: str, pattern: Pattern, split: int, inputs: list[np.ndarray], results: list[np.ndarray]
+) -> None:
+    """Hands arrays to the kernel just as they are, and it writes into `results`.
+
+    The inputs are the flags of the active chains, and then the operands that `simd/signatures.h`
+    lists. An array that does not fit that list raises a ValueError with its name, and nothing is
+    then written.
+    """
+    numbers = list(pattern.offsets)
+    for array in inputs + results:
+        # The kernel reads `size` values from the address on, so an array with gaps has no address.
+        address = array.ctypes.data if array.flags.c_contiguous else 0
+        element_type = _ELEMENT_TYPES.get(array.dtype, _OTHER_TYPE)
+        rows = len(array) if array.ndim else 0
+        numbers += (address, element_type, rows, array.size)
+    kernel = library()
+    status = kernel.ccrn_call_in_place(
+        name.encode(),
+        cores(),
+        len(pattern.offsets),
+        split,
+        pattern.row,
+        len(inputs),
+        len(results),
+        struct.pack(f"{len(numbers)}q", *numbers),
+    )
+    if status == _REFUSED:
+        raise ValueError(kernel.ccrn_last_refusal().decode(errors="replace"))
+    if status == _OUT_OF_MEMORY:
+        raise MemoryError("out of memory in the banded kernel")
