@@ -3,7 +3,7 @@
 import math
 import numbers as abstract
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,26 +19,42 @@ class BadValue(ValueError):
         return f"{self.argument} {self.problem}"
 
 
-def is_real(value: object) -> bool:
-    """Whether this is one real number. True and False are not."""
+def real(value: object) -> float:
+    """One real number of any type as Python's own, to compare without rounding or overflow.
+
+    Anything else gives NaN, which lies in no range. So do True and False.
+    """
     if getattr(value, "shape", None) == ():
-        return np.asarray(value).dtype.kind in "iuf"
-    return isinstance(value, abstract.Real) and not isinstance(value, bool)
+        array = np.asarray(value)
+        if array.dtype.kind in "iub":
+            value = array.item()
+        elif np.can_cast(array.dtype, np.float64, "same_kind"):  # bfloat16 is of no kind
+            value = float(array)
+    if isinstance(value, abstract.Real) and not isinstance(value, bool):
+        return cast(float, value)
+    return math.nan
+
+
+def is_real(value: object) -> bool:
+    """Whether this is one real number. True, False and NaN are not."""
+    return -math.inf <= real(value) <= math.inf
 
 
 def whole(name: str, value: Any, least: int, most: int, also: str = "") -> int:
-    if not (is_real(value) and least <= value <= most and value == int(value)):
+    number = real(value)
+    if not (least <= number <= most and number == int(number)):
         raise BadValue(
             name, f"must be a whole number from {least} to {most:,}{also}; got {value!r}"
         )
-    return int(value)
+    return int(number)
 
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
-    if not (is_real(value) and 0 <= value < math.inf and (zero or value > 0)):
+    number = real(value)
+    if not (0 <= number < math.inf and (zero or number > 0)):
         allowed = "that is not negative" if zero else "above 0"
         raise BadValue(name, f"must be a finite number {allowed}; got {value!r}")
-    return float(value)
+    return float(number)
 
 
 def one_of(name: str, value: Any, allowed: Collection[str]) -> None:

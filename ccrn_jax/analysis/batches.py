@@ -1,5 +1,6 @@
 """Runs an analysis on policies and values that broadcast to a batch of any shape."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,9 +13,9 @@ from jax import lax
 from ccrn_jax import checks
 from ccrn_jax.model.network import Network, is_finite, lean
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_kernels import backend, dispatch, placement
-from ccrn_kernels.dispatch import jvp_along
-from ccrn_kernels.precision import traced
+from ccrn_kernels import backend, dispatch, placement, sharding
+from ccrn_kernels.dispatch import jvp_along, varies
+from ccrn_kernels.precision import float64, traced
 
 T = TypeVar("T")
 
@@ -53,7 +54,8 @@ def run(
     An entry holds `footprint` values and takes `work` multiply-adds. With none it stays off a GPU.
     """
     if traced(net, policy, values):
-        return _traced(dispatch.compiled(analysis), lean(net), policy, values)
+        with float64():
+            return _traced(analysis, lean(net), policy, values)
     shape = np.broadcast_shapes(policy.a.shape[:-2], policy.b.shape[:-2], values.shape)
     a, b, x = _rows(policy.a, shape, 2), _rows(policy.b, shape, 2), _rows(values, shape, 0)
 
@@ -71,7 +73,7 @@ def _traced(analysis: Callable[..., T], net: Network, policy: Policy, values: An
     names = [name for name in _RESHAPING if traced(getattr(net, name))]
 
     def general(*arguments: Any) -> T:
-        return analysis(*arguments, np.True_)
+        return _compiled(analysis, *arguments)
 
     if not (names and is_finite(net) and backend.reads_numpy()):
         return general(net, policy, values)
@@ -80,14 +82,28 @@ def _traced(analysis: Callable[..., T], net: Network, policy: Policy, values: An
         zero = jnp.all(jnp.array([getattr(net, name) for name in names]) == 0)
         return lax.cond(zero, lambda: general(lean(net, names), *rest), lambda: general(net, *rest))
 
+    @float64()
     def derivative(primals: tuple, tangents: tuple) -> tuple:
         """Only the general slot has one along the sensing."""
-        sensing = any(isinstance(getattr(tangents[0], name), jax.Array) for name in names)
+        sensing = any(varies(getattr(tangents[0], name)) for name in names)
         return jvp_along(general if sensing else either, primals, tangents)
 
     chosen = jax.custom_jvp(either)
     chosen.defjvp(derivative, symbolic_zeros=True)
     return chosen(net, policy, values)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(analysis: Callable[..., T], net: Network, policy: Policy, values: jax.Array) -> T:
+    """The analysis of every entry. If the batch is sharded, each device takes its own part."""
+
+    def of_shard(a: jax.Array, b: jax.Array, values: jax.Array, *parameters: jax.Array) -> T:
+        return analysis(structure.unflatten(parameters), unchecked(a, b), values, np.True_)
+
+    parameters, structure = jax.tree.flatten(net)
+    arrays = [policy.a, policy.b, values, *parameters]
+    own_ranks = [2, 2, 0] + [0] * len(parameters)
+    return sharding.on_each_shard(of_shard, arrays, own_ranks)
 
 
 def _rows(array: np.ndarray, shape: tuple[int, ...], rank: int) -> Callable[[slice], np.ndarray]:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection
 from typing import Any
 
+from jaxtyping import Array, ArrayLike, Float
+
 from ccrn_jax import checks
 from ccrn_jax.model import pytree
 from ccrn_jax.model.parameters import (
@@ -14,7 +16,7 @@ from ccrn_jax.model.parameters import (
     SIZES,
     Parameters,
 )
-from ccrn_kernels.precision import traced
+from ccrn_kernels.precision import numbers, traced
 
 MAX_STATES = 1_000_000
 MAX_BAND = 65_000_000  # states × half-width, which sets the memory of one solve: M = N = 400
@@ -43,16 +45,17 @@ class Network(Parameters):
     def __post_init__(self) -> None:
         for name in SIZES:
             size = getattr(self, name)
-            if checks.is_real(size) and size == math.inf:
+            if checks.real(size) == math.inf:
                 vars(self)[name] = math.inf
             else:
                 vars(self)[name] = checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
         for name in PROBABILITIES:
-            if traced(value := getattr(self, name)) or (name == "f_rd" and value is None):
+            value = getattr(self, name)
+            if name == "f_rd" and value is None:
                 continue
-            if not (checks.is_real(value) and 0 <= value <= 1):
+            if not (traced(value) or 0 <= checks.real(value) <= 1):
                 raise checks.BadValue(name, f"must be a number from 0 to 1; got {value!r}")
-            vars(self)[name] = float(value)
+            vars(self)[name] = _one_float64(name, value)
         for name in () if is_finite(self) else beyond_the_paper(self):
             if name == "f_rd" or not traced(getattr(self, name)):
                 problem = f"needs finite M and N; got M = {self.M}, N = {self.N}"
@@ -78,17 +81,43 @@ class Network(Parameters):
 pytree.register(Network, static=SIZES)
 
 
+def as_float64(net: Network) -> Network:
+    """The network with each probability as a Python float, or in float64 if it is being traced.
+
+    JAX rebuilds a network from its leaves without the constructor, so they may be of any type. Call
+    this before any arithmetic on a network that a user gave.
+    """
+    checks.instance("net", net, Network)
+    converted = {
+        name: _one_float64(name, value)
+        for name in PROBABILITIES
+        if (value := getattr(net, name)) is not None and type(value) is not float
+    }
+    return unchecked(net, **converted) if converted else net
+
+
+def _one_float64(name: str, value: ArrayLike) -> float | Float[Array, ""]:
+    if type(value) is float:
+        return value
+    number = numbers(name, value)
+    if number.ndim:
+        problem = f"must be one number; got shape {number.shape}. For many networks, use jax.vmap"
+        raise checks.BadValue(name, problem)
+    return number if traced(number) else float(number)
+
+
 def is_default(name: str, value: Any) -> bool:
     """Whether this is beyond the paper, and at its default. One that is being traced is not."""
     if name not in BEYOND_THE_PAPER or value is None:
         return name in BEYOND_THE_PAPER
     known = isinstance(value, float) or not traced(value)
-    return known and bool(value == FIELDS[name].default)
+    return known and _one_float64(name, value) == FIELDS[name].default
 
 
 def described(net: Network, also: Collection[str] = ()) -> dict[str, Any]:
     """The network as JSON holds it: the paper's parameters, and others only if they are set."""
-    kept = {name: x for name, x in vars(net).items() if name in also or not is_default(name, x)}
+    values = vars(as_float64(net))
+    kept = {name: x for name, x in values.items() if name in also or not is_default(name, x)}
     return {name: "inf" if value == math.inf else value for name, value in kept.items()}
 
 
@@ -103,7 +132,9 @@ def lean(net: Network, absent: Collection[str] = ()) -> Network:
     """With None for each default, so that a compiled program knows to leave its part out.
 
     It is for `slot` and the simulator alone. `absent` names others to treat in that way.
+    The rest are as `as_float64` leaves them.
     """
+    net = as_float64(net)
     unset = (name for name in BEYOND_THE_PAPER if is_default(name, getattr(net, name)))
     return unchecked(net, **dict.fromkeys([*unset, *absent]))
 

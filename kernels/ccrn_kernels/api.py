@@ -1,5 +1,6 @@
 """The validating front of the kernel."""
 
+import functools
 import math
 import numbers as abstract
 from collections.abc import Sequence
@@ -7,10 +8,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
-from ccrn_kernels import band, placement
+from ccrn_kernels import band, placement, sharding
 from ccrn_kernels.dispatch import xp
-from ccrn_kernels.precision import numbers, traced
+from ccrn_kernels.precision import float64, numbers, traced
 
 
 @placement.follows_user
@@ -36,7 +38,8 @@ def stationary(diagonals: Any, offsets: Sequence[int]) -> Any:
             f"and S >= 1; got {diagonals.shape}"
         )
     if traced(diagonals):
-        return _compiled(diagonals, offsets)
+        with float64():
+            return _compiled(diagonals, offsets)
     states = diagonals.shape[-1]
     for k, offset in enumerate(offsets):
         moves = diagonals[..., k, max(0, -offset) : max(0, states - offset)]
@@ -58,4 +61,9 @@ def _stationary(diagonals: Any, offsets: band.Offsets) -> Any:
     return band.distribution(diagonals, band.Pattern(offsets), np.True_)
 
 
-_compiled = jax.jit(_stationary, static_argnums=1)
+@functools.partial(jax.jit, static_argnums=1)
+def _compiled(
+    diagonals: Float[Array, "*batch moves states"], offsets: band.Offsets
+) -> Float[Array, "*batch states"]:
+    solve = functools.partial(_stationary, offsets=offsets)
+    return sharding.on_each_shard(solve, [diagonals], own_ranks=[2])

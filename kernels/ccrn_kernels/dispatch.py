@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from ccrn_kernels import backend, placement
 from ccrn_kernels.native import cores
@@ -53,10 +55,15 @@ def remembered(function: Function) -> Function:
     return functools.wraps(function)(call)  # type: ignore[return-value]
 
 
+def varies(tangent: ArrayLike | SymbolicZero) -> bool:
+    """Whether a derivative is taken along this. A tangent may be NumPy's or Python's number too."""
+    return not isinstance(tangent, SymbolicZero)
+
+
 def jvp_along(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """`jax.jvp` along just those leaves whose tangents are not symbolic zeros."""
     leaves, tree = jax.tree.flatten(primals)
-    given = {k: dx for k, dx in enumerate(jax.tree.leaves(tangents)) if isinstance(dx, jax.Array)}
+    given = {k: dx for k, dx in enumerate(jax.tree.leaves(tangents)) if varies(dx)}
 
     def of_varied(varied: dict[int, Any]) -> Any:
         return function(*jax.tree.unflatten(tree, [varied.get(k, x) for k, x in enumerate(leaves)]))

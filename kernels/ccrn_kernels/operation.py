@@ -6,6 +6,8 @@ from typing import NamedTuple
 Offsets = tuple[int, ...]  # `diagonals[k, s]` moves s to s + offsets[k]
 Shape = tuple[int, ...]
 
+PRIMITIVE_NAME = "markov_chains"  # of every operation, in a JAX program
+
 
 class Pattern(NamedTuple):
     """Which moves a chain can have."""

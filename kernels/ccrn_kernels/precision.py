@@ -1,12 +1,15 @@
 """Float64 on the way in and NumPy on the way out, without touching JAX's configuration."""
 
 import contextlib
-from collections.abc import Callable
+import functools
+import numbers as abstract
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ccrn_kernels import forks
 
@@ -27,24 +30,57 @@ def traced(*trees: Any) -> bool:
 
 
 def numbers(name: str, value: Any) -> Any:
-    """`value` as a float64 array: NumPy, unless it is being traced."""
+    """`value`, of any real type, as a float64 array: NumPy, unless it is being traced."""
     if isinstance(value, np.ndarray) and value.dtype == np.float64:
         return np.asarray(value)
     if traced(value):
-        return jnp.asarray(value, jnp.float64)
+        return _traced_numbers(name, value)
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} must be a rectangular array; its rows differ in length") from None
-    if array.dtype.kind not in "biuf":
+    if not _is_real(array):
         raise ValueError(f"{name} must be a real number or an array of them; got {value!r:.60}")
     return array.astype(np.float64)
 
 
-def float64() -> contextlib.AbstractContextManager[None]:
-    """The context of all compiled work."""
+def _is_real(array: np.ndarray | Array) -> bool:
+    if array.dtype == object:  # as for a Fraction
+        return all(isinstance(entry, abstract.Real) for entry in array.ravel())
+    # NumPy files bfloat16 and its kin under no kind of number, but it knows how they cast.
+    return isinstance(array.dtype, np.dtype) and np.can_cast(array.dtype, np.float64, "same_kind")
+
+
+def _traced_numbers(name: str, value: Array | list | tuple) -> Array:
+    """A tracer, or nested lists that hold some, as one float64 array."""
+    if not isinstance(value, jax.Array):
+        # Each entry is converted alone, since JAX would round them all to their common type.
+        return jnp.asarray(jax.tree.map(functools.partial(numbers, name), value))
+    if not _is_real(value):
+        raise ValueError(f"{name} must be a real number or an array of them; got {value.dtype}")
+    return value if value.dtype == np.float64 else value.astype(np.float64)
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """The context of all compiled work: float64 on, and JAX's other modes at their defaults.
+
+    The array code broadcasts and mixes types as NumPy does, stands NaN for an unstable point, and
+    is too slow to run uncompiled. So the modes that a user sets to check their own code stop here.
+
+    It holds for one thread, and only until it is left. JAX calls a rule for a derivative, a batch
+    or a lowering later than that, so each such rule has it as a decorator.
+    """
     forks.require_xla()
-    return jax.enable_x64()
+    with (
+        jax.enable_x64(),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
+        yield
 
 
 def in_float64(function: Callable[..., T], *arguments: Any) -> T:

@@ -17,20 +17,23 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ccrn_kernels import backend, native
+from ccrn_kernels import backend, native, sharding
 from ccrn_kernels.dispatch import in_jax, xp
-from ccrn_kernels.operation import Operation, Shape
-from ccrn_kernels.precision import in_float64
+from ccrn_kernels.operation import PRIMITIVE_NAME, Operation, Shape
+from ccrn_kernels.precision import float64, in_float64
 
 
 def run(operation: Operation, active: Any, *operands: Any) -> list[Any]:
     """The results for the active chains, and zeros for the others.
 
     The C++ kernel skips those. The xla back end does so only in a search for roots.
+    Operands may be of any real type, and are converted to float64.
     """
-    arrays = [x if hasattr(x, "shape") else np.asarray(x) for x in (active, *operands)]
-    if in_jax(arrays):
-        return _through_jax(operation, *arrays)
+    if in_jax(active, operands):
+        with float64():
+            converted = [jnp.asarray(operand, np.float64) for operand in operands]
+            return _through_jax(operation, jnp.asarray(active, bool), *converted)
+    arrays = [np.asarray(active, bool), *(np.asarray(operand, np.float64) for operand in operands)]
     if backend.reads_numpy():
         return _flatly(native.call_in_place, operation, arrays)
     # The exact way takes longer to compile than all the rest, so it waits until a chain needs it.
@@ -53,35 +56,35 @@ def _bind(*arrays: Any, **parameters: Any) -> Any:
     return _primitive.bind(*alike, **parameters)
 
 
-_primitive = Primitive("markov_chains")
+_primitive = Primitive(PRIMITIVE_NAME)
 _primitive.multiple_results = True
 _compiled = jax.jit(_primitive.bind, static_argnames=("operation", "on_cpu"))
 
 
 @_primitive.def_impl
+@float64()
 def _eagerly(*arrays: Any, operation: Operation, on_cpu: str) -> Any:
-    with jax.disable_jit(False):
-        return _compiled(*arrays, operation=operation, on_cpu=on_cpu)
+    return _compiled(*arrays, operation=operation, on_cpu=on_cpu)
 
 
 @_primitive.def_abstract_eval
 def _result_types(*arrays: Any, operation: Operation, on_cpu: str) -> list[Any]:
     shape = np.broadcast_shapes(*_batch_shapes(operation, arrays))
-    whole = arrays[0].sharding.update(spec=jax.P())
-    kind = arrays[0].update(shape=(), dtype=np.float64, weak_type=False, sharding=whole)
+    batch = sharding.of_batch(arrays, [0, *map(len, operation.operands)])
+    kind = arrays[0].update(shape=shape, dtype=np.float64, weak_type=False, sharding=batch)
     return [kind.update(shape=shape + own) for own in operation.results]
 
 
 def _lowered(*arrays: Any, operation: Operation, on_cpu: str, cpu: bool) -> list[Any]:
-    with jax.enable_x64():
-        if cpu and on_cpu == "native" and native.serves(operation):
-            return _flatly(native.call, operation, arrays)
-        from ccrn_kernels.xla import operations
+    if cpu and on_cpu == "native" and native.serves(operation):
+        return _flatly(native.call, operation, arrays)
+    from ccrn_kernels.xla import operations
 
-        gpu = not cpu or on_cpu == "xla-gpu"
-        return _flatly(functools.partial(operations.call, gpu=gpu), operation, arrays)
+    gpu = not cpu or on_cpu == "xla-gpu"
+    return _flatly(functools.partial(operations.call, gpu=gpu), operation, arrays)
 
 
+@float64()
 def _lowering(context: Any, *arrays: Any, cpu: bool, **parameters: Any) -> Any:
     """A back end sees plain arrays, whatever the caller's types say of a mesh."""
     given, found = (
@@ -96,6 +99,7 @@ mlir.register_lowering(_primitive, functools.partial(_lowering, cpu=True), platf
 mlir.register_lowering(_primitive, functools.partial(_lowering, cpu=False))
 
 
+@float64()
 def _batched(arrays: Sequence, axes: Sequence, *, operation: Operation, on_cpu: str) -> tuple:
     pairs = zip(arrays, axes, strict=True)
     lifted = [
@@ -110,6 +114,7 @@ def _batched(arrays: Sequence, axes: Sequence, *, operation: Operation, on_cpu: 
     return results, [0] * len(results)
 
 
+@float64()
 def _differentiated(
     arrays: Sequence, tangents: Sequence, *, operation: Operation, on_cpu: str
 ) -> tuple:
@@ -120,6 +125,7 @@ def _differentiated(
     return results, [*changes, *map(jnp.zeros_like, results[len(changes) :])]
 
 
+@float64()
 def _transposed(cotangents: Sequence, *arrays: Any, operation: Operation, on_cpu: str) -> list:
     fixed = 1 + operation.derivatives[-1].fixed
     operands = *arrays[:fixed], *map(ad.instantiate_zeros, cotangents)

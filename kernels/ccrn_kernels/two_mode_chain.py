@@ -17,6 +17,7 @@ from ccrn_kernels import primitive
 from ccrn_kernels.band import Offsets, canonical, distribution
 from ccrn_kernels.dispatch import in_jax, jvp_along, xp
 from ccrn_kernels.operation import Operation, Pattern
+from ccrn_kernels.precision import float64
 
 Pair = tuple[Array, Array]
 Moves = tuple[Array, Offsets]  # the chances, (taken or declined, step, S), and the steps
@@ -134,6 +135,7 @@ def _root(chain: TwoModeChain, choices: Pair, equation: Equation, active: Array)
 _differentiable_root = jax.custom_jvp(_root)
 
 
+@float64()
 def _implicit_derivative(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
     root = _differentiable_root(*primals)
 

@@ -11,6 +11,7 @@ import optax
 from jax import Array
 
 from ccrn_jax import checks
+from ccrn_kernels.precision import float64
 
 FIRST_STEP = 0.1
 # Optax has no way to ask which extra arguments an update takes, and some refuse the rest.
@@ -86,7 +87,7 @@ def rule(optimizer: Any) -> Rule:
     failures = []
     for each in (Rule(optimizer, extras, ahead) for ahead in (False, True) for extras in _OFFERS):
         try:
-            with jax.enable_x64(), warnings.catch_warnings(action="ignore"):
+            with float64(), warnings.catch_warnings(action="ignore"):
                 _try(each)
         except Exception as error:  # the user's code may raise anything
             failures.append(error)
