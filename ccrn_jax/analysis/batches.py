@@ -98,7 +98,8 @@ def _compiled(analysis: Callable[..., T], net: Network, policy: Policy, values: 
     """The analysis of every entry. If the batch is sharded, each device takes its own part."""
 
     def of_shard(a: jax.Array, b: jax.Array, values: jax.Array, *parameters: jax.Array) -> T:
-        return analysis(structure.unflatten(parameters), unchecked(a, b), values, np.True_)
+        own_net = jax.tree.unflatten(structure, parameters)
+        return analysis(own_net, unchecked(a, b), values, np.True_)
 
     parameters, structure = jax.tree.flatten(net)
     arrays = [policy.a, policy.b, values, *parameters]

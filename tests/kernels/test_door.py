@@ -34,7 +34,7 @@ class Call:
         native.fill_results(self.name, self.pattern, self.split, inputs, results)
         return results
 
-    def through_xla(self):
+    def through_ffi(self):
         native.library()
         with jax.enable_x64(), jax.default_device("cpu"):
             types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.results.values()]
@@ -127,7 +127,7 @@ OPERATIONS = [
     "queue_informed",
 ]
 each_operation = pytest.mark.parametrize("name", OPERATIONS)
-each_door = pytest.mark.parametrize("door", ["directly", "through_xla"])
+each_door = pytest.mark.parametrize("door", ["directly", "through_ffi"])
 
 
 def misaligned(array):
@@ -163,7 +163,7 @@ def is_harmless(spoiling, array_name, array):
 @each_operation
 def test_a_call_that_fits_gives_the_same_through_both_doors(name):
     call = good_call(name)
-    for direct, compiled in zip(call.directly(), call.through_xla(), strict=True):
+    for direct, compiled in zip(call.directly(), call.through_ffi(), strict=True):
         assert np.isfinite(direct).all()
         assert (direct != UNTOUCHED).all()
         np.testing.assert_array_equal(direct, compiled)
@@ -182,12 +182,12 @@ def test_every_array_is_checked_for_type_and_size(name):
 
 @pytest.mark.parametrize("spoiling", ["float32", "no axes", "shorter"])
 @pytest.mark.parametrize("array_name", ["active", "table", "load", "mean held"])
-def test_xla_is_held_to_the_same(array_name, spoiling):
+def test_a_compiled_call_is_held_to_the_same(array_name, spoiling):
     call = good_call("queue_averages")
     spoil, words = SPOILED[spoiling]
     holder = call.holder(array_name)
     holder[array_name] = spoil(holder[array_name])
-    assert_refused(call, f"'{array_name}' {words}", "through_xla")
+    assert_refused(call, f"'{array_name}' {words}", "through_ffi")
 
 
 @each_operation
