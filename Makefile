@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --disable-pip-version-check
 SOURCES := pyproject.toml $(shell find ccrn_jax kernels -type f ! -name '*.pyc')
 
-.PHONY: run test test-all lint bench sanitize wheel
+.PHONY: run test test-slow test-all lint bench sanitize wheel
 
 run: $(VENV)/has-core
 	$(BIN)/ccrn region -M 3 -N 3 --method grid --family identical --levels 101 \
@@ -14,8 +14,10 @@ run: $(VENV)/has-core
 test: $(VENV)/has-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-test-all: $(VENV)/has-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+test-slow: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

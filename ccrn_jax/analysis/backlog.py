@@ -9,17 +9,19 @@ from ccrn_jax.model.network import Network, drains_while_busy
 from ccrn_jax.model.policy import GREEDY, Policy
 from ccrn_kernels.dispatch import xp
 
-# A load within this share of the limit counts as at the limit. The first is a few roundings of a
-# limit that is given, and the second a few hundred of one that is worked out.
-_ROUNDING_OF_GIVEN = 1e-15
-_ROUNDING_OF_COMPUTED = 1e-13
-
 
 def is_stable(net: Network, policy: Policy, lambda_p: Any, active: Any) -> Any:
     """Whether λp is 0, or is below the backlogged rate by more than rounding."""
     limit = backlogged_rate(net, policy, active)
-    rounding = xp.where(slot.sensing(net, "p_md") > 0, _ROUNDING_OF_COMPUTED, _ROUNDING_OF_GIVEN)
-    return ((lambda_p < (1 - rounding) * limit) | (lambda_p == 0)) & active
+    return ((lambda_p < (1 - rounding_of_limit(net)) * limit) | (lambda_p == 0)) & active
+
+
+def rounding_of_limit(net: Network) -> Any:
+    """A load within this share of the limit counts as at the limit.
+
+    That is a few roundings of a limit that is given, and a few hundred of one that is worked out.
+    """
+    return xp.where(slot.sensing(net, "p_md") > 0, 1e-13, 1e-15)
 
 
 def backlogged_rate(net: Network, policy: Policy, active: Any) -> Any:

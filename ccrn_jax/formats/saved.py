@@ -14,7 +14,7 @@ from ccrn_jax.analysis.result import Result
 from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
 from ccrn_jax.analysis.simulation import Simulation
 from ccrn_jax.formats import contents, export
-from ccrn_jax.formats.spreadsheets import Unreadable
+from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, fitted
 from ccrn_jax.search import api

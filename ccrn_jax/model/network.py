@@ -68,7 +68,7 @@ class Network(Parameters):
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of version 0.1.0 has only the paper's parameters."""
+        """A pickle of the first release has only the paper's parameters."""
         vars(self).update({name: field.default for name, field in FIELDS.items()} | state)
 
     @property

@@ -28,7 +28,9 @@ class Checkpoint:
             if saved[name] != ours:
                 difference = _difference(name, saved[name], ours)
                 raise self._refusal(f"belongs to another search: {difference}")
-        best = Best(saved["scores"], saved["positions"], saved.get("solved"))  # 0.1.0 had no count
+        best = Best(
+            saved["scores"], saved["positions"], saved.get("solved")
+        )  # not in the first release
         return State(saved["evaluated"], best)
 
     def save(self, state: State) -> None:

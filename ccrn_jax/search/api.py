@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from ccrn_jax import checks
 from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.model import Model
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network, as_float64, states
 from ccrn_jax.model.policy import written_out
 from ccrn_jax.runtime import interruptions
 from ccrn_jax.search.exact import Exact
@@ -109,9 +108,10 @@ def find_optimum(
     Only a search that is alone may answer Ctrl-C with its best so far. One of several raises
     `KeyboardInterrupt` whatever its method, so that the others do not run.
     """
+    net = as_float64(net)
     loads = _loads(lambda_p)
     method, chosen = prepare(net, loads.size, method, model, max_delay)
-    return _search(Optimum, _in_floats(net), loads, method, chosen, progress, gap, alone)
+    return _search(Optimum, net, loads, method, chosen, progress, gap, alone)
 
 
 def find_region(
@@ -127,13 +127,13 @@ def find_region(
     alone: bool,
 ) -> Region:
     """The result of `region`. `alone` says what Ctrl-C does, as in `find_optimum`."""
+    net = as_float64(net)
     points = checks.whole("points", points, 2, MAX_LOADS)
     loads = None if lambda_p is None else np.atleast_1d(_loads(lambda_p))
     if loads is not None and loads.ndim > 1:
         raise checks.BadValue("lambda_p", f"must be one row of loads; got shape {loads.shape}")
     method, chosen = prepare(net, points if loads is None else loads.size, method, model, max_delay)
 
-    net = _in_floats(net)
     highest = method._lambda_p_max(net, chosen)
     if loads is None:
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
@@ -263,11 +263,6 @@ def method_named(name: str) -> Any:
 
 def default_method(model: Model) -> Method:
     return Exact() if model.optimum else method_named("gradient")()
-
-
-def _in_floats(net: Network) -> Network:
-    """The same network in Python's floats. One that JAX rebuilt may hold the caller's arrays."""
-    return dataclasses.replace(net)
 
 
 def _loads(lambda_p: Any) -> np.ndarray:

@@ -17,7 +17,7 @@ from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.result import Result
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.network import Network, as_float64
 from ccrn_jax.search.api import MAX_LOADS, find_region, prepare
 from ccrn_jax.search.branch import Branch
 from ccrn_jax.search.exact import Exact
@@ -75,6 +75,7 @@ def compare(
     if two are too many), the identical grid, branch and bound on two levels for up to 30 s, and
     gradient ascent. `progress` is called after each, with the number done and the number in all.
     """
+    net = as_float64(net)
     points = checks.whole("points", points, 2, MAX_LOADS)
     loads = points if lambda_p is None else max(np.size(lambda_p), 1)
     if methods is None:

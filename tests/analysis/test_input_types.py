@@ -184,3 +184,18 @@ def test_what_is_not_one_real_number_is_refused(x64, value, message):
     for call in (rates, jax.jit(rates)):
         with pytest.raises(ValueError, match=message):
             call(net, GREEDY, 0.5)
+
+
+@pytest.mark.parametrize("kind", [np.float32, jnp.float16])
+def test_searches_and_the_simulator_convert_a_rebuilt_network(kind):
+    narrow = jax.tree.map(kind, ccrn.Network(1, 1))
+    wide = ccrn.Network(**vars(narrow))
+    for call in (
+        lambda net: ccrn.optimize(net, 0.2),
+        lambda net: ccrn.region(net, points=3),
+        lambda net: ccrn.compare(net, 0.2, ["exact"])["exact"].region,
+        lambda net: ccrn.simulate(net, GREEDY, 0.1, slots=1000),
+    ):
+        found = call(narrow)
+        np.testing.assert_array_equal(found.mu_s, call(wide).mu_s)
+        assert type(found.network.f_pd) is float

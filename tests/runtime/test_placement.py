@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ccrn_jax as ccrn
-from ccrn_jax.analysis import simulation
+from ccrn_jax.analysis.simulation import runs as simulation
 from ccrn_jax.runtime import devices
 from ccrn_kernels import placement, primitive
 
@@ -18,7 +18,7 @@ NET, HALF = ccrn.Network(2, 2), ccrn.Policy(0.5, 0.5)
 # Prints the devices that each call's compiled work ran on.
 ON_FOUR_DEVICES = """
 import json, jax, numpy as np, ccrn_jax as ccrn
-from ccrn_jax.analysis import simulation
+from ccrn_jax.analysis.simulation import runs as simulation
 from ccrn_jax.search.gradient import ascent
 from ccrn_jax.search.grid import span_search
 from ccrn_kernels import dispatch

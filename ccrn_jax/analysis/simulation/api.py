@@ -18,7 +18,8 @@ from ccrn_jax.analysis.simulation.result import Simulation
 from ccrn_jax.analysis.simulation.runs import PerCase, Runs, measure
 from ccrn_jax.analysis.simulation.slot_rules import Loads
 from ccrn_jax.analysis.simulation.verdicts import Verdict, judge
-from ccrn_jax.model.network import Network, lean, states
+from ccrn_jax.analysis.snapshots import snapshot
+from ccrn_jax.model.network import Network, as_float64, lean, states
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
 from ccrn_kernels import placement
 from ccrn_kernels.precision import numbers, traced
@@ -79,16 +80,15 @@ def simulate(
         raise ValueError(
             "simulate cannot run inside jax.jit, jax.vmap or jax.grad; pass it a batch"
         )
-    policy = fitted(net, policy)
+    net = as_float64(net)
+    policy = snapshot(fitted(net, policy))  # a `progress` function might refill the caller's arrays
     check_values(policy)
-    loads = _checked_loads(lambda_p, lambda_s)
+    loads = snapshot(_checked_loads(lambda_p, lambda_s))
     shape = batches.batch_shape(policy, "lambda_p", loads.lambda_p, states(net))
     options = settings(math.prod(shape), slots, runs, seed, warmup)
 
-    # A network that JAX has rebuilt from its leaves may hold any type of number.
-    plain_net = jax.tree.map(float, net)
-    played = _flat_runs(plain_net, policy, loads, shape, options["runs"], options["seed"])
-    backlog = long_backlog(plain_net, played.policy, played.loads)
+    played = _flat_runs(net, policy, loads, shape, options["runs"], options["seed"])
+    backlog = long_backlog(net, played.policy, played.loads)
     function_or_flag = progress if callable(progress) else bool(progress)
     with bars.chosen(function_or_flag, "slots", "simulation") as report:
         record = measure(played, options["warmup"], options["slots"], report)

@@ -7,20 +7,17 @@ than any simulation, and one just below it owes its delay to backlogs that no ru
 import math
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.backlog import backlogged_rate
+from ccrn_jax.analysis.backlog import backlogged_rate, rounding_of_limit
 from ccrn_jax.analysis.simulation.runs import Mask, PerCase
 from ccrn_jax.analysis.simulation.slot_rules import Loads
 from ccrn_jax.model.network import Network, band_width, drains_while_busy, overheard, states
 from ccrn_jax.model.policy import Policy, written_out
 from ccrn_kernels.dispatch import light, solve_footprint
-
-_ROUNDING = 1e-14  # a load this close to the limit, relative to it, is at the limit
 
 
 class Backlog(NamedTuple):
@@ -36,14 +33,15 @@ def long_backlog(net: Network, policy: Policy, loads: Loads[PerCase]) -> Backlog
     """The backlog of each case of a flat batch. With no load, its duration and area are 0."""
     load = loads.lambda_p
     lowest, highest = _limit_bounds(net, policy, loads)
+    rounding = rounding_of_limit(net)
     loaded = load > 0
-    ends = ~loaded | (load < lowest * (1 - _ROUNDING))
-    endless = loaded & (load >= highest * (1 - _ROUNDING))
+    ends = ~loaded | (load < lowest * (1 - rounding))
+    endless = loaded & (load >= highest * (1 - rounding))
 
     service = np.where(endless, highest, lowest)
     drift = np.abs(service - load)
     variance = load * (1 - load) + service * (1 - service)
-    has_drift = (ends | endless) & (drift > _ROUNDING * service)
+    has_drift = (ends | endless) & (drift > rounding * service)
     with np.errstate(all="ignore"):  # what `where` discards divides by zero
         duration = np.where(has_drift, variance / drift / drift, math.inf)
         area = np.where(has_drift, duration * variance / drift, math.inf)
@@ -70,10 +68,7 @@ def _limit_bounds(net: Network, policy: Policy, loads: Loads[PerCase]) -> tuple[
         return direct, direct
 
     # No own packet leaves during a backlog, so any lambda_s above 0 saturates the secondary user.
-    # The solver is written for JAX's default promotion, whichever the caller has chosen.
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        solved = batches.run(_saturated_limit, net, policy, loads.lambda_p, _footprint)
-    saturated = np.asarray(solved)
+    saturated = np.asarray(batches.run(_saturated_limit, net, policy, loads.lambda_p, _footprint))
     if loads.lambda_s is None:
         return saturated, saturated
 

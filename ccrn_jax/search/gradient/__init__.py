@@ -90,7 +90,7 @@ class Gradient(Method):
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> Method:
-        fields: Any = {"hops": 0} | settings | {"optimizer": None}  # version 0.1.0 did not hop
+        fields: Any = {"hops": 0} | settings | {"optimizer": None}  # the first release had none
         method = cls(**fields)
         if settings["optimizer"] != "rprop":
             vars(method)["optimizer"] = settings["optimizer"]
