@@ -28,9 +28,7 @@ class Checkpoint:
             if saved[name] != ours:
                 difference = _difference(name, saved[name], ours)
                 raise self._refusal(f"belongs to another search: {difference}")
-        best = Best(
-            saved["scores"], saved["positions"], saved.get("solved")
-        )  # not in the first release
+        best = Best(saved["scores"], saved["positions"], saved.get("solved"))  # absent in old files
         return State(saved["evaluated"], best)
 
     def save(self, state: State) -> None:

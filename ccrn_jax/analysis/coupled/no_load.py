@@ -1,4 +1,4 @@
-"""The real protocol at λp = 0: the secondary user alone, and the fate of one lone primary packet."""
+"""The real protocol at λp = 0: the secondary user alone, and one lone primary packet."""
 
 import numpy as np
 from jax import Array

@@ -73,8 +73,11 @@ def test_loads_at_and_next_to_the_limit(net, seed):
 
 @pytest.mark.parametrize(
     ("sensing", "distance", "error"),
-    [({"listen_cost": 0.5}, 1e-9, 1e-12), ({"listen_cost": 0.5}, 1e-14, 1e-12)]
-    + [({"p_md": 0.1, "listen_cost": 0.2}, 1e-9, 1e-6)],
+    [
+        ({"listen_cost": 0.5}, 1e-09, 1e-12),
+        ({"listen_cost": 0.5}, 1e-14, 1e-12),
+        ({"p_md": 0.1, "listen_cost": 0.2}, 1e-09, 1e-06),
+    ],
 )
 def test_phases_that_fall_next_to_the_limit(backend, sensing, distance, error):
     net = ccrn.Network(2, 2, **sensing)

@@ -38,7 +38,7 @@ class Inside(NamedTuple):
 
 
 def apart(slot: BusySlot, size: int) -> BusySlot:
-    """The slot of each tier alone. Moves that leave it go to one more phase, which always serves."""
+    """The slot of each tier alone. Moves that leave it go to an added phase that always serves."""
 
     def alone(moves: Matrix, last: float) -> Array:
         away = _between(moves, size).sum(1).reshape(-1, size, 1)
