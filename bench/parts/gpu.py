@@ -10,8 +10,7 @@ import numpy as np
 import card
 import ccrn_jax as ccrn
 from ccrn_jax.analysis import models
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import lean
+from ccrn_jax.model.chains import slot_chain
 from ccrn_jax.model.policy import unchecked
 from ccrn_jax.search.grid import span_search
 from ccrn_jax.search.grid.numbering import Numbering
@@ -61,16 +60,16 @@ def grid_step(size: int) -> card.Cost:
     """One chunk at one load, which the screen rules out."""
     mesh = jax.sharding.Mesh(np.array([card.device()]), ("devices",))
     net, loads = ccrn.Network(size, size), np.array([LOAD])
-    model, numbering = models.named("decoupled"), Numbering.of(net, "full", 2)
+    model, numbering = models.choose(net, "decoupled"), Numbering.of(net, "full", 2)
     search = span_search.SpanSearch(net, model, numbering, loads, None)
-    screen = model.screen.plan(net, loads, np.zeros(1))
+    screen = model.screen(net, loads, np.zeros(1))
     step = functools.partial(span_search.step, mesh, numbering, search.sizes(BATCHES[size], True))
-    arguments = lean(net), model, loads, *numbering.split(0), BATCHES[size], screen
+    arguments = net._without_defaults(), model, loads, *numbering.split(0), BATCHES[size], screen
     return card.cost(step, arguments, {"each_chunk": 1, "each_survivors": 0})
 
 
 def _tiles(size: int) -> float:
-    pattern = slot.chain(ccrn.Network(size, size)).pattern
+    pattern = slot_chain(ccrn.Network(size, size)).pattern
     return -(-BATCHES[size] // tiles.size(BATCHES[size], pattern, gpu=True, searching=True))
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 import ccrn_jax as ccrn
-from ccrn_jax.model.network import band_width, states
+from ccrn_jax.model.state_order import band_width
+from ccrn_jax.model.system import states
 from measure import afresh, fastest, peak_memory, table
 
 # For each panel: what grows, then M, N and the batch.

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import linalg
 
 import ccrn_jax as ccrn
-from ccrn_jax.model import slot
+from ccrn_jax.model.chains import phases, queue_chain
+from ccrn_jax.model.state_order import choices
 from ccrn_kernels.native import cores
 
 
 def blocks(net: ccrn.Network, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:
     """The dense moves of a slot that serves, keeps or is idle, and each state's relay."""
-    queue = slot.queue(net)
-    a, b = (np.asarray(each)[slot.phases(net)] for each in slot.choices(net, policy))
+    queue = queue_chain(net)
+    a, b = (np.asarray(each)[phases(net)] for each in choices(net, policy))
     moves, kinds = np.zeros((3, len(a), len(a))), np.cumsum(np.equal(queue.pattern.offsets, 0)) - 1
     for k, (kind, offset) in enumerate(zip(kinds, queue.pattern.offsets, strict=True)):
         yes, (taken, declined) = b if kind == 2 else a, np.asarray(queue.table)[:, k].T

@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches, models
+from ccrn_jax.analysis.answer import Question
+from ccrn_jax.analysis.coupled import Coupled
 from ccrn_jax.analysis.decoupled import Decoupled, rates
-from ccrn_jax.analysis.result import Question
 from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network, checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted
+from ccrn_jax.model.system import states
 from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers, traced
 
@@ -73,7 +75,7 @@ def evaluate(
     (array([ True, False]), array([0.2209, 0.    ]))
     """
     point, question = _operating_point(net, policy, lambda_p, model)
-    return point._to_batch(question, _evaluate_again, models.named(model).work(net))
+    return point._to_batch(question, _evaluate_again, models.for_evaluation(net, model).work(net))
 
 
 def evaluate_snapshots(
@@ -96,10 +98,11 @@ def queues(net: Network, policy: Policy, lambda_p: Any, longest: int = 100) -> Q
     >>> print(f"{found.primary_queue:.3f} {found.primary_tail[10]:.6f}")
     1.600 0.003041
     """
-    model = models.choose(net, models.those_with("queues"))
+    model = Coupled()
+    model.check(checked_system(net))
     longest = checks.whole("longest", longest, 0, MAX_LONGEST)
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
-    batches.batch_shape(policy, "lambda_p", lambda_p, max(states(net), longest + 1))
+    batches.batch_shape(net, policy, "lambda_p", lambda_p, max(states(net), longest + 1))
     check_values(policy)
     return model.queues(net, policy, lambda_p, longest)._to(net, policy, {"lambda_p": lambda_p})
 
@@ -108,7 +111,7 @@ def _operating_point(
     net: Network, policy: Policy, lambda_p: ArrayLike, model: str
 ) -> tuple[OperatingPoint, Question]:
     """The result of `evaluate`, and apart from it the checked question, in the caller's arrays."""
-    chosen = models.choose(net, model)
+    chosen = models.for_evaluation(net, model)
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
     check_values(policy)
     point = chosen.evaluate(net, policy, lambda_p)
@@ -126,7 +129,7 @@ def _evaluate_again(question: Question) -> OperatingPoint:
 def _arguments(
     net: Network, policy: Policy, name: str, values: Any, state_axes: int = 0
 ) -> tuple[Policy, Any]:
-    policy, values = fitted(net, policy), numbers(name, values)
+    policy, values = fitted(checked_system(net), policy), numbers(name, values)
     checks.probabilities(name, values)
-    batches.batch_shape(policy, name, values, states(net) ** state_axes)
+    batches.batch_shape(net, policy, name, values, states(net) ** state_axes)
     return policy, values

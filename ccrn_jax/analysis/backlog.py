@@ -1,38 +1,54 @@
 """How fast a long primary backlog is served. The real protocol is stable only below that load."""
 
-from typing import Any
-
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, drains_while_busy
+from ccrn_jax.analysis.batches import Active, Loads
+from ccrn_jax.model.chains import slot_chain, slot_weights
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import GREEDY, Policy
+from ccrn_jax.model.state_order import choices
+from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.table import Scalar
 from ccrn_kernels.dispatch import xp
 
 
-def is_stable(net: Network, policy: Policy, lambda_p: Any, active: Any) -> Any:
+def backlogged_rate(
+    system: System, policy: Policy, active: Active
+) -> Scalar | Float[Array, "*batch"]:
+    """μp in a busy period that begins in state 0 and never ends.
+
+    If busy slots can trap another system in a state that serves more slowly, this overstates its
+    limit. The coupled model then finds a busy period that does not end, and gives no number.
+    """
+    least_service = table_of(system).least_service
+    if system._backlog_gets_least_service():
+        return least_service
+    always_busy = slot_weights(system, np.float64(1))
+    extra_service, _ = slot_chain(system).averages(choices(system, policy), always_busy, active)
+    return least_service + extra_service
+
+
+def is_stable(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Active:
     """Whether λp is 0, or is below the backlogged rate by more than rounding."""
-    limit = backlogged_rate(net, policy, active)
-    return ((lambda_p < (1 - rounding_of_limit(net)) * limit) | (lambda_p == 0)) & active
+    limit = backlogged_rate(system, policy, active)
+    below_limit = lambda_p < (1 - rounding_of_limit(system)) * limit
+    return (below_limit | (lambda_p == 0)) & active
 
 
-def rounding_of_limit(net: Network) -> Any:
-    """A load within this share of the limit counts as at the limit.
+def rounding_of_limit(system: System) -> Scalar:
+    """The share of the limit within which a load counts as at the limit.
 
     That is a few roundings of a limit that is given, and a few hundred of one that is worked out.
     """
-    return xp.where(slot.sensing(net, "p_md") > 0, 1e-13, 1e-15)
+    return xp.where(table_of(system).least_service_is_rounded, 1e-13, 1e-15)
 
 
-def backlogged_rate(net: Network, policy: Policy, active: Any) -> Any:
-    """μp in a busy period that never ends: a finite relay then fills, or stops admitting."""
-    if not drains_while_busy(net):
-        return slot.least_service(net)
-    always_busy = slot.weights(net, np.float64(1))
-    extra, _ = slot.chain(net).averages(slot.choices(net, policy), always_busy, active)
-    return slot.least_service(net) + extra
-
-
-def highest_backlogged_rate(net: Network) -> float:
-    """Over all policies. Listening only drains the battery, which averts collisions."""
-    return float(backlogged_rate(net, GREEDY, np.True_))
+def highest_backlogged_rate(system: System) -> float | None:
+    """The highest such rate of any policy, or None if that is not known."""
+    if system._backlog_gets_least_service():
+        return float(table_of(system).least_service)
+    if isinstance(system, Network):  # listening only drains the battery, which averts collisions
+        return float(backlogged_rate(system, GREEDY, np.True_))
+    return None

@@ -1,116 +1,160 @@
-"""Runs an analysis on policies and values that broadcast to a batch of any shape."""
+"""Runs an analysis on policies and loads that broadcast to a batch of any shape.
+
+An analysis is a function `analysis(system, policy, values, active)` in plain array code. `values`
+is λp or ρ, and entries that are not `active` may be skipped. On NumPy input the batch is flattened
+and solved in chunks that fit in memory. Under a JAX transformation it is one compiled call.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ccrn_jax import checks
-from ccrn_jax.model.network import Network, is_finite, lean
-from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.model.policy import Policy, batch_shapes, unchecked
+from ccrn_jax.model.system import System
 from ccrn_kernels import backend, dispatch, placement, sharding
 from ccrn_kernels.dispatch import jvp_along, varies
 from ccrn_kernels.precision import float64, traced
 
-T = TypeVar("T")
+Result = TypeVar("Result")
+Loads: TypeAlias = Float[Array | np.ndarray, "*batch"]  # of λp, or of ρ
+Active: TypeAlias = Bool[Array | np.ndarray | np.bool, "*batch"]
+Analysis: TypeAlias = Callable[[System, Policy, Loads, Active], Result]
 
 MAX_VALUES = 1 << 27  # in one result array: 1 GiB
-_RESHAPING = "p_fa", "p_md", "listen_cost"  # these add moves to the slot
 
 
-def batch_shape(policy: Policy, name: str, values: Any, each: int = 1) -> tuple[int, ...]:
-    """The shape that a fitted policy and the values broadcast to, with `each` results an entry."""
-    shapes = policy.a.shape[:-2], policy.b.shape[:-2], values.shape
+def batch_shape(
+    system: System, policy: Policy, name: str, values: Loads, each: int = 1
+) -> tuple[int, ...]:
+    """The shape that a fitted policy and the argument `name` broadcast to.
+
+    Raises:
+        ValueError: if they do not, or if `each` results for every entry would be too many.
+    """
+    of_a, of_b = batch_shapes(system, policy)
     try:
-        shape = np.broadcast_shapes(*shapes)
+        shape = np.broadcast_shapes(of_a, of_b, values.shape)
     except ValueError:
-        raise checks.BadValue(
-            name,
-            "and the batch axes of a and b must broadcast; got {2}, {0} and {1}".format(*shapes),
-        ) from None
-    if math.prod(shape) * each > MAX_VALUES:
+        shapes = f"{values.shape}, {of_a} and {of_b}"
+        problem = f"and the batch axes of a and b must broadcast; got {shapes}"
+        raise checks.BadValue(name, problem) from None
+    results = math.prod(shape) * each
+    if results > MAX_VALUES:
         raise ValueError(
-            f"the result would hold {math.prod(shape) * each:,} numbers, and the limit is "
-            f"{MAX_VALUES:,}; use a smaller batch or network"
+            f"the result would hold {results:,} numbers, and the limit is {MAX_VALUES:,}; "
+            "use a smaller batch or network"
         )
     return shape
 
 
 def run(
-    analysis: Callable[..., T],
-    net: Network,
+    analysis: Analysis[Result],
+    system: System,
     policy: Policy,
-    values: Any,
-    footprint: Callable[[Network], int],
+    values: Loads,
+    footprint: Callable[[System], int],
     work: int = 0,
-) -> T:
-    """`analysis(net, policy, values, active)`.
+) -> Result:
+    """The analysis of every entry, as a pytree of arrays that begin with the batch's axes.
 
-    An entry holds `footprint` values and takes `work` multiply-adds. With none it stays off a GPU.
+    One entry holds `footprint(system)` float64 values, and takes `work` multiply-adds. A batch of
+    no work stays off a GPU.
     """
-    if traced(net, policy, values):
+    if traced(system, policy, values):
         with float64():
-            return _traced(analysis, lean(net), policy, values)
-    shape = np.broadcast_shapes(policy.a.shape[:-2], policy.b.shape[:-2], values.shape)
-    a, b, x = _rows(policy.a, shape, 2), _rows(policy.b, shape, 2), _rows(values, shape, 0)
+            return _run_traced(analysis, system._without_defaults(), policy, values)
 
-    def rows(run: slice) -> list:
-        full = (np.broadcast_to(part, (len(part), *net.shape)) for part in (a(run), b(run)))
-        return [unchecked(*full), x(run)]
+    shape = np.broadcast_shapes(*batch_shapes(system, policy), values.shape)
+    count = math.prod(shape)
+    rank = len(system.shape)
+    rows_of_a = _row_reader(policy.a, shape, rank)
+    rows_of_b = _row_reader(policy.b, shape, rank)
+    rows_of_values = _row_reader(values, shape, 0)
 
-    with placement.suiting(math.prod(shape), work):
-        flat = dispatch.in_chunks(analysis, lean(net), rows, math.prod(shape), footprint(net))
+    def with_every_state(rows: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(rows, (len(rows), *system.shape))
+
+    def arguments(chunk: slice) -> list[Policy | np.ndarray]:
+        a = with_every_state(rows_of_a(chunk))
+        b = with_every_state(rows_of_b(chunk))
+        return [unchecked(a, b), rows_of_values(chunk)]
+
+    system = system._without_defaults()
+    with placement.suiting(count, work):
+        flat = dispatch.in_chunks(analysis, system, arguments, count, footprint(system))
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], flat)
 
 
-def _traced(analysis: Callable[..., T], net: Network, policy: Policy, values: Any) -> T:
-    """Where traced sensing turns out to be 0, this still takes the paper's far quicker slot."""
-    names = [name for name in _RESHAPING if traced(getattr(net, name))]
+def _row_reader(
+    array: np.ndarray | Array, batch: tuple[int, ...], rank: int
+) -> Callable[[slice], np.ndarray]:
+    """A function that gives a run of the array's rows, as if it were broadcast and flattened.
 
-    def general(*arguments: Any) -> T:
-        return _compiled(analysis, *arguments)
+    A row is its last `rank` axes. Only the rows of the run are ever copied.
+    """
+    own_batch = array.shape[: array.ndim - rank]
+    rows = np.reshape(array, (math.prod(own_batch), *array.shape[array.ndim - rank :]))
+    if len(rows) == math.prod(batch):
+        return lambda chunk: rows[chunk]
+    row_of_entry = np.broadcast_to(np.arange(len(rows)).reshape(own_batch), batch)
+    return lambda chunk: rows[row_of_entry.flat[chunk]]
 
-    if not (names and is_finite(net) and backend.reads_numpy()):
-        return general(net, policy, values)
 
-    def either(net: Network, *rest: Any) -> T:
-        zero = jnp.all(jnp.array([getattr(net, name) for name in names]) == 0)
-        return lax.cond(zero, lambda: general(lean(net, names), *rest), lambda: general(net, *rest))
+def _run_traced(
+    analysis: Analysis[Result], system: System, policy: Policy, values: Loads
+) -> Result:
+    """The analysis under a JAX transformation.
+
+    A system that is passed through `jit` has its optional parameters traced, though they are
+    mostly 0, and their moves make the solve far slower. So on the C++ kernel, where a second
+    program costs little to compile, it is decided at run time whether to leave them out.
+    """
+    optional = [name for name in system._optional_parameters() if traced(getattr(system, name))]
+
+    def with_all_moves(system: System, policy: Policy, values: Loads) -> Result:
+        return _compiled(analysis, system, policy, values)
+
+    if not (optional and system._is_finite() and backend.reads_numpy()):
+        return with_all_moves(system, policy, values)
+
+    def with_needed_moves(system: System, policy: Policy, values: Loads) -> Result:
+        all_zero = jnp.all(jnp.array([getattr(system, name) for name in optional]) == 0)
+        return lax.cond(
+            all_zero,
+            lambda: _compiled(analysis, system._without_defaults(optional), policy, values),
+            lambda: _compiled(analysis, system, policy, values),
+        )
 
     @float64()
-    def derivative(primals: tuple, tangents: tuple) -> tuple:
-        """Only the general slot has one along the sensing."""
-        sensing = any(varies(getattr(tangents[0], name)) for name in names)
-        return jvp_along(general if sensing else either, primals, tangents)
+    def derivative(
+        primals: tuple[System, Policy, Loads], tangents: tuple[System, Policy, Loads]
+    ) -> tuple[Result, Result]:
+        """A derivative along an optional parameter needs its moves, even where it is 0."""
+        along_optional = any(varies(getattr(tangents[0], name)) for name in optional)
+        return jvp_along(with_all_moves if along_optional else with_needed_moves, primals, tangents)
 
-    chosen = jax.custom_jvp(either)
-    chosen.defjvp(derivative, symbolic_zeros=True)
-    return chosen(net, policy, values)
+    differentiable = jax.custom_jvp(with_needed_moves)
+    differentiable.defjvp(derivative, symbolic_zeros=True)
+    return differentiable(system, policy, values)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(analysis: Callable[..., T], net: Network, policy: Policy, values: jax.Array) -> T:
+def _compiled(analysis: Analysis[Result], system: System, policy: Policy, values: Array) -> Result:
     """The analysis of every entry. If the batch is sharded, each device takes its own part."""
+    parameters, kind = jax.tree.flatten(system)
 
-    def of_shard(a: jax.Array, b: jax.Array, values: jax.Array, *parameters: jax.Array) -> T:
-        own_net = jax.tree.unflatten(structure, parameters)
-        return analysis(own_net, unchecked(a, b), values, np.True_)
+    def of_shard(a: Array, b: Array, values: Array, *parameters: Array) -> Result:
+        return analysis(jax.tree.unflatten(kind, parameters), unchecked(a, b), values, np.True_)
 
-    parameters, structure = jax.tree.flatten(net)
     arrays = [policy.a, policy.b, values, *parameters]
-    own_ranks = [2, 2, 0] + [0] * len(parameters)
+    rank = len(system.shape)
+    own_ranks = [rank, rank, 0] + [0] * len(parameters)
     return sharding.on_each_shard(of_shard, arrays, own_ranks)
-
-
-def _rows(array: np.ndarray, shape: tuple[int, ...], rank: int) -> Callable[[slice], np.ndarray]:
-    own, core = array.shape[: array.ndim - rank], array.shape[array.ndim - rank :]
-    rows = array.reshape(math.prod(own), *core)
-    if len(rows) == math.prod(shape):
-        return lambda run: rows[run]
-    index = np.broadcast_to(np.arange(len(rows)).reshape(own), shape)
-    return lambda run: rows[index.flat[run]]

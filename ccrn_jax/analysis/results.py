@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ccrn_jax.analysis.result import Answer
+from ccrn_jax.analysis.answer import Answer
 from ccrn_kernels.dispatch import xp
 
 

@@ -47,7 +47,7 @@ def evaluate(given: Given) -> None:
 
 def queues(given: Given) -> None:
     lengths = [checks.whole("tail", k, 0, MAX_LONGEST) for k in values.several("tail", given.tail)]
-    given.model = models.those_with("queues")
+    given.model = models.WITH_DELAY
     report, loads, question, policy = _with_policy("queues", given)
     found = [ccrn.queues(net, policy(net), loads, max(lengths)) for net, _, _ in question.cases]
     tails = ({f"primary_above_{k}": each.primary_tail[..., k] for k in lengths} for each in found)

@@ -37,9 +37,7 @@ class Drawing:
                 checks.one_of(argument, name, [*FIELDS, "lambda_p", *_RESULTS[self.kind]])
             delays = self.kind == "simulate" or any(models.named(k).has_delay for k in model_names)
             if name in ("primary_delay", "max_delay") and not delays:
-                raise checks.BadValue(
-                    argument, f"{name} needs --model {models.those_with('has_delay')}"
-                )
+                raise checks.BadValue(argument, f"{name} needs --model {models.WITH_DELAY}")
         with self._styled():
             if self.given.title is not None:
                 styles.check_title(self.given.title)

@@ -71,7 +71,7 @@ def numbers(**texts: str | None) -> dict[str, Any]:
 def method(methods: flags.Methods, model: str, seed_has_other_use: bool = False) -> Method:
     """A flag that the method would ignore is a mistake, and is refused."""
     given = {name: v for name, v in vars(methods).items() if v is not None and v is not False}
-    default = None if "method" in given else default_method(models.named(model))._name
+    default = None if "method" in given else default_method(models.named(model)())._name
     name = given.pop("method", default).lower()
     checks.one_of("method", name, METHODS)
     if seed_has_other_use and name != "gradient":

@@ -23,14 +23,16 @@ def on_results(cases: Sequence[Case]) -> None:
 def _about(case: Case) -> Iterator[str]:
     net, labels, columns = case.network, case.labels, case.columns
     stable_loads = columns["lambda_p"][columns["stable"]]
-    if "model" in labels and (caveat := models.named(labels["model"]).caveat(net, stable_loads)):
+    if "model" in labels and (
+        caveat := models.for_evaluation(net, labels["model"]).caveat(net, stable_loads)
+    ):
         yield caveat
     if case.summary.get("evaluated") == 0 and labels["method"] == "grid":
         yield "the search stopped before any policy was tried: this is just the first of the grid"
     elif not case.summary.get("complete", True):
         yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")
     no_gap = "delay_met" not in columns and np.isnan(columns.get("gap", 0)).all()
-    if no_gap and not models.named(labels["model"]).suited(net).quick_ceiling(net, case.loads):
+    if no_gap and not models.choose(net, labels["model"]).quick_ceiling(net, case.loads):
         yield "gap is left out, as it is slow at this size; region or optimize --gap asks for it"
     if not np.all(columns.get("delay_met", True)):
         yield "where delay_met is false, no policy was found that meets --max-delay"

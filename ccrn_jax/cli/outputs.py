@@ -12,7 +12,7 @@ from ccrn_jax.cli import flags, notes, stopping
 from ccrn_jax.cli.terminal import note
 from ccrn_jax.formats import export
 from ccrn_jax.formats.saved import as_cases
-from ccrn_jax.model.network import states
+from ccrn_jax.model.system import states
 from ccrn_jax.report import tables
 from ccrn_jax.search import api
 from ccrn_jax.search.sweeps import Combination

@@ -15,7 +15,7 @@ from ccrn_jax.formats.candidates import Candidate, label_names, lone_matrix
 from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.formats.spreadsheets import MAX_ROWS, Row, Table
 from ccrn_jax.model.network import MAX_STATES, Network
-from ccrn_jax.model.policy import Policy, free_entries
+from ccrn_jax.model.policy import Policy
 
 COLUMNS = ("i", "j", "a", "b")
 
@@ -188,7 +188,7 @@ def _policy(
 
     a_and_b = np.empty((2, *net.shape))
     a_and_b[:, i, j] = values[:, 2:].T
-    for name, entries, is_free in zip("ab", a_and_b, free_entries(net), strict=True):
+    for name, entries, is_free in zip("ab", a_and_b, net._free_entries(), strict=True):
         is_missing = np.isnan(entries) & is_free
         if is_missing.any():
             raise Unreadable(f"row {row_of_state[is_missing].min()}: {name} is blank")

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ccrn_jax import checks, files
+from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
-from ccrn_jax.analysis.result import Result
 from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
 from ccrn_jax.analysis.simulation import Simulation
 from ccrn_jax.formats import contents, export
 from ccrn_jax.formats.contents import Unreadable
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, fitted
+from ccrn_jax.model.system import states
 from ccrn_jax.search import api
 from ccrn_jax.search.results import Optimum, Region
 from ccrn_jax.search.sweeps import Sweep

@@ -1,29 +1,38 @@
-"""The network: two queue sizes and the probabilities of a slot."""
+"""The paper's system: two queue sizes, and the probabilities of a slot."""
 
 import dataclasses
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Self
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ccrn_jax import checks
-from ccrn_jax.model import pytree
+from ccrn_jax.model import pytree, sensing, slot
 from ccrn_jax.model.parameters import (
     BEYOND_THE_PAPER,
     FIELDS,
     PROBABILITIES,
     SIZES,
     Parameters,
+    overheard,
+    relay_link,
 )
+from ccrn_jax.model.state_order import band_width
+from ccrn_jax.model.system import FreeEntries, System, states
+from ccrn_jax.model.table import MoveTable, Scalar
+from ccrn_kernels.dispatch import xp
 from ccrn_kernels.precision import numbers, traced
 
 MAX_STATES = 1_000_000
 MAX_BAND = 65_000_000  # states × half-width, which sets the memory of one solve: M = N = 400
 
+_SENSING = "p_fa", "p_md", "listen_cost"
+
 
 @dataclasses.dataclass(frozen=True)
-class Network(Parameters):
+class Network(Parameters, System):
     """A primary user, and a secondary user that harvests energy and relays for it.
 
     Args:
@@ -40,26 +49,29 @@ class Network(Parameters):
         listen_cost: the probability that listening to a primary packet takes a quantum.
 
     The last four need finite M and N, unless they are as in the paper.
+
+    Raises:
+        ValueError: if a value is out of its range, or the network is too large to solve.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> net = ccrn.Network(M=3, N=2, delta=0.7)
+        >>> net.shape, net.f_pd
+        ((4, 3), 0.3)
     """
 
     def __post_init__(self) -> None:
         for name in SIZES:
-            size = getattr(self, name)
-            if checks.real(size) == math.inf:
-                vars(self)[name] = math.inf
-            else:
-                vars(self)[name] = checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
+            vars(self)[name] = _checked_size(name, getattr(self, name))
         for name in PROBABILITIES:
             value = getattr(self, name)
-            if name == "f_rd" and value is None:
-                continue
-            if not (traced(value) or 0 <= checks.real(value) <= 1):
-                raise checks.BadValue(name, f"must be a number from 0 to 1; got {value!r}")
-            vars(self)[name] = _one_float64(name, value)
-        for name in () if is_finite(self) else beyond_the_paper(self):
-            if name == "f_rd" or not traced(getattr(self, name)):
-                problem = f"needs finite M and N; got M = {self.M}, N = {self.N}"
-                raise checks.BadValue(name, problem)
+            if name != "f_rd" or value is not None:
+                vars(self)[name] = _checked_probability(name, value)
+        if not self._is_finite():
+            for name in beyond_the_paper(self):
+                if name == "f_rd" or not traced(getattr(self, name)):
+                    problem = f"needs finite M and N; got M = {self.M}, N = {self.N}"
+                    raise checks.BadValue(name, problem)
         if states(self) > MAX_STATES or states(self) * band_width(self) > MAX_BAND:
             raise checks.BadValue(
                 "M",
@@ -67,36 +79,161 @@ class Network(Parameters):
                 f"and {MAX_BAND:,} for states × (min(M, N) + 2), as at M = N = 400. Try inf.",
             )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         """A pickle of the first release has only the paper's parameters."""
-        vars(self).update({name: field.default for name, field in FIELDS.items()} | state)
+        defaults = {name: field.default for name, field in FIELDS.items()}
+        vars(self).update(defaults | state)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of a policy: (M + 1, N + 1), with 1 for an unbounded queue."""
-        rows, columns = (1 if size == math.inf else int(size) + 1 for size in (self.M, self.N))
-        return rows, columns
+    def _table(self) -> MoveTable:
+        table = slot.papers_slot(self)
+        in_use = self._optional_parameters()
+        if not self._is_finite():
+            return self._spoilt_unless_zero(table, in_use)
+        if "p_fa" in in_use:
+            table = sensing.with_false_alarms(table, self, self.p_fa)
+        if "listen_cost" in in_use:
+            table = sensing.with_listening_cost(table, self, self.listen_cost)
+        if "p_md" in in_use:
+            table = sensing.with_missed_detections(table, self, self.p_md)
+        if "listen_cost" in in_use and "p_md" in in_use:
+            # Listening drains the battery, which averts collisions. So if nothing is overheard, a
+            # load can be stable with the relay empty, and not with packets in it.
+            relay_stays_empty = (overheard(self) == 0) & (self.p_md * self.listen_cost > 0)
+            table = table._replace(unreachable=relay_stays_empty & (table.held > 0))
+        return table
+
+    def _spoilt_unless_zero(self, table: MoveTable, names: Collection[str]) -> MoveTable:
+        """With an unbounded queue, sensing must be 0. A traced value that is not gives NaN."""
+        for name in names:
+            spoilt = xp.where(getattr(self, name) == 0, 0.0, math.nan)
+            table = table._replace(
+                extra_service=table.extra_service + spoilt, delivered=table.delivered + spoilt
+            )
+        return table
+
+    def _free_entries(self) -> FreeEntries:
+        """a is a choice where the relay has room, and b where it has a packet."""
+        j = np.broadcast_to(np.arange(self.shape[1]), self.shape)
+        return FreeEntries(a=j < self.N, b=(j > 0) | (self.N == math.inf))
+
+    def _as_float64(self) -> Self:
+        """JAX rebuilds a network without the constructor, so its leaves may be of any type."""
+        values = {name: getattr(self, name) for name in PROBABILITIES}
+        converted = {
+            name: _one_float64(name, value)
+            for name, value in values.items()
+            if value is not None and type(value) is not float
+        }
+        return self._replaced(converted) if converted else self
+
+    def _optional_parameters(self) -> tuple[str, ...]:
+        return tuple(name for name in _SENSING if not is_default(name, getattr(self, name)))
+
+    def _without_defaults(self, also: Collection[str] = ()) -> Self:
+        net = self._as_float64()
+        unused = [name for name in BEYOND_THE_PAPER if is_default(name, getattr(net, name))]
+        return net._replaced(dict.fromkeys([*unused, *also]))
+
+    def _replaced(self, changes: dict[str, Scalar] | dict[str, None]) -> Self:
+        """`dataclasses.replace`, with no checks."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
+        return changed
+
+    def _is_finite(self) -> bool:
+        return self.M < math.inf and self.N < math.inf
+
+    def _backlog_gets_least_service(self) -> bool:
+        """The relay fills or stops admitting. Only a collision then depends on the state."""
+        return self.N < math.inf and "p_md" not in self._optional_parameters()
+
+    def _idle_distribution(self) -> Float[Array, "battery relay"]:
+        """The relay is empty, and the battery is a birth-death chain that false alarms charge."""
+        p_fa = 0.0 if self.p_fa is None else self.p_fa
+        up = self.delta * p_fa
+        down = (1 - self.delta) * (1 - p_fa)
+        down = xp.where(up + down == 0, 1.0, down)  # a battery that never moves stays empty
+        larger = xp.maximum(up, down)
+        i, j = np.indices(self.shape, sparse=True)
+
+        def powers(base: Scalar) -> Float[Array, "battery 1"]:
+            return xp.cumprod(xp.where(i == 0, 1.0, base), axis=0)
+
+        weights = powers(up / larger) * powers(down / larger)[::-1]  # upⁱ·downᴹ⁻ⁱ
+        return weights / weights.sum() * (j == 0)
+
+    def _rho_range(
+        self, lambda_p: Float[Array, "*batch"]
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        _, most = super()._rho_range(lambda_p)
+        most_service = self.f_pd + overheard(self) * (self.N > 0)
+        least = lambda_p / xp.maximum(most_service, 1e-300)
+        if self.N == math.inf:
+            return least, most
+
+        # A finite relay carries λp - f_pd·ρ or more, and sends it in idle slots for a quantum each.
+        # So that is at most `per_idle_slot`·(1 - ρ), and at most f_rd·δ.
+        per_idle_slot = relay_link(self) * (1 if self.M else self.delta)
+        if_relay_keeps_up = (per_idle_slot - lambda_p) / xp.maximum(
+            per_idle_slot - self.f_pd, 1e-300
+        )
+        most = xp.where(lambda_p >= self.f_pd, if_relay_keeps_up, most)
+        sent_directly = lambda_p * (1 - 1e-14) - relay_link(self) * self.delta
+        least = xp.maximum(least, sent_directly / xp.maximum(self.f_pd, 1e-300))
+        return least, most
 
 
 pytree.register(Network, static=SIZES)
 
 
-def as_float64(net: Network) -> Network:
-    """The network with each probability as a Python float, or in float64 if it is being traced.
-
-    JAX rebuilds a network from its leaves without the constructor, so they may be of any type. Call
-    this before any arithmetic on a network that a user gave.
-    """
-    checks.instance("net", net, Network)
-    converted = {
-        name: _one_float64(name, value)
-        for name in PROBABILITIES
-        if (value := getattr(net, name)) is not None and type(value) is not float
-    }
-    return unchecked(net, **converted) if converted else net
+def checked_system(net: System) -> System:
+    """The `net` that a user gave, with its probabilities in float64."""
+    if not isinstance(net, System):
+        checks.instance("net", net, Network)
+    return net._as_float64()
 
 
-def _one_float64(name: str, value: ArrayLike) -> float | Float[Array, ""]:
+def is_default(name: str, value: Scalar | None) -> bool:
+    """Whether this parameter is beyond the paper, and at its default. A traced one is not."""
+    if name not in BEYOND_THE_PAPER:
+        return False
+    if value is None:
+        return True
+    if not isinstance(value, float) and traced(value):
+        return False
+    return _one_float64(name, value) == FIELDS[name].default
+
+
+def beyond_the_paper(net: Network) -> list[str]:
+    """The names of the parameters that are not known to be as the paper has them."""
+    names = [name for name in BEYOND_THE_PAPER if not is_default(name, getattr(net, name))]
+    both_known = isinstance(net.f_rd, float) and isinstance(net.f_sd, float)
+    if both_known and net.f_rd == net.f_sd:
+        names.remove("f_rd")
+    return names
+
+
+def described(net: System, also: Collection[str] = ()) -> dict[str, float | str | None]:
+    """The parameters as JSON holds them: the paper's, others that are set, and those in `also`."""
+    values = vars(net._as_float64())
+    kept = {name: x for name, x in values.items() if name in also or not is_default(name, x)}
+    return {name: "inf" if value == math.inf else value for name, value in kept.items()}
+
+
+def _checked_size(name: str, size: float) -> float:
+    if checks.real(size) == math.inf:
+        return math.inf
+    return checks.whole(name, size, 0, MAX_STATES - 1, ", or inf")
+
+
+def _checked_probability(name: str, value: ArrayLike) -> Scalar:
+    if not (traced(value) or 0 <= checks.real(value) <= 1):
+        raise checks.BadValue(name, f"must be a number from 0 to 1; got {value!r}")
+    return _one_float64(name, value)
+
+
+def _one_float64(name: str, value: ArrayLike) -> Scalar:
+    """A Python float, or a float64 scalar if JAX is tracing it."""
     if type(value) is float:
         return value
     number = numbers(name, value)
@@ -104,70 +241,3 @@ def _one_float64(name: str, value: ArrayLike) -> float | Float[Array, ""]:
         problem = f"must be one number; got shape {number.shape}. For many networks, use jax.vmap"
         raise checks.BadValue(name, problem)
     return number if traced(number) else float(number)
-
-
-def is_default(name: str, value: Any) -> bool:
-    """Whether this is beyond the paper, and at its default. One that is being traced is not."""
-    if name not in BEYOND_THE_PAPER or value is None:
-        return name in BEYOND_THE_PAPER
-    known = isinstance(value, float) or not traced(value)
-    return known and _one_float64(name, value) == FIELDS[name].default
-
-
-def described(net: Network, also: Collection[str] = ()) -> dict[str, Any]:
-    """The network as JSON holds it: the paper's parameters, and others only if they are set."""
-    values = vars(as_float64(net))
-    kept = {name: x for name, x in values.items() if name in also or not is_default(name, x)}
-    return {name: "inf" if value == math.inf else value for name, value in kept.items()}
-
-
-def beyond_the_paper(net: Network) -> list[str]:
-    """The parameters that are not known to leave the slot as the paper has it."""
-    names = [name for name in BEYOND_THE_PAPER if not is_default(name, getattr(net, name))]
-    follows = isinstance(net.f_rd, float) and isinstance(net.f_sd, float) and net.f_rd == net.f_sd
-    return [name for name in names if not (name == "f_rd" and follows)]
-
-
-def lean(net: Network, absent: Collection[str] = ()) -> Network:
-    """With None for each default, so that a compiled program knows to leave its part out.
-
-    It is for `slot` and the simulator alone. `absent` names others to treat in that way.
-    The rest are as `as_float64` leaves them.
-    """
-    net = as_float64(net)
-    unset = (name for name in BEYOND_THE_PAPER if is_default(name, getattr(net, name)))
-    return unchecked(net, **dict.fromkeys([*unset, *absent]))
-
-
-def unchecked(net: Network, **changes: Any) -> Network:
-    """`dataclasses.replace`, for values that need no checking."""
-    changed = object.__new__(Network)
-    vars(changed).update(vars(net), **changes)
-    return changed
-
-
-def relay_link(net: Network) -> float:
-    return net.f_sd if net.f_rd is None else net.f_rd
-
-
-def drains_while_busy(net: Network) -> bool:
-    """Whether a busy slot may take a quantum from the battery."""
-    return bool({"p_md", "listen_cost"} & {*beyond_the_paper(net)}) and is_finite(net)
-
-
-def states(net: Network) -> int:
-    return math.prod(net.shape)
-
-
-def band_width(net: Network) -> int:
-    """The half-width of the transition matrix, with states ordered along the longer queue."""
-    return min(net.shape) + 1
-
-
-def is_finite(net: Network) -> bool:
-    return net.M < math.inf and net.N < math.inf
-
-
-def overheard(net: Network) -> float:
-    """c: the probability that a primary packet misses the destination and reaches the relay."""
-    return (1 - net.f_pd) * net.f_ps

@@ -1,17 +1,22 @@
 """A policy: the probabilities with which the secondary user admits and selects."""
 
 import dataclasses
-import math
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax.model import pytree
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.system import System
 from ccrn_kernels import placement
 from ccrn_kernels.precision import numbers
+
+# An entry for each state of a system. For a `Network`, the lattice is (battery, relay).
+Probabilities: TypeAlias = Float[Array | np.ndarray, "*batch_and_lattice"]
 
 # A pass over a larger array would cost as much as solving it, so its values are checked on use.
 _CHECKED_AT_ONCE = 1 << 17
@@ -29,10 +34,25 @@ class Policy:
     Args:
         a: the probability of admitting an overheard primary packet.
         b: the probability of sending its own packet rather than a relayed one.
+
+    Raises:
+        ValueError: if an entry is no probability. A very large array is checked when it is used.
+
+    Example:
+        Admit only with two quanta or more, and always relay first:
+
+        >>> import ccrn_jax as ccrn
+        >>> policy = ccrn.Policy(a=[[0], [0], [1], [1]], b=0)
+        >>> print(f"{ccrn.evaluate(ccrn.Network(M=3, N=3), policy, 0.2).mu_s:.4f}")
+        0.3021
     """
 
-    a: Any
-    b: Any
+    a: Probabilities
+    b: Probabilities
+
+    if TYPE_CHECKING:  # it takes anything that makes an array
+
+        def __init__(self, a: ArrayLike | Array, b: ArrayLike | Array) -> None: ...
 
     def __post_init__(self) -> None:
         placement.remember(self, self.a, self.b)
@@ -47,46 +67,49 @@ pytree.register(Policy)
 
 
 def check_values(policy: Policy) -> None:
+    """Refuses a policy with an entry that is no probability."""
     checks.probabilities("a", policy.a)
     checks.probabilities("b", policy.b)
 
 
-def fitted(net: Network, policy: Policy) -> Policy:
-    """The policy as float64 arrays of two or more axes, which broadcast to the network's shape."""
-    checks.instance("net", net, Network)
+def fitted(system: System, policy: Policy) -> Policy:
+    """The policy as float64 arrays that have the system's axes, and broadcast to its shape."""
     checks.instance("policy", policy, Policy)
-    arrays = []
-    for name in ("a", "b"):
-        given = numbers(name, getattr(policy, name))
-        values = given.reshape((1,) * (2 - given.ndim) + given.shape)
-        if any(
-            size not in (1, full) for size, full in zip(values.shape[-2:], net.shape, strict=True)
-        ):
-            raise checks.BadValue(
-                name,
-                f"has shape {given.shape}, which does not broadcast to (..., {net.shape[0]}, "
-                f"{net.shape[1]}) as M = {net.M} and N = {net.N} require",
-            )
-        arrays.append(values)
-    return unchecked(*arrays)
+    return unchecked(_fitted_array(system, "a", policy.a), _fitted_array(system, "b", policy.b))
 
 
-def unchecked(a: Any, b: Any) -> Policy:
+def _fitted_array(system: System, name: str, values: Probabilities) -> Probabilities:
+    given = numbers(name, values)
+    rank = len(system.shape)
+    with_all_axes = given.reshape((1,) * (rank - given.ndim) + given.shape)
+    sizes = zip(with_all_axes.shape[-rank:], system.shape, strict=True)
+    if all(size in (1, full) for size, full in sizes):
+        return with_all_axes
+    wanted = ", ".join(map(str, system.shape))
+    static = " and ".join(f"{k} = {x}" for k, x in pytree.static_fields(system).items())
+    raise checks.BadValue(
+        name,
+        f"has shape {given.shape}, which does not broadcast to (..., {wanted}) as {static} require",
+    )
+
+
+def unchecked(a: Probabilities, b: Probabilities) -> Policy:
     """A policy of arrays that need no checking."""
-    return _STRUCTURE.unflatten((a, b))
+    return jax.tree.unflatten(_STRUCTURE, (a, b))
 
 
-def free_entries(net: Network) -> tuple[np.ndarray, np.ndarray]:
-    """Where a and b are choices: the relay has room, and the relay has a packet."""
-    j = np.broadcast_to(np.arange(net.shape[1]), net.shape)
-    return j < net.N, (j > 0) | (net.N == math.inf)
+def batch_shapes(system: System, policy: Policy) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The leading axes of a and of b, for a policy that has the system's axes."""
+    rank = len(system.shape)
+    return policy.a.shape[:-rank], policy.b.shape[:-rank]
 
 
-def written_out(net: Network, policy: Policy) -> Policy:
-    """The policy as full NumPy arrays, with the fixed entries in place."""
-    room, backlog = free_entries(net)
-    return unchecked(np.where(room, policy.a, 0.0), np.where(backlog, policy.b, 1.0))
+def written_out(system: System, policy: Policy) -> Policy:
+    """The policy as full NumPy arrays, with a = 0 and b = 1 where they are no choice."""
+    free = system._free_entries()
+    return unchecked(np.where(free.a, policy.a, 0.0), np.where(free.b, policy.b, 1.0))
 
 
-GREEDY = Policy(a=[[1.0]], b=[[0.0]])  # carries the most primary traffic at any ρ
-_STRUCTURE: Any = jax.tree.structure(GREEDY)
+# Admit whenever possible, and always relay first. It has the two axes of a `Network`.
+GREEDY = Policy(a=[[1.0]], b=[[0.0]])
+_STRUCTURE = jax.tree.structure(GREEDY)

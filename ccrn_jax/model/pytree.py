@@ -1,22 +1,34 @@
 """Pytrees whose constructors check their arguments."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterable
 
 import jax
+from jax.tree_util import GetAttrKey
 
 
 def register(cls: type, static: tuple[str, ...] = ()) -> None:
-    """Registers a frozen dataclass. JAX rebuilds it from any leaves, so that skips the checks."""
-    leaves = [field.name for field in dataclasses.fields(cls) if field.name not in static]
+    """Makes a frozen dataclass a pytree, whose leaves are the fields that are not `static`.
 
-    def flatten(self: Any) -> tuple[list, tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
-        return children, tuple(getattr(self, name) for name in static)
+    JAX rebuilds a pytree from placeholders as well as from numbers, so that skips the constructor.
+    """
+    dynamic = [field.name for field in dataclasses.fields(cls) if field.name not in static]
 
-    def unflatten(fixed: tuple, children: Any) -> Any:
-        self: Any = object.__new__(cls)
-        vars(self).update(zip((*static, *leaves), (*fixed, *children), strict=True))
-        return self
+    def flatten(instance: object) -> tuple[list[tuple[GetAttrKey, object]], tuple[object, ...]]:
+        children = [(GetAttrKey(name), getattr(instance, name)) for name in dynamic]
+        return children, tuple(getattr(instance, name) for name in static)
+
+    def unflatten(static_values: tuple[object, ...], children: Iterable[object]) -> object:
+        instance: object = object.__new__(cls)
+        vars(instance).update(zip(static, static_values, strict=True))
+        vars(instance).update(zip(dynamic, children, strict=True))
+        return instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def static_fields(instance: object) -> dict[str, object]:
+    """The fields of a registered dataclass that are not its children, by name."""
+    children, _ = jax.tree_util.flatten_one_level_with_keys(instance)
+    dynamic = {key.name for key, _ in children if isinstance(key, GetAttrKey)}
+    return {name: value for name, value in vars(instance).items() if name not in dynamic}

@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.cases import Case, varying
+from ccrn_jax.analysis.interface import HasOptimum
 from ccrn_jax.report import styles
 from ccrn_jax.search.api import LAST_LOAD, optimize
 from ccrn_jax.search.exact import Exact
@@ -70,7 +71,7 @@ def comparison_figure(parts: Mapping[str, "Comparison"]) -> Any:
     """The regions, the gap at each load, and the largest gap as time goes on."""
     _refuse_empty(regions := [part.region for part in parts.values()])
     left, middle, right = styles.new_axes(3)
-    known = models.named(regions[0].model).optimum
+    known = issubclass(models.named(regions[0].model), HasOptimum)
     _boundaries(left, regions, list(parts))
     best = np.max([r.mu_s + (np.nan_to_num(r.gap) if known else 0) for r in regions], axis=0)
     for k, part in enumerate(parts.values()):

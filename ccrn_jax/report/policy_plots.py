@@ -9,7 +9,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ccrn_jax.analysis import models
-from ccrn_jax.model.policy import free_entries
 from ccrn_jax.report import styles, sweep_plots
 from ccrn_jax.search.results import Optimum
 
@@ -21,14 +20,16 @@ _UNVISITED: Any = {"facecolor": "0.9", "edgecolor": "0.45", "hatch": "..", "line
 
 def policy_figure(best: Optimum, title: str | None = None) -> Any:
     """a, b and the distribution under its model, for one load."""
-    net, (room, backlog) = best.network, free_entries(best.network)
+    net, (room, backlog) = best.network, best.network._free_entries()
     panels = {
         "$a$: chance to admit a primary packet": (best.policy.a, room),
         "$b$: chance to send an own packet": (best.policy.b, backlog),
     }
     visited = np.ones(net.shape, bool)
     if best.stable:
-        pi = models.named(best.model).distribution(net, best.policy, best.lambda_p, best.rho)
+        pi = models.for_evaluation(net, best.model).distribution(
+            net, best.policy, best.lambda_p, best.rho
+        )
         panels["share of slots in each state"], visited = (pi, visited), pi > _NEVER
 
     axes = styles.new_axes(len(panels))

@@ -8,7 +8,6 @@ import numpy as np
 
 from ccrn_jax import text
 from ccrn_jax.analysis.cases import Case, shared, telling_apart, tidy
-from ccrn_jax.model.policy import free_entries
 
 _WIDEST = 14  # relay lengths in a table of states
 
@@ -73,7 +72,7 @@ def _estimates(columns: Mapping[str, Sequence[Any]]) -> str:
 
 
 def _policy(case: Case, name: str) -> str:
-    values, free = case.by_state()[name][0], free_entries(case.network)["ab".index(name)]
+    values, free = case.by_state()[name][0], case.network._free_entries()["ab".index(name)]
     choices = np.unique(values[free])
     if len(choices) == 0:
         return f"{name} has no free entries"

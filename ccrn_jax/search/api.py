@@ -15,9 +15,10 @@ import ccrn_jax
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.model import Model
-from ccrn_jax.model.network import Network, as_float64, states
+from ccrn_jax.analysis.interface import HasOptimum, Model
+from ccrn_jax.model.network import Network, checked_system
 from ccrn_jax.model.policy import written_out
+from ccrn_jax.model.system import states
 from ccrn_jax.runtime import interruptions
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method, Problem, Progress, Solution
@@ -108,7 +109,7 @@ def find_optimum(
     Only a search that is alone may answer Ctrl-C with its best so far. One of several raises
     `KeyboardInterrupt` whatever its method, so that the others do not run.
     """
-    net = as_float64(net)
+    net = checked_system(net)
     loads = _loads(lambda_p)
     method, chosen = prepare(net, loads.size, method, model, max_delay)
     return _search(Optimum, net, loads, method, chosen, progress, gap, alone)
@@ -127,7 +128,7 @@ def find_region(
     alone: bool,
 ) -> Region:
     """The result of `region`. `alone` says what Ctrl-C does, as in `find_optimum`."""
-    net = as_float64(net)
+    net = checked_system(net)
     points = checks.whole("points", points, 2, MAX_LOADS)
     loads = None if lambda_p is None else np.atleast_1d(_loads(lambda_p))
     if loads is not None and loads.ndim > 1:
@@ -241,8 +242,6 @@ def prepare(
 ) -> tuple[Method, Model]:
     """The method and the model of a search, or the reason why it cannot run."""
     chosen = models.choose(net, model, max_delay)
-    if traced(net):
-        raise checks.BadValue("net", "cannot be traced in a search; differentiate `evaluate`")
     if loads * states(net) > MAX_POLICY_VALUES:
         most = MAX_POLICY_VALUES // states(net)
         raise checks.BadValue("points", f"is limited to {most:,} loads at this size; got {loads:,}")
@@ -262,7 +261,7 @@ def method_named(name: str) -> Any:
 
 
 def default_method(model: Model) -> Method:
-    return Exact() if model.optimum else method_named("gradient")()
+    return Exact() if isinstance(model, HasOptimum) else method_named("gradient")()
 
 
 def _loads(lambda_p: Any) -> np.ndarray:

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
+from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
-from ccrn_jax.analysis.result import Result
-from ccrn_jax.model.network import Network, as_float64
+from ccrn_jax.model.network import Network, checked_system
 from ccrn_jax.search.api import MAX_LOADS, find_region, prepare
 from ccrn_jax.search.branch import Branch
 from ccrn_jax.search.exact import Exact
@@ -75,7 +75,7 @@ def compare(
     if two are too many), the identical grid, branch and bound on two levels for up to 30 s, and
     gradient ascent. `progress` is called after each, with the number done and the number in all.
     """
-    net = as_float64(net)
+    net = checked_system(net)
     points = checks.whole("points", points, 2, MAX_LOADS)
     loads = points if lambda_p is None else max(np.size(lambda_p), 1)
     if methods is None:
@@ -109,7 +109,7 @@ def contenders(
         quick = (n for n in levels if Numbering.of(net, family, n).count * each <= most)
         return next((Grid(n, family) for n in quick), None)
 
-    branch = None if chosen.lacks_relaxation(net) else Branch(levels or 2, _BRANCH_SECONDS)
+    branch = None if chosen.why_no_box_bounds(net) else Branch(levels or 2, _BRANCH_SECONDS)
     if levels is None:
         full = finest("full", 11, 5, 3, 2)
     else:

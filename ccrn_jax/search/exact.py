@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import HasOptimum, Model
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_kernels import placement
@@ -18,7 +18,7 @@ class Exact(Method):
     _name = "exact"
 
     def _check(self, net: Network, model: Model, loads: int) -> None:
-        self._require(model, "optimum")
+        self._require(model, HasOptimum)
 
     def _solve(self, problem: Problem) -> Solution:
         net, loads = problem.net, problem.lambda_p

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
@@ -115,9 +115,9 @@ class Method(abc.ABC):
     def _from_settings(cls, settings: dict[str, Any]) -> "Method":
         return cls(**settings)
 
-    def _require(self, model: Model, ability: str) -> None:
-        if getattr(models.named(model.name), ability) and not getattr(model, ability):
+    def _require(self, model: Model, ability: type[Model]) -> None:
+        if issubclass(models.named(model.name), ability) and not isinstance(model, ability):
             raise checks.BadValue("method", f"{self._name} serves only the paper's slot; use exact")
-        if not getattr(model, ability):
+        if not isinstance(model, ability):
             served = f"serves only the {models.those_with(ability)} model"
             raise checks.BadValue("method", f"{self._name} {served}; use gradient, branch or grid")

@@ -4,8 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
+from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case, present
-from ccrn_jax.analysis.result import Result
 from ccrn_jax.model import pytree
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy

@@ -13,8 +13,8 @@ from ccrn_jax import checks
 from ccrn_jax import progress as bars
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.api import evaluate_snapshots
+from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
-from ccrn_jax.analysis.result import Result
 from ccrn_jax.analysis.snapshots import snapshot
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import FIELDS

@@ -39,7 +39,7 @@ def totals_until_exit(
     chances: Float[Array, "*batch moves"],
     exits: Float[Array, "*batch states"],
     rewards: Float[np.ndarray, "states rewards"],
-    start: Float[Array, "states"],
+    start: Float[Array, "*#batch states"],
 ) -> Float[Array, "*batch rewards"]:
     """The mean total of each reward from a distribution `start` until the chain exits.
 
@@ -67,7 +67,7 @@ def totals_until_exit(
         from_later=xp.moveaxis(chances[..., from_later], -2, 0),
         exits=xp.moveaxis(exits, -1, 0),
         rewards=xp.concat([rewards, 0 * rewards], axis=1),
-        start=start,
+        start=xp.moveaxis(start, -1, 0),
     )
     fill = _Fill(
         moves=xp.zeros((*batch, width, width)),
@@ -77,7 +77,10 @@ def totals_until_exit(
         totals=xp.zeros((*batch, 2 * count)),
     )
     if in_jax(rows):
-        fill, _ = lax.scan(lambda fill, row: (_eliminate(fill, row), None), fill, rows)
+        # The first step is apart, since under `jax.shard_map` it changes the type of `fill`.
+        fill = _eliminate(fill, _Row(*(part[0] for part in rows)))
+        rest = _Row(*(part[1:] for part in rows))
+        fill, _ = lax.scan(lambda fill, row: (_eliminate(fill, row), None), fill, rest)
     else:
         for row in zip(*rows, strict=True):
             fill = _eliminate(fill, _Row(*row))

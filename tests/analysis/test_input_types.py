@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import ccrn_jax as ccrn
 import ccrn_kernels
 import dense
-from ccrn_jax.model import slot
+from ccrn_jax.model.chains import slot_chain
 from ccrn_jax.model.parameters import PROBABILITIES
 from samples import assert_close, seeds
 
@@ -149,7 +149,7 @@ def test_the_kernel_takes_any_type(backend, seed, kind):
 def test_the_primitive_converts_its_own_operands(backend):
     choices = np.float32([0.1, 0.2, 0.3, 0.4]), np.int8([1, 0, 0, 1])
     weights = np.float16(0.3), np.float32(0.6)
-    chain = slot.chain(ccrn.Network(1, 1))
+    chain = slot_chain(ccrn.Network(1, 1))
     expected = chain.averages(*widened((choices, weights)), np.True_)
     in_jax = jax.tree.map(jnp.asarray, (choices, weights))
     assert_close(chain.averages(choices, weights, np.int8(1)), expected, 1e-15)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ccrn_jax as ccrn
-from ccrn_jax.model import slot
+from ccrn_jax.model.chains import queue_chain, slot_chain
 from ccrn_kernels import backend, native
 from ccrn_kernels.operation import Pattern
 
@@ -53,7 +53,7 @@ class Call:
 
 def good_call(name):
     """A call of this operation that fits it, with each array under the kernel's name for it."""
-    chain = slot.queue(NET) if name.startswith("queue") else slot.chain(NET)
+    chain = queue_chain(NET) if name.startswith("queue") else slot_chain(NET)
     pattern = chain.pattern
     split = chain.split
 
@@ -289,7 +289,7 @@ def test_the_informed_bound_needs_three_levels_and_a_rising_queue():
     call = good_call("queue_informed")
     call.inputs["starting choices"] = np.ones((CHAINS, 2, STATES))
     assert_refused(call, "'starting choices' must have rows of length 18; got 12")
-    falling = slot.queue(dataclasses.replace(NET, p_md=0.1))
+    falling = queue_chain(dataclasses.replace(NET, p_md=0.1))
     call = good_call("queue_informed")
     call = dataclasses.replace(call, pattern=falling.pattern, split=falling.split)
     call.inputs["table"] = falling.table[None]

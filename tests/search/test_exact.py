@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 
 import ccrn_jax as ccrn
-from ccrn_jax.analysis.decoupled import energy
+from ccrn_jax.analysis.paper_slot import energy
 from samples import assert_close, named, networks, random_policy, reference, seeds
 
 SIZES = (0, 1, 2, 4, math.inf)

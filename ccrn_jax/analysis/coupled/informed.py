@@ -1,84 +1,132 @@
 """The informed bound: the best μs if the secondary user could also see the primary queue's length.
 
-A packet that enters the relay leaves that queue. So a busy slot lowers the two together by
-f_pd - λp on average, whatever is chosen, which is what `ccrn_kernels.informed` needs.
+It could then do all that it could before, so that bounds every policy. The kernel solves this
+decision process for a box of policies, with one choice for each state and each length up to a top
+level, which stands for all longer queues too. Its answer is a bound with any top level, and a
+higher one only tightens it.
+
+The premise is `structure.drains_at_one_rate`: a busy slot lowers the queued and the held packets
+together by f_pd - λp on average, whatever is chosen.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from ccrn_jax.analysis.coupled.no_load import unloaded
-from ccrn_jax.analysis.relaxation import Estimates, all_policies
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, band_width, states
+from ccrn_jax.analysis.box_bounds import Boxes, Estimates, all_policies
+from ccrn_jax.analysis.coupled import no_load
+from ccrn_jax.model.chains import queue_chain
+from ccrn_jax.model.policy import GREEDY
+from ccrn_jax.model.state_order import band_width
+from ccrn_jax.model.system import System, states, table_of
 from ccrn_kernels import backend, informed
 from ccrn_kernels.native import cores
 
-# The top level rises until the bound owes it next to nothing. It is a bound with any.
-_FIRST_TOP, _HIGHEST_TOP, _MOST_VALUES = 8, 4096, 1 << 26
-_OWED, _LEAST_DOUBT = 1e-11, 5e-14
+# Whether the high end of the box is taken: in an idle slot, at each level from 1 to the top, and in
+# a last row that the kernel keeps for the top level.
+InformedChoices = Bool[np.ndarray, "rows states"]
+
+# The top level rises from the first until cutting the queue there costs the bound next to nothing.
+_FIRST_TOP = 8
+_HIGHEST_TOP = 4096
+_LARGEST_TRUNCATION_ERROR = 1e-11
+_MOST_VALUES = 1 << 26  # that one box may hold, which can lower the highest top
+
+_LEAST_LOSS = 5e-14  # any less is rounding
 _WORK_A_CALL = 5e8
 
 
 class Informed:
-    """A `Relaxation`. Its starts are the informed choices, as bits."""
+    """The `BoxBounds` of the coupled model. A start is a box's informed choices, packed as bits."""
 
-    def __init__(self, net: Network, load: float) -> None:
-        self._net, self._load, self._top = net, load, _FIRST_TOP
-        size, native = states(net), backend.cpu_backend()[0] == "native"
-        self._highest = min(
-            _HIGHEST_TOP, _MOST_VALUES // (size * (band_width(net) if native else 3 * size))
+    def __init__(self, system: System, load: float) -> None:
+        self._system = system
+        self._load = load
+        self._top = _FIRST_TOP
+        row_length = band_width(system) if _is_native() else 3 * states(system)
+        self._highest_top = min(_HIGHEST_TOP, _MOST_VALUES // (states(system) * row_length))
+        self.batch = int(np.clip(_WORK_A_CALL / work(system), 2, 32 * cores()))
+
+    def estimate(self, boxes: Boxes, starts: Sequence[object], enough: float) -> Estimates:
+        low, high = boxes.swapaxes(0, 1)
+        if not 0 < self._load < table_of(self._system).least_service:
+            # With no load all policies are alike, and above the limit none is stable.
+            mu_s = no_load.mu_s(self._system, GREEDY) if self._load == 0 else 0.0
+            return Estimates(np.full(len(boxes), mu_s), low, np.zeros(low.shape), starts)
+
+        found = self._solve(boxes, [self._unpacked(start) for start in starts], enough)
+        idle_choice = found.chosen[:, 0]
+        first_busy_choice = found.chosen[:, 1]
+
+        # A real policy has one a for all levels. It loses least near the end that most levels take,
+        # and what it must lose even there shows how much a split would tell.
+        loss_if_low, loss_if_high = found.losses.swapaxes(0, 1)
+        both_losses = loss_if_low + loss_if_high
+        a = np.divide(
+            loss_if_low, both_losses, out=first_busy_choice.astype(float), where=both_losses > 0
         )
-        self.batch = int(np.clip(_WORK_A_CALL / work(net), 2, 32 * cores()))
+        loss = a * loss_if_high
+        unreachable = both_losses < 0
+        score_of_a = np.where(unreachable, -1.0, np.where(loss > _LEAST_LOSS, loss, 0.0))
+        score_of_b = np.where(unreachable, -1.0, 0.0)  # b is chosen at one level only
+        return Estimates(
+            bound=found.bound,
+            guess=low + np.stack([a, idle_choice], 1) * (high - low),
+            branching_score=np.stack([score_of_a, score_of_b], 1),
+            starts=[np.packbits(rows, 1).tobytes() for rows in found.chosen],
+        )
 
-    def estimate(self, boxes: np.ndarray, starts: Sequence, enough: float) -> Estimates:
-        net, load, (low, high) = self._net, self._load, boxes.swapaxes(0, 1)
-        if not 0 < load < net.f_pd:
-            bound = np.full(len(boxes), unloaded(net)[1] * (load == 0))
-            return Estimates(bound, low, 0 * low, starts)
-
-        each = [self._unpacked(start) for start in starts]
+    def _solve(
+        self, boxes: Boxes, choices: Sequence[InformedChoices], enough: float
+    ) -> informed.Informed:
+        """The kernel's answer, with the top level raised until it is high enough."""
+        chain = queue_chain(self._system)
+        service = float(table_of(self._system).least_service)
         while True:
-            chosen = np.stack([self._deepened(rows) for rows in each])
-            found = informed.solve(slot.queue(net), boxes, chosen, load, net.f_pd, enough)
-            if self._top >= self._highest or not (found.owed > _OWED)[found.bound > enough].any():
-                break
-            each, self._top = found.chosen, min(self._top * 3 // 2, self._highest)
+            chosen = np.stack([self._up_to_top(rows) for rows in choices])
+            found = informed.solve(chain, boxes, chosen, self._load, service, enough)
+            too_low = (found.owed > _LARGEST_TRUNCATION_ERROR) & (found.bound > enough)
+            if self._top >= self._highest_top or not too_low.any():
+                return found
+            choices = list(found.chosen)
+            self._top = min(self._top * 3 // 2, self._highest_top)
 
-        # An a that is the same at all levels loses least near the end that most of them take.
-        if_low, if_high = found.losses.swapaxes(0, 1)
-        total = if_low + if_high
-        a = np.divide(if_low, total, out=found.chosen[:, 1] * 1.0, where=total > 0)
-        doubt = np.where(total < 0, -1.0, a * if_high * (a * if_high > _LEAST_DOUBT))
-        guess = low + np.stack([a, found.chosen[:, 0]], 1) * (high - low)
-        starts = [np.packbits(rows, 1).tobytes() for rows in found.chosen]
-        return Estimates(found.bound, guess, np.stack([doubt, np.minimum(doubt, 0)], 1), starts)
-
-    def _unpacked(self, start: bytes | None) -> np.ndarray:
-        size = states(self._net)
-        if start is None:  # the greedy policy
+    def _unpacked(self, start: object) -> InformedChoices:
+        """The choices that a start holds, or with none, those of the greedy policy."""
+        size = states(self._system)
+        if not isinstance(start, bytes):
             return np.broadcast_to([[False], [True], [False]], (3, size))
-        bits = np.frombuffer(start, np.uint8).reshape(-1, -(-size // 8))
-        return np.unpackbits(bits, 1, size).view(bool)
+        bytes_a_row = (size + 7) // 8
+        packed = np.frombuffer(start, np.uint8).reshape(-1, bytes_a_row)
+        return np.unpackbits(packed, 1, size).view(bool)
 
-    def _deepened(self, rows: np.ndarray) -> np.ndarray:
+    def _up_to_top(self, rows: InformedChoices) -> InformedChoices:
+        """Choices for the present top level, in which new levels repeat the old top's."""
         if len(rows) == self._top + 2:
             return rows
-        return rows[[*np.minimum(np.arange(self._top + 1), len(rows) - 2), -1]]
+        old_top = len(rows) - 2
+        levels = np.minimum(np.arange(self._top + 1), old_top)
+        return rows[[*levels, -1]]
 
 
-def work(net: Network) -> float:
+def work(system: System) -> int:
     """Roughly the multiply-adds that one box takes."""
-    size = states(net)
-    return 300 * size**2 * (1 if backend.cpu_backend()[0] == "native" else size)
+    size = states(system)
+    return 300 * size**2 if _is_native() else 300 * size**3
 
 
-def bounds(net: Network, loads: np.ndarray) -> np.ndarray:
-    """Over all policies. Each load starts from the answer at the one before."""
+def bounds(system: System, loads: Float[np.ndarray, "loads"]) -> Float[np.ndarray, "loads"]:
+    """The bound over all policies. Each load starts from the answer at the one before."""
     found = []
-    starts: Sequence = [None]
+    starts: Sequence[object] = [None]
     for load in loads.tolist():
-        bound, _, _, starts = Informed(net, load).estimate(all_policies(net), starts, -np.inf)
-        found.append(bound[0])
+        estimates = Informed(system, load).estimate(all_policies(system), starts, enough=-np.inf)
+        found.append(estimates.bound[0])
+        starts = estimates.starts
     return np.array(found)
+
+
+def _is_native() -> bool:
+    """Whether the C++ kernel does the work. Without it, NumPy does, on dense matrices."""
+    return backend.cpu_backend()[0] == "native"

@@ -1,63 +1,129 @@
 """The real protocol at λp = 0: the secondary user alone, and one lone primary packet."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.analysis.batches import Loads
+from ccrn_jax.model.chains import slot_chain
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.state_order import choices, coordinates, longest_first, strides, to_states
+from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.table import ByChoice, Moves
 from ccrn_kernels.absorption import totals_until_exit
 from ccrn_kernels.dispatch import xp
-from ccrn_kernels.two_mode_chain import Pair
+from ccrn_kernels.precision import in_float64
+
+ByState = Float[Array, "*batch states"]
 
 
-def unloaded(net: Network) -> Pair:
-    """With no primary user: the battery's distribution, and μs. Only a false alarm saves energy."""
-    p_fa = slot.sensing(net, "p_fa")
-    up = net.delta * p_fa
-    down = (1 - net.delta) * (1 - p_fa)
-    down = xp.where(up + down == 0, 1.0, down)  # a battery that never moves stays empty
-    scale = xp.maximum(up, down)
+class LonePacket(NamedTuple):
+    """Mean numbers of slots. They are infinite if the packet may never get that far."""
 
-    def powers(base: Array) -> Array:
-        return xp.cumprod(xp.where(np.arange(net.shape[0]) == 0, 1.0, base))
-
-    odds = powers(up / scale) * powers(down / scale)[::-1]
-    battery = odds / odds.sum()
-    return battery, net.f_sd * (1 - p_fa) * (1 - (1 - net.delta) * battery[0])
+    service_time: Loads  # until it leaves the primary queue
+    delay: Loads  # until it is delivered
 
 
-def lone_packet(net: Network, policy: Policy) -> Float[Array, "*batch 2"]:
-    """The mean slots that a lone packet spends in the primary queue, and until it is delivered."""
-    outcomes = slot.outcomes(net)
-    battery, relay = slot.queue_lengths(net)
-    a, b = xp.broadcast_arrays(*slot.choices(net, policy))
-    stages = 1 + (net.N > 0)
-    number = battery * stages + relay
-    sources, targets, chances = [], [], []
-    exits = [0.0, 0.0]
-    at = [np.flatnonzero(relay == stage) for stage in range(stages)]
-    for moves, stage, yes in (outcomes.served, 0, a), (outcomes.kept, 0, a), (outcomes.idle, 1, b):
-        if stage >= stages:
-            continue
-        for (charge, packets), chance in moves.items():
-            s = at[stage]
-            taken, declined = xp.broadcast_to(chance, (2, states(net)))[:, s]
-            chance = yes[..., s] * taken + (1 - yes[..., s]) * declined
-            if stage + packets == 0 and moves is not outcomes.kept:
-                exits[stage] = exits[stage] + chance
-            elif stage + packets < stages:
-                inside = (battery[s] + charge >= 0) & (battery[s] + charge <= net.M)
-                sources.append(number[s][inside])
-                targets.append(number[s][inside] + charge * stages + packets)
-                chances.append(chance[..., inside])
-    in_queue = np.arange(net.shape[0] * stages) % stages == 0
-    return totals_until_exit(
-        np.concat(sources),
-        np.concat(targets),
-        xp.concat(chances, axis=-1),
-        xp.stack(exits[:stages], -1).reshape(*a.shape[:-1], -1),
-        np.stack([in_queue, np.ones(len(in_queue))], 1),
-        xp.repeat(unloaded(net)[0], stages) * in_queue,
+class _Moves(NamedTuple):
+    """Moves of one kind of slot from some states, in a list."""
+
+    sources: Int[np.ndarray, "moves"]
+    targets: Int[np.ndarray, "moves"]
+    chances: Float[Array, "*batch moves"]
+
+
+def distribution(system: System, policy: Policy) -> ByState:
+    """The long-run distribution of the state if every slot is idle."""
+    known = system._idle_distribution()
+    if known is not None:
+        return to_states(system, known)
+    always_idle = np.float64(0), np.float64(1)
+    solve = slot_chain(system).distribution
+    return in_float64(solve, choices(system, policy), always_idle, np.True_)
+
+
+def mu_s(system: System, policy: Policy) -> Loads:
+    """μs if every slot is idle."""
+    if_yes, if_no = _by_state(system, table_of(system).delivered)
+    pi = distribution(system, policy)
+    if system._idle_distribution() is not None:
+        return pi @ if_yes  # the choice makes no difference in the states that it visits
+    b = to_states(system, policy.b)
+    return (pi * (b * if_yes + (1 - b) * if_no)).sum(-1)
+
+
+def lone_packet(system: System, policy: Policy) -> LonePacket:
+    """The fate of a primary packet that finds the system in `distribution`, and is the only one.
+
+    That is a chain which ends with its delivery. While the state holds no packet, this one is in
+    the primary queue and slots are busy. Once the state holds it, slots are idle.
+    """
+    table = table_of(system)
+    held = to_states(system, table.held)
+    queued = np.flatnonzero(held == 0)
+    relayed = np.flatnonzero(held == 1)
+    a, b = xp.broadcast_arrays(*choices(system, policy))
+
+    # The chain's states take one of each kind in turn, which keeps its band narrow.
+    turns = np.concatenate([np.arange(len(queued)), np.arange(len(relayed))])
+    visited = np.concatenate([queued, relayed])[np.argsort(turns, kind="stable")]
+    place = np.full(len(held), -1)
+    place[visited] = np.arange(len(visited))
+
+    # A move that serves or relays, and leaves the state with no packet, has delivered this one.
+    kept = _listed(system, table.kept, a, queued)
+    served = _listed(system, table.served, a, queued)
+    idle = _listed(system, table.idle, b, relayed)
+    sources = np.concatenate([kept.sources, served.sources, idle.sources])
+    targets = np.concatenate([kept.targets, served.targets, idle.targets])
+    chances = xp.concat([kept.chances, served.chances, idle.chances], axis=-1)
+    delivers = (held[targets] == 0) & (np.arange(len(targets)) >= len(kept.targets))
+    goes_on = np.flatnonzero(~delivers & (held[targets] <= 1))
+
+    in_queue = held[visited] == 0
+    totals = totals_until_exit(
+        place[sources[goes_on]],
+        place[targets[goes_on]],
+        chances[..., goes_on],
+        _sums_by_source(chances[..., delivers], place[sources[delivers]], len(visited)),
+        np.stack([in_queue, np.ones(len(visited))], axis=1),
+        distribution(system, policy)[..., visited],
     )
+    return LonePacket(service_time=totals[..., 0], delay=totals[..., 1])
+
+
+def _listed(system: System, moves: Moves, yes: ByState, starts: Int[np.ndarray, "n"]) -> _Moves:
+    """The moves from these states that stay on the lattice, if yes has these probabilities."""
+    along = strides(system.shape, longest_first(system.shape))
+    places = coordinates(system)[:, starts].T
+    parts = []
+    for step, probability in moves.items():
+        on_lattice = ((places + step >= 0) & (places + step < system.shape)).all(axis=1)
+        sources = starts[on_lattice]
+        if_yes, if_no = _by_state(system, probability)[:, sources]
+        chances = yes[..., sources] * if_yes + (1 - yes[..., sources]) * if_no
+        parts.append(_Moves(sources, sources + np.dot(step, along), chances))
+    return _Moves(
+        np.concatenate([part.sources for part in parts]),
+        np.concatenate([part.targets for part in parts]),
+        xp.concat([part.chances for part in parts], axis=-1),
+    )
+
+
+def _sums_by_source(
+    chances: Float[Array, "*batch moves"], sources: Int[np.ndarray, "moves"], states: int
+) -> ByState:
+    """The total chance of the moves from each state."""
+    # Row s lists the moves from s, and is filled out with the place of an appended 0.
+    moves_from = [np.flatnonzero(sources == state) for state in range(states)]
+    rows = np.full((states, max(map(len, moves_from))), len(sources))
+    for row, moves in zip(rows, moves_from, strict=True):
+        row[: len(moves)] = moves
+    padded = xp.concat([chances, np.zeros((*chances.shape[:-1], 1))], axis=-1)
+    return padded[..., rows].sum(-1)
+
+
+def _by_state(system: System, values: ByChoice) -> Float[Array, "answer states"]:
+    return to_states(system, xp.broadcast_to(values, (2, *system.shape)))

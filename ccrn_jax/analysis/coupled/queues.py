@@ -2,36 +2,44 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
 
+from ccrn_jax.analysis.batches import Active, Analysis, Loads
+from ccrn_jax.analysis.coupled import no_load
 from ccrn_jax.analysis.coupled.light_loads import with_slopes_at_light_loads
-from ccrn_jax.analysis.coupled.no_load import unloaded
 from ccrn_jax.analysis.coupled.operating_point import large_load, primary_queue
 from ccrn_jax.analysis.results import Queues
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.chains import phases
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.state_order import coordinates, to_lattice, to_states
+from ccrn_jax.model.system import System, table_of
 from ccrn_kernels.dispatch import light, xp
 
 
 @functools.cache
-def analysis(longest: int) -> Callable[..., Queues]:
-    """With the tail of the primary queue up to this length."""
+def analysis(longest: int) -> Analysis[Queues]:
+    """The analysis that gives the tail of the primary queue up to this length."""
     return light(with_slopes_at_light_loads(functools.partial(_queues, longest), large_load))
 
 
-def _queues(longest: int, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Queues:
-    chain, choices, stable, loaded = primary_queue(net, policy, lambda_p, active)
-    load = xp.where(loaded, lambda_p, 0.0)
-    idle, busy, primary, tail = chain.levels(choices, load, longest + 1, loaded)
-    stable = xp.broadcast_to(stable, primary.shape)
-    i, j = slot.queue_lengths(net)
-    mass = (idle + busy)[..., np.argsort(slot.phases(net))]
-    mass = xp.where(loaded[..., None], mass, unloaded(net)[0][i] * (j == 0))
-    means = primary, mass @ j.astype(float), mass @ i.astype(float)
-    found = *means, slot.to_grid(net, mass), tail
-    return Queues(stable, *jax.tree.map(lambda x: xp.where(stable.T, x.T, math.nan).T, found))
+def _queues(
+    longest: int, system: System, policy: Policy, lambda_p: Loads, active: Active
+) -> Queues:
+    """`relay_queue` is the packets that the state holds, and `battery` its first variable."""
+    chain, choices, stable, loaded, load = primary_queue(system, policy, lambda_p, active)
+    when_idle, when_busy, mean_length, tail = chain.levels(choices, load, longest + 1, loaded)
+    stable = xp.broadcast_to(stable, mean_length.shape)
+
+    by_state = (when_idle + when_busy)[..., np.argsort(phases(system))]
+    by_state = xp.where(loaded[..., None], by_state, no_load.distribution(system, policy))
+    held = to_states(system, table_of(system).held).astype(float)
+    battery = coordinates(system)[0].astype(float)
+
+    def if_stable(values: Array) -> Array:
+        return xp.where(stable.T, values.T, math.nan).T  # transposed, to align the batch's axes
+
+    found = mean_length, by_state @ held, by_state @ battery, to_lattice(system, by_state), tail
+    return Queues(stable, *jax.tree.map(if_stable, found))

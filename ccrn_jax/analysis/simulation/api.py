@@ -19,8 +19,9 @@ from ccrn_jax.analysis.simulation.runs import PerCase, Runs, measure
 from ccrn_jax.analysis.simulation.slot_rules import Loads
 from ccrn_jax.analysis.simulation.verdicts import Verdict, judge
 from ccrn_jax.analysis.snapshots import snapshot
-from ccrn_jax.model.network import Network, as_float64, lean, states
+from ccrn_jax.model.network import Network, checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
+from ccrn_jax.model.system import states
 from ccrn_kernels import placement
 from ccrn_kernels.precision import numbers, traced
 
@@ -80,11 +81,11 @@ def simulate(
         raise ValueError(
             "simulate cannot run inside jax.jit, jax.vmap or jax.grad; pass it a batch"
         )
-    net = as_float64(net)
+    net = checked_system(net)
     policy = snapshot(fitted(net, policy))  # a `progress` function might refill the caller's arrays
     check_values(policy)
     loads = snapshot(_checked_loads(lambda_p, lambda_s))
-    shape = batches.batch_shape(policy, "lambda_p", loads.lambda_p, states(net))
+    shape = batches.batch_shape(net, policy, "lambda_p", loads.lambda_p, states(net))
     options = settings(math.prod(shape), slots, runs, seed, warmup)
 
     played = _flat_runs(net, policy, loads, shape, options["runs"], options["seed"])
@@ -156,7 +157,7 @@ def _flat_runs(
 
     has_sensing = net.p_fa or net.p_md or net.listen_cost
     return Runs(
-        net=net if has_sensing else lean(net),
+        net=net if has_sensing else net._without_defaults(),
         policy=unchecked(flat(policy.a, *net.shape), flat(policy.b, *net.shape)),
         loads=jax.tree.map(flat, loads),
         streams=np.random.SeedSequence(seed).generate_state(runs, np.uint64),

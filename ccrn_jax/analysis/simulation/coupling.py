@@ -15,7 +15,7 @@ from jaxtyping import Bool, Int
 
 from ccrn_jax.analysis.simulation.runs import Counts, Mask, Record, Runs, Samples, Stretch
 from ccrn_jax.analysis.simulation.slot_rules import BLOCK, Queues
-from ccrn_jax.model.network import overheard
+from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import Policy
 
 _HEIGHT = 16  # to which a queue is filled, above the last level at which the policy changes

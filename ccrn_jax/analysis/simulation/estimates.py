@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ccrn_jax.analysis.simulation.runs import Counts, Mask, PerCase, Record, Runs, Samples
-from ccrn_jax.model.network import overheard
+from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import written_out
 
 _FEW_ERRORS = 5  # a mean within so many errors of 0 rests on fewer than 25 independent events

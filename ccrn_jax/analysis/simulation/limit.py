@@ -15,8 +15,11 @@ from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.backlog import backlogged_rate, rounding_of_limit
 from ccrn_jax.analysis.simulation.runs import Mask, PerCase
 from ccrn_jax.analysis.simulation.slot_rules import Loads
-from ccrn_jax.model.network import Network, band_width, drains_while_busy, overheard, states
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import Policy, written_out
+from ccrn_jax.model.state_order import band_width
+from ccrn_jax.model.system import states
 from ccrn_kernels.dispatch import light, solve_footprint
 
 
@@ -64,7 +67,7 @@ def _limit_bounds(net: Network, policy: Policy, loads: Loads[PerCase]) -> tuple[
         level = -1 if net.delta > 0 else 0
         limit = direct + overheard(net) * policy.a[:, level, 0]
         return limit, limit
-    if not drains_while_busy(net):
+    if net._backlog_gets_least_service():
         return direct, direct
 
     # No own packet leaves during a backlog, so any lambda_s above 0 saturates the secondary user.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ccrn_jax.analysis.result import Answer
+from ccrn_jax.analysis.answer import Answer
 
 # A single case gives NumPy scalars.
 Flag: TypeAlias = Bool[np.ndarray, "*batch"]

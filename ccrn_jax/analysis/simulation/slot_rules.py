@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt64
 
-from ccrn_jax.model.network import Network, relay_link
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.parameters import relay_link
 from ccrn_jax.model.policy import Policy
 
 T = TypeVar("T")

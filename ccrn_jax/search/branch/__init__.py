@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ccrn_jax import checks
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import HasOptimum, Model
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.branch.incumbent import Incumbent
 from ccrn_jax.search.branch.tree import Tree
@@ -46,8 +46,8 @@ class Branch(Method):
             vars(self).update(time_limit=checks.positive("time_limit", self.time_limit))
 
     def _check(self, net: Network, model: Model, loads: int) -> None:
-        if reason := model.lacks_relaxation(net):
-            others = "exact, " * bool(model.optimum) + "gradient or grid"
+        if reason := model.why_no_box_bounds(net):
+            others = "exact, " * isinstance(model, HasOptimum) + "gradient or grid"
             raise checks.BadValue("method", f"branch has no bound {reason}; use {others}")
 
     def _solve(self, problem: Problem) -> Solution:

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from ccrn_jax.analysis.model import Model
-from ccrn_jax.analysis.relaxation import all_policies
+from ccrn_jax.analysis.box_bounds import all_policies
+from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint
-from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.model.state_order import coordinates, to_lattice, to_states
 from ccrn_kernels import backend
 
 _WORK_A_CALL = 5e8
@@ -39,7 +39,7 @@ class Incumbent:
         return max(self.score, 0.0)
 
     def policy(self, points: np.ndarray) -> Policy:
-        return unchecked(*np.moveaxis(slot.to_grid(self.net, points / self.top), -3, 0))
+        return unchecked(*np.moveaxis(to_lattice(self.net, points / self.top), -3, 0))
 
     def consider(self, points: np.ndarray) -> bool:
         """Takes the best of these if it is better. Among equals the first wins."""
@@ -56,7 +56,7 @@ class Incumbent:
 
     def simple_points(self) -> np.ndarray:
         """Always relay, and admit from some level of the battery up. The first is greedy."""
-        battery = slot.queue_lengths(self.net)[0]
+        battery = coordinates(self.net)[0]
         least = np.unique(np.linspace(0, battery.max() + 1, min(self.batch, 64)).round())
         admit = self.whole[1, 0] * (battery >= least[:, None])
         return np.stack([admit, 0 * admit], 1)
@@ -96,7 +96,7 @@ class Incumbent:
         if len(changes) > self.batch and self.operating_point.stable:
             policy, rho = self.policy(self.point), np.array(self.operating_point.rho)
             pi = self.model.distribution(self.net, policy, np.array(self.load), rho)
-            mass = slot.to_states(self.net, pi)[changes[:, 1]]
+            mass = to_states(self.net, pi)[changes[:, 1]]
             changes = changes[np.argsort(-mass)[: (mass > _LEAST_MASS).sum()]]
         which, state, leap = changes[:: max(-(-len(changes) // self.batch), 1)].T
         points = np.repeat(self.point[None], len(state), 0)

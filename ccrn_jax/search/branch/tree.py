@@ -49,7 +49,7 @@ class Tree:
         best.consider(best.simple_points())
         if neighbour:
             best.consider(neighbour.best.point[None])
-        self._relaxation = best.model.relaxation(best.net, best.load)
+        self._relaxation = best.model.box_bounds(best.net, best.load)
         (self.start,) = self._open([best.whole], [neighbour and neighbour.start], [math.inf])
 
     def grow(self) -> Iterator[None]:
@@ -98,9 +98,9 @@ class Tree:
         if (hopeful := bounds > best.mu_s + SLACK).any():
             best.consider((found.guess[hopeful] * best.top).round().astype(boxes.dtype))
 
-        boxes[:, 1] = np.where(found.doubt < 0, boxes[:, 0], boxes[:, 1])
+        boxes[:, 1] = np.where(found.branching_score < 0, boxes[:, 0], boxes[:, 1])
         sizes = np.log1p(boxes[:, 1] - boxes[:, 0], dtype=float).sum((1, 2))
-        doubts = (found.doubt * (boxes[:, 1] > boxes[:, 0])).reshape(len(boxes), -1)
+        doubts = (found.branching_score * (boxes[:, 1] > boxes[:, 0])).reshape(len(boxes), -1)
         few = math.log(2 * best.batch / self._relaxation.batch + 0.5)
         for box, bound, size, doubt, start in zip(
             boxes, bounds.tolist(), sizes, doubts, found.starts, strict=True

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from ccrn_jax import checks
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import HasOptimum, Model
 from ccrn_jax.model import families
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.system import states
 from ccrn_jax.runtime import devices
 from ccrn_jax.search.gradient import ascent, hops, optimizers
 from ccrn_jax.search.gradient.waves import Starts, Summit, Wave
@@ -124,7 +125,7 @@ class Gradient(Method):
         shape = self.starts, 1, max(sharing.parameters, 2)
         theta = np.random.default_rng(self.seed).uniform(0.1, 0.9, shape).repeat(loads, 1)
         starts = Starts(theta, np.full(theta.shape[:2], -1), np.ones(theta.shape[:2], bool))
-        hopping = 0 if problem.model.optimum else self.hops
+        hopping = 0 if isinstance(problem.model, HasOptimum) else self.hops
         total, done = (self.starts + hopping) * loads * self.steps, 0
         before, best = None, np.zeros(loads)
         for number in itertools.count(1):

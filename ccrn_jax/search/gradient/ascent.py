@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import Model
 from ccrn_jax.model import families
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
@@ -113,7 +113,8 @@ def _step(
     def merit(theta: Array) -> tuple[Array, Array | None]:
         theta = jnp.where(jnp.arange(len(theta)) == climb.held, climb.theta, theta)
         policy: Policy = families.sharing(net, settings.family).policy(softened(theta))
-        return model.merit(net, policy, lambda_p, active)
+        value, excess = model.merit(net, policy, lambda_p, active)
+        return value, excess
 
     (score, excess), (slope, excess_slope) = _with_gradients(merit, theta)
     plane, climbing = Plane(score, slope), score <= -1

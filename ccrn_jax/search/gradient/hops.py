@@ -7,7 +7,6 @@ only once that has changed. So a hop holds such an admission at its other end wh
 import numpy as np
 
 from ccrn_jax.model.families import Sharing
-from ccrn_jax.model.policy import free_entries
 from ccrn_jax.search.gradient.ascent import softened
 from ccrn_jax.search.gradient.waves import Starts, Summit
 from ccrn_jax.search.method import Problem
@@ -22,7 +21,7 @@ def starts(
     net, theta = problem.net, summit.theta
     mass, policy = np.zeros_like(theta), sharing.policy(softened(theta[wanted]))
     pi = problem.model.distribution(net, policy, problem.lambda_p[wanted], None)
-    room = free_entries(net)[0]
+    room = net._free_entries()[0]
     np.add.at(mass, (np.flatnonzero(wanted)[:, None], sharing.a[room]), pi[:, room])
     stakes = np.where(mass > _LEAST_MASS, abs(summit.slope) / np.maximum(mass, _LEAST_MASS), np.inf)
     nearest = np.argsort(stakes, 1, kind="stable")[:, :count]

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ccrn_jax.model.network import lean
 from ccrn_jax.runtime import devices
 from ccrn_jax.search.gradient import ascent, optimizers
 from ccrn_jax.search.method import Problem
@@ -60,7 +59,13 @@ class Wave:
             stop, slowest = min(step + block, method.steps), 0.0
             for k in np.flatnonzero(self.left.any(1)):
                 began, load = time.monotonic(), self._load[k]
-                shared = lean(problem.net), problem.model, self._rate, method.tolerance, stop
+                shared = (
+                    problem.net._without_defaults(),
+                    problem.model,
+                    self._rate,
+                    method.tolerance,
+                    stop,
+                )
                 climbs, scores = ascent.advance(
                     self._mesh, self._settings, shared, problem.lambda_p[load], self._batches[k]
                 )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import HasOptimum, Model
 from ccrn_jax.model.families import FAMILIES
 from ccrn_jax.model.network import Network, described
 from ccrn_jax.runtime import pools, spans
@@ -75,15 +75,15 @@ class Grid(Method):
         return {"name": self._name} | {name: getattr(self, name) for name in kept}
 
     def _check(self, net: Network, model: Model, loads: int) -> None:
-        if self.within is not None and not model.optimum:
-            problem = f"needs the exact optimum, so the {models.those_with('optimum')} model"
+        if self.within is not None and not isinstance(model, HasOptimum):
+            problem = f"needs the exact optimum, so the {models.those_with(HasOptimum)} model"
             raise checks.BadValue("within", problem)
         if self.checkpoint is not None:
             files.check_writable("checkpoint", Path(self.checkpoint))
         count = Numbering.of(net, self.family, self.levels).count
         unguarded = self.time_limit is self.within is self.checkpoint is None
         if unguarded and count * span_search.work(net, model, loads) > MAX_WORK:
-            served = self.family == "full" and not model.lacks_relaxation(net)
+            served = self.family == "full" and not model.why_no_box_bounds(net)
             branch = (
                 "Branch (--method branch) proves the best of them without trying each. " * served
             )

@@ -80,7 +80,8 @@ class Numbering:
             exponent = np.minimum(parameter, self.low_digits)
             own = (parameter >= 2) & (parameter < self.low_digits)
             scale = np.where(own, 1 / float(self.radix) ** exponent, 0.0)
-            digit = _quotient(low[..., None, None], scale) + high[parameter] + lead[..., None, None]
+            by_state = (..., *[None] * parameter.ndim)
+            digit = _quotient(low[by_state], scale) + high[parameter] + lead[by_state]
             digit = _remainder(digit, self.radix)
             if gpu:  # XLA stores them at some point, so let that be where they take least room
                 small = digit.astype(np.min_scalar_type(self.radix - 1))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ccrn_jax.analysis.model import Model
-from ccrn_jax.model.network import Network, lean
+from ccrn_jax.analysis.interface import HasScreen, Model
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
@@ -60,9 +60,7 @@ class SpanSearch:
         return Sizes(chunk, max(chunk // _SURVIVOR_SHARE, min(chunk * loads, 64)), gpu)
 
     def _best(self, start: int, stop: int, scores: list[int]) -> tuple[Best, int]:
-        screen = self.model.screen and _plan(
-            self.model, self.net, tuple(self.lambda_p), tuple(scores)
-        )
+        screen = _plan(self.model, self.net, tuple(self.lambda_p), tuple(scores))
         chunk = self.chunk_size or self._chunk()
         if screen is not None and not screen.open.any():
             return Best([UNSTABLE] * len(scores), [start] * len(scores), 0), chunk
@@ -79,7 +77,9 @@ class SpanSearch:
 
     def _run(self, span: tuple, chunk: int) -> tuple[np.ndarray, np.ndarray]:
         fixed = devices.mesh(), self.numbering, self.sizes(chunk, backend.uses_gpu_forms())
-        return jax.device_get(step(*fixed, lean(self.net), self.model, self.lambda_p, *span))
+        return jax.device_get(
+            step(*fixed, self.net._without_defaults(), self.model, self.lambda_p, *span)
+        )
 
     def _chunk(self) -> int:
         loads = len(self.lambda_p)
@@ -94,12 +94,14 @@ def work(net: Network, model: Model, loads: int) -> int:
 
 
 def _solves(model: Model, loads: int) -> int:
-    return model.screen.solves(loads) if model.screen else loads
+    return model.screen_solves(loads) if isinstance(model, HasScreen) else loads
 
 
 @functools.lru_cache(maxsize=1)  # the best so far seldom changes between spans
 def _plan(model: Model, net: Network, lambda_p: tuple, scores: tuple) -> Any:
-    return model.screen.plan(net, np.array(lambda_p), (np.array(scores) + 0.5) * UNIT)
+    if not isinstance(model, HasScreen):
+        return None
+    return model.screen(net, np.array(lambda_p), (np.array(scores) + 0.5) * UNIT)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

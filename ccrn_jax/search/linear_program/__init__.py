@@ -13,11 +13,12 @@ import numpy as np
 from scipy import optimize
 
 from ccrn_jax import checks
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import HasLinearPrograms, Model
 from ccrn_jax.analysis.results import OperatingPoint
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, states
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.model.state_order import to_lattice
+from ccrn_jax.model.system import states
 from ccrn_jax.search.linear_program.constraints import TOLERANCE, program, relay_length
 from ccrn_jax.search.method import Method, Problem, Solution
 
@@ -51,7 +52,7 @@ class LinearProgram(Method):
         checks.instance("energy_limited", self.energy_limited, bool)
 
     def _check(self, net: Network, model: Model, loads: int) -> None:
-        self._require(model, "linear")
+        self._require(model, HasLinearPrograms)
         if self.energy_limited and net.M < math.inf:
             raise checks.BadValue("energy_limited", f"needs M = inf; got M = {net.M}")
         if states(net) > MAX_STATES:
@@ -185,4 +186,4 @@ def _recover(net: Network, rho: float, pi: np.ndarray, x: np.ndarray, y: np.ndar
         visited = pi > 10 * TOLERANCE
         a = np.divide(x, pi, out=np.ones_like(pi), where=visited)
         b = np.divide(y, pi, out=np.zeros_like(pi), where=visited)
-    return unchecked(*(slot.to_grid(net, np.clip(values, 0, 1)) for values in (a, b)))
+    return unchecked(*(to_lattice(net, np.clip(values, 0, 1)) for values in (a, b)))

@@ -6,8 +6,11 @@ import math
 import numpy as np
 from scipy import optimize, sparse
 
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, overheard, states
+from ccrn_jax.model.chains import slot_chain
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.parameters import overheard
+from ccrn_jax.model.state_order import to_states
+from ccrn_jax.model.system import states
 
 TOLERANCE = 1e-10  # the tightest that HiGHS takes
 _OPTIONS = {
@@ -95,7 +98,7 @@ def _relay_program(net: Network, rho: float) -> Program:
 
 def _occupation_program(net: Network, rho: float) -> Program:
     """The global balance of the battery and the relay, which is linear in (π, x, y)."""
-    chain, size = slot.chain(net), states(net)
+    chain, size = slot_chain(net), states(net)
 
     def net_inflow(moves: slice, choice: int) -> sparse.csr_array:
         rates, offsets = chain.table[:, moves, choice].T, np.array(chain.offsets[moves])
@@ -116,7 +119,7 @@ def _occupation_program(net: Network, rho: float) -> Program:
 
 def relay_length(net: Network) -> np.ndarray:
     """The row that gives the mean number of relayed packets."""
-    return _row(slot.to_states(net, np.arange(net.shape[1])[None]).astype(float), 0, 0)
+    return _row(to_states(net, np.arange(net.shape[1])[None]).astype(float), 0, 0)
 
 
 def _row(pi: np.ndarray, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:

@@ -74,11 +74,12 @@ def test_loads_at_and_next_to_the_limit(net, seed):
 @pytest.mark.parametrize(
     ("sensing", "distance", "error"),
     [
-        ({"listen_cost": 0.5}, 1e-09, 1e-12),
-        ({"listen_cost": 0.5}, 1e-14, 1e-12),
-        ({"p_md": 0.1, "listen_cost": 0.2}, 1e-09, 1e-06),
+        ({"listen_cost": 0.5}, 1e-9, 1e-12),
+        pytest.param({"listen_cost": 0.5}, 1e-14, 1e-12, marks=pytest.mark.slow),
+        pytest.param({"p_md": 0.1, "listen_cost": 0.2}, 1e-9, 1e-6, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow_on_xla
 def test_phases_that_fall_next_to_the_limit(backend, sensing, distance, error):
     net = ccrn.Network(2, 2, **sensing)
     load = dense.sensing_rates(net, 1.0, 0.0, 1.0)[0] - distance
@@ -156,13 +157,16 @@ def test_derivatives_along_the_load_at_and_next_to_0(backend, x64):
     np.testing.assert_allclose(slopes[2][:3], 3.4226, atol=5e-5)
 
 
-def test_a_result_that_jumps_at_0_has_no_derivative_there(x64):
-    net = ccrn.Network(1, 1, f_rd=0)
-    slopes = jax.grad(
-        lambda a, load: ccrn.evaluate(net, ccrn.Policy(a, 0), load, "coupled").mu_s, (0, 1)
-    )(0.5, 0.0)
-    assert slopes[0] == 0
-    assert np.isnan(slopes[1])
+def test_a_jump_at_0_has_no_slope_and_a_steep_start_no_wrong_one(x64):
+    @jax.jit
+    def slope(f_rd, p):
+        def mu_s(load):
+            return ccrn.evaluate(ccrn.Network(1, 2, f_rd=f_rd), p, load, "coupled").mu_s
+
+        return jax.grad(mu_s)(0.0)
+
+    assert slope(0.0, GREEDY) == 0
+    assert np.isnan(slope(0.8, ccrn.Policy(1, [[0, 0, 1 - 1e-12]])))
 
 
 @pytest.mark.slow

@@ -5,9 +5,9 @@ import pytest
 
 import ccrn_jax as ccrn
 import dense
+from ccrn_jax.analysis.box_bounds import all_policies
 from ccrn_jax.analysis.coupled import informed
-from ccrn_jax.analysis.relaxation import all_policies
-from ccrn_jax.model import slot
+from ccrn_jax.model.state_order import to_lattice, to_states
 from samples import assert_close, random_network, reference
 
 
@@ -33,7 +33,7 @@ def test_a_box_of_policies(backend, M, N):
     net = random_network(M, M, N)
     corners = np.random.default_rng(N).uniform(0.05, 0.95, (2, 2, *net.shape))
     box, load = np.sort(corners, 0), 0.5 * net.f_pd
-    found = informed.Informed(net, load).estimate(slot.to_states(net, box)[None], [None], 0)
+    found = informed.Informed(net, load).estimate(to_states(net, box)[None], [None], 0)
     assert_close(found.bound, by_value_iteration(net, *box, load), 1e-10)
 
 
@@ -59,9 +59,9 @@ def test_it_is_a_bound_however_low_the_top_level(backend, monkeypatch):
 def test_states_beyond_a_barrier_do_not_count(backend):
     """Above the barrier the policy could do better, but it cannot get there."""
     net = ccrn.Network(1, 3)
-    box = slot.to_grid(net, all_policies(net)).astype(float)
+    box = to_lattice(net, all_policies(net)).astype(float)
     box[0, 1, 0, :, 0] = 0
-    found = informed.Informed(net, 0.25).estimate(slot.to_states(net, box), [None], 0)
+    found = informed.Informed(net, 0.25).estimate(to_states(net, box), [None], 0)
     assert_close(found.bound, ccrn.evaluate(net, ccrn.Policy(0, 1), 0.25, "coupled").mu_s, 1e-10)
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 
 import ccrn_jax as ccrn
 import dense
-from ccrn_jax.analysis.decoupled import energy
+from ccrn_jax.analysis.paper_slot import energy
 from samples import assert_close, inner, networks, random_policy, reference, seeds
 
 

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 
 import ccrn_jax as ccrn
-from ccrn_jax.analysis.decoupled.screen import Screen
+from ccrn_jax.analysis import models
+from ccrn_jax.analysis.paper_slot.screen import Screen
 from ccrn_jax.runtime import devices
 from ccrn_jax.search.grid import span_search
 from ccrn_jax.search.grid.numbering import Numbering
@@ -131,7 +132,7 @@ def test_positions_beyond_64_bits():
     policies = numbering.policies_at(net, [0, *range(start, start + 200)])
     assert np.count_nonzero(policies.a[1, :, :5]) + np.count_nonzero(policies.b[1, :, 1:]) == 3
     task = span_search.SpanSearch(
-        net, ccrn.analysis.decoupled.Decoupled(), numbering, np.array([0.25]), 64
+        net, models.choose(net, "decoupled"), numbering, np.array([0.25]), 64
     )
     found, _ = task(start, start + 200, [span_search.UNSTABLE])
     scores = np.round(ccrn.evaluate(net, policies, 0.25).mu_s[1:] / span_search.UNIT)

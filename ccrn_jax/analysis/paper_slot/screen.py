@@ -15,11 +15,14 @@ import numpy as np
 from jax import Array
 
 from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.decoupled import energy, rates
+from ccrn_jax.analysis.decoupled import rates
 from ccrn_jax.analysis.decoupled.operating_point import BUSIEST, evaluate, primary_point, root_range
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, band_width, states
+from ccrn_jax.analysis.paper_slot import energy
+from ccrn_jax.model.chains import slot_chain, slot_weights
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import GREEDY, Policy
+from ccrn_jax.model.state_order import band_width, choices
+from ccrn_jax.model.system import states
 from ccrn_kernels.dispatch import xp
 
 _ROUNDING = 1e-13  # what the screen allows for in ρ, in h and in μs
@@ -59,9 +62,9 @@ class Screen(NamedTuple):
 
     def survivors(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Array:
         """Which policies may have their smallest root in each load's window, (loads, policies)."""
-        (a, b), weights = slot.choices(net, policy), slot.weights(net, self.nodes)
-        choices = a[:, None], b[:, None]
-        admitted, log_z = slot.chain(net).average_and_log_z(choices, weights, active[:, None])
+        (a, b), weights = choices(net, policy), slot_weights(net, self.nodes)
+        each = a[:, None], b[:, None]
+        admitted, log_z = slot_chain(net).average_and_log_z(each, weights, active[:, None])
         h = self.nodes[:, None] * (net.f_pd + admitted.T)
         start, end = self.window_offsets[..., None]
         load, steepest = lambda_p[:, None], float(states(net))
@@ -109,5 +112,5 @@ def _settling_range(net: Network, lambda_p: tuple[float, ...]) -> tuple[np.ndarr
 
 
 def _weights(net: Network, rho: Any) -> tuple[Any, Any]:
-    busy, idle = slot.weights(net, xp.clip(rho, 0, BUSIEST))
+    busy, idle = slot_weights(net, xp.clip(rho, 0, BUSIEST))
     return xp.maximum(busy, 1e-200), xp.maximum(idle, 1e-200)

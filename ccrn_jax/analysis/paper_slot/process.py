@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from ccrn_jax.model import slot
+from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.network import Network
 from ccrn_kernels import band
 from ccrn_kernels.graph import reachable
@@ -34,7 +34,7 @@ class Process:
     """Over the policies of a box. A state is live if one of them can reach it."""
 
     def __init__(self, net: Network, box: np.ndarray) -> None:
-        chain, self._net = slot.chain(net), net
+        chain, self._net = slot_chain(net), net
         self._modes = (np.arange(len(chain.offsets)) >= chain.split).astype(int)
         yes, (taken, declined) = box[:, [*self._modes, 0, 1]], np.asarray(chain.table).T
         rows = yes * taken + (1 - yes) * declined
@@ -45,7 +45,7 @@ class Process:
 
     def best(self, rho: float, prices: tuple[float, float], chosen: np.ndarray) -> Best:
         """With these prices on the two rewards, starting from these choices."""
-        weights = np.array(slot.weights(self._net, rho))[:, None]
+        weights = np.array(slot_weights(self._net, rho))[:, None]
         rewards, scale = self._rewards * np.array(prices)[:, None], max(map(abs, prices))
         better = np.broadcast_to(chosen, rewards.shape[1:])
         for _ in range(_MOST_ROUNDS):

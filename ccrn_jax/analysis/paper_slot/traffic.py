@@ -10,12 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccrn_jax.analysis.decoupled import energy
+from ccrn_jax.analysis.box_bounds import Estimates
 from ccrn_jax.analysis.decoupled.operating_point import root_range
-from ccrn_jax.analysis.decoupled.process import GREEDY_ENDS, Best, Process
-from ccrn_jax.analysis.relaxation import Estimates
-from ccrn_jax.model import slot
-from ccrn_jax.model.network import Network, overheard
+from ccrn_jax.analysis.paper_slot import energy
+from ccrn_jax.analysis.paper_slot.process import GREEDY_ENDS, Best, Process
+from ccrn_jax.model.chains import slot_weights
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.parameters import overheard
+from ccrn_jax.model.state_order import to_lattice
+from ccrn_jax.model.system import table_of
 
 _MOST_HALVINGS = 3
 _MOST, _LEAST = (1, 0), (-1, 0)  # prices on the packets admitted, and on the secondary user's own
@@ -56,7 +59,7 @@ class Traffic:
         return self._ceiling, np.where(top.chosen, *box[::-1]), doubt, (top.chosen, bottom.chosen)
 
     def _highest(self, best: Best, rho: float) -> float:
-        return float((np.array(slot.weights(self._net, rho)) @ best.gains).max())
+        return float((np.array(slot_weights(self._net, rho)) @ best.gains).max())
 
     def _short(self, process: Process, top: Best, left: float, right: float, halvings: int) -> bool:
         """Whether no policy carries the load on this interval. `top` is that of its right end."""
@@ -67,7 +70,7 @@ class Traffic:
         if not short_at(right):
             return False
         # The bound from one w is convex in ρ, on each side of any kink in the weights.
-        if short_at(left) and short_at(np.clip(1 - slot.most_powered(self._net), left, right)):
+        if short_at(left) and short_at(np.clip(1 - table_of(self._net).most_idle, left, right)):
             return True
         middle = (left + right) / 2
         return (
@@ -86,7 +89,7 @@ def _has_a_floor(net: Network, box: np.ndarray) -> bool:
     The relay then ends up above the last floor that it reaches, and the slot there is as above 0.
     """
     mixing = 0 < net.delta < 1 and net.f_sd < 1 and overheard(net) < 1
-    return mixing and bool(slot.to_grid(net, box[0, 1] == 1).all(0).any())
+    return mixing and bool(to_lattice(net, box[0, 1] == 1).all(0).any())
 
 
 @functools.lru_cache

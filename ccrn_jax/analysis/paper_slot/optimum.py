@@ -14,11 +14,13 @@ import jax
 import numpy as np
 
 from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.decoupled import energy, rates
+from ccrn_jax.analysis.decoupled import rates
 from ccrn_jax.analysis.decoupled.operating_point import BUSIEST
-from ccrn_jax.analysis.model import Model
+from ccrn_jax.analysis.interface import Model
+from ccrn_jax.analysis.paper_slot import energy
 from ccrn_jax.analysis.results import OperatingPoint
-from ccrn_jax.model.network import Network, overheard
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import GREEDY, Policy, unchecked
 
 _CERTIFIED = 1e-9  # how near a policy must come to the bound

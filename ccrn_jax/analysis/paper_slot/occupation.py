@@ -14,16 +14,18 @@ import numpy as np
 
 from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.backlog import highest_backlogged_rate
-from ccrn_jax.analysis.decoupled import envelope, rates
-from ccrn_jax.analysis.decoupled.envelope import Point
+from ccrn_jax.analysis.box_bounds import all_policies
+from ccrn_jax.analysis.decoupled import rates
 from ccrn_jax.analysis.decoupled.operating_point import root_range
-from ccrn_jax.analysis.decoupled.process import GREEDY_ENDS, Best, Process
-from ccrn_jax.analysis.model import Model
-from ccrn_jax.analysis.relaxation import all_policies
+from ccrn_jax.analysis.interface import Model
+from ccrn_jax.analysis.paper_slot import envelope
+from ccrn_jax.analysis.paper_slot.envelope import Point
+from ccrn_jax.analysis.paper_slot.process import GREEDY_ENDS, Best, Process
 from ccrn_jax.analysis.results import OperatingPoint
-from ccrn_jax.model import slot
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.model.state_order import to_lattice, to_states
+from ccrn_jax.model.system import table_of
 
 _CERTIFIED, _SOUGHT = 1e-7, 2e-9  # how near a policy must come to the bound, and is tried to
 _PRICES = 1e2, 1e4, 1e6, 1e8  # in turn, at a ρ where no policy seems to carry just the load
@@ -71,7 +73,7 @@ class _Search:
         return self._point.mu_s + _SOUGHT if self._point.stable else -_CERTIFIED
 
     def _solve(self, rho: float, nearby: Point | None) -> Point:
-        needed = self._load - rho * slot.least_service(self._net)
+        needed = self._load - rho * table_of(self._net).least_service
 
         def point(price: float, best: Best, *ends: Best) -> Point:
             gains = best.gains + price * (_least(self._net) - self._load)
@@ -105,7 +107,7 @@ class _Search:
 
     def _mixed(self, rho: float, ends: np.ndarray, share: float) -> np.ndarray:
         """The policy whose occupation is this mixture of theirs."""
-        net, grids = self._net, slot.to_grid(self._net, ends * all_policies(self._net)[0, 1] * 1.0)
+        net, grids = self._net, to_lattice(self._net, ends * all_policies(self._net)[0, 1] * 1.0)
         pis = self._model.distribution(net, unchecked(*grids.swapaxes(0, 1)), None, np.array(rho))
         mass, chosen = np.zeros(net.shape), np.zeros((2, *net.shape))
         for pi, grid, weight in zip(pis, grids, (1 - share, share), strict=True):
@@ -114,14 +116,14 @@ class _Search:
             mass += weight * np.roll(pi, -floor, 1)
             chosen += weight * np.roll(pi * grid, -floor, 2)
         greedy = GREEDY_ENDS[..., None] + 0 * chosen
-        return slot.to_states(net, np.divide(chosen, mass, out=greedy, where=mass > 1e-100))
+        return to_states(net, np.divide(chosen, mass, out=greedy, where=mass > 1e-100))
 
     def _consider(self, *choices: np.ndarray) -> None:
         for each in choices:
             if (key := each.tobytes()) in self._tried:
                 continue
             self._tried.add(key)
-            policy = unchecked(*slot.to_grid(self._net, np.minimum(each, 1.0)))
+            policy = unchecked(*to_lattice(self._net, np.minimum(each, 1.0)))
             point = self._model.evaluate(self._net, policy, np.array(self._load))
             if point.stable and (point.mu_s > self._point.mu_s + 1e-13 or not self._point.stable):
                 self._policy, self._point = policy, point
@@ -131,7 +133,7 @@ class _Search:
 
 def _least(net: Network) -> np.ndarray:
     """The traffic of a busy slot and of an idle one that `slot.chain`'s reward leaves out."""
-    return np.array([[slot.least_service(net)], [0.0]])
+    return np.array([[table_of(net).least_service], [0.0]])
 
 
 @functools.lru_cache
@@ -142,7 +144,7 @@ def lambda_p_max(net: Network) -> float:
 
     def solve(rho: float, nearby: Point | None) -> Point:
         best = process.best(min(rho, _BUSIEST), (1, 0), nearby.chosen[0] if nearby else GREEDY_ENDS)
-        policy = unchecked(*slot.to_grid(net, best.chosen * 1.0))
+        policy = unchecked(*to_lattice(net, best.chosen * 1.0))
         found = batches.run(rates.service_rates, net, policy, np.array(rho), rates.footprint)
         carried.append(rho * found.mu_p)
         return Point(rho, best.gains + _least(net), (best.chosen,))

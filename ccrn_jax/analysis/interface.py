@@ -1,0 +1,182 @@
+"""What a search method may ask of a model. It asks that, and never what the model is called.
+
+Every model is a `Model`. The subclasses below add what only some can do, and `models.choose` gives
+a model such an ability only on a system where its premise holds.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ccrn_jax import checks
+from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.batches import Active, Loads
+from ccrn_jax.analysis.box_bounds import BoxBounds
+from ccrn_jax.analysis.results import OperatingPoint
+from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.system import System
+from ccrn_kernels.precision import traced
+
+PerLoad = Float[np.ndarray, "loads"]
+
+
+class Merit(NamedTuple):
+    """What gradient ascent climbs, for each entry of a batch."""
+
+    value: Float[Array, "*batch"]  # μs if stable; if not it is negative, and rises to stability
+    excess: Float[Array, "*batch"] | None  # over a constraint, which is met at or below 0
+
+
+class Model(abc.ABC):
+    """A way to find the operating point of a policy. It is a frozen dataclass and a pytree.
+
+    Policies and loads broadcast against each other. Entries that are not `active` may be skipped.
+    """
+
+    name: ClassVar[str]
+    has_delay: ClassVar[bool] = False  # whether its operating points have a `primary_delay`
+    # The operating points, with no check of the arguments or the results. JAX can trace it.
+    analysis: ClassVar[Callable[[System, Policy, Loads, Active], OperatingPoint]]
+
+    max_delay: float | None = None
+
+    def evaluate(self, system: System, policy: Policy, lambda_p: Loads) -> OperatingPoint:
+        """The operating points of a batch of any size, with those that break `max_delay` unstable.
+
+        Raises:
+            ArithmeticError: if one could not be resolved.
+        """
+        analysis = type(self).analysis
+        point = batches.run(analysis, system, policy, lambda_p, self.footprint, self.work(system))
+        if not traced(point) and math.isnan(np.sum(point.mu_s)):
+            raise ArithmeticError(
+                f"the operating point of a policy on {system} could not be resolved"
+            )
+        return self.constrain(point)
+
+    def check(self, system: System) -> None:  # noqa: B027
+        """Refuses a system that it cannot serve."""
+
+    def constrain(self, point: OperatingPoint) -> OperatingPoint:
+        """The same points, with those that break a constraint of the model counted as unstable."""
+        return point
+
+    def caveat(self, system: System, stable_loads: PerLoad) -> str | None:
+        """What users should know before they trust it at these loads, if anything."""
+        return None
+
+    @abc.abstractmethod
+    def distribution(
+        self, system: System, policy: Policy, lambda_p: Loads | None, rho: Loads | None
+    ) -> Float[Array, "*batch_and_lattice"]:
+        """The distribution of the state at an operating point, with its ρ if that is known."""
+
+    def lambda_p_max(self, system: System) -> float:
+        """The load above which no policy is stable."""
+        raise checks.BadValue("net", "has no known highest load, so use `optimize` at given loads")
+
+    # For gradient ascent.
+
+    @abc.abstractmethod
+    def merit(self, system: System, policy: Policy, lambda_p: Loads, active: Active) -> Merit:
+        """What to climb."""
+
+    def settle(self, system: System, policy: Policy, lambda_p: Loads) -> Policy:
+        """The policy of the same family whose μs is this one's merit."""
+        return policy
+
+    # Bounds.
+
+    def ceiling(self, system: System, loads: PerLoad) -> PerLoad:
+        """A μs that no policy exceeds at each load, or NaN if it knows none."""
+        return np.full(len(loads), np.nan)
+
+    def quick_ceiling(self, system: System, loads: int) -> bool:
+        """Whether the ceiling at so many loads takes little time beside a search."""
+        return True
+
+    @abc.abstractmethod
+    def why_no_box_bounds(self, system: System) -> str | None:
+        """Words that follow "no bound", or None if `box_bounds` serves this system."""
+
+    def box_bounds(self, system: System, load: float) -> BoxBounds:
+        """What branch and bound needs at one load."""
+        raise NotImplementedError(f"there is no bound {self.why_no_box_bounds(system)}")
+
+    # Costs, by which batches are sized.
+
+    @abc.abstractmethod
+    def footprint(self, system: System) -> int:
+        """Roughly how many float64 values the evaluation of one policy holds."""
+
+    @abc.abstractmethod
+    def work(self, system: System) -> int:
+        """Roughly how many multiply-adds one solve takes."""
+
+
+class Optima(NamedTuple):
+    """The best of all policies at each of some loads."""
+
+    policy: Policy
+    point: OperatingPoint
+    proved: Bool[np.ndarray, "loads"]  # whether its μs meets the bound
+    bound: PerLoad  # which no policy exceeds
+
+
+class HasOptimum(Model):
+    """A model that can find the best of all policies."""
+
+    @abc.abstractmethod
+    def optimum(self, system: System, loads: PerLoad) -> Optima:
+        """The best policy at each load."""
+
+    @abc.abstractmethod
+    def optimum_work(self, system: System) -> int:
+        """What one load costs, as `work` would count one of the hundred or so solves it takes."""
+
+
+class GridScreen(Protocol):
+    """A quick test that rules out most policies of a grid, and never one that is good enough.
+
+    It is a pytree, so a compiled search can take a new one without compiling again.
+    """
+
+    @property
+    def open(self) -> Bool[Array | np.ndarray, "loads"]:
+        """Whether any policy at all can pass at each load."""
+
+    def survivors(
+        self, system: System, policy: Policy, lambda_p: Loads, active: Active
+    ) -> Bool[Array, "loads policies"]:
+        """The first stage, for a row of policies at all loads at once."""
+
+    def in_window(
+        self,
+        system: System,
+        policy: Policy,
+        load: Int[Array, "*batch"],
+        lambda_p: Loads,
+        active: Active,
+    ) -> Bool[Array, "*batch"]:
+        """The second and dearer stage, for each policy at the load `lambda_p[load]`."""
+
+
+class HasScreen(Model):
+    """A model that can rule out policies of a grid without finding their operating points."""
+
+    @abc.abstractmethod
+    def screen(self, system: System, lambda_p: PerLoad, needed: PerLoad) -> GridScreen:
+        """The screen that passes every policy whose μs may reach `needed`."""
+
+    @abc.abstractmethod
+    def screen_solves(self, loads: int) -> int:
+        """How many solves the first stage takes for each policy."""
+
+
+class HasLinearPrograms(Model):
+    """A model for which the paper's linear programs hold."""

@@ -1,0 +1,96 @@
+"""The seam between a system and all that analyses it.
+
+The analyses and the search methods take a `System`, and ask it for nothing but what is declared
+here. `Network` is the paper's.
+"""
+
+import abc
+import math
+from collections.abc import Collection
+from typing import NamedTuple, Self
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from ccrn_jax.model.table import MoveTable
+from ccrn_kernels.dispatch import remembered, xp
+
+
+class FreeEntries(NamedTuple):
+    """Where a policy's choice makes a difference. Elsewhere a is taken as 0, and b as 1."""
+
+    a: Bool[np.ndarray, "*lattice"]
+    b: Bool[np.ndarray, "*lattice"]
+
+
+class System(abc.ABC):
+    """A secondary system with finitely many states, which shares a primary user's channel.
+
+    A subclass is a frozen dataclass and a pytree. Its sizes are static, and its probabilities are
+    leaves. Which steps its table lists may depend only on its static part, and on which leaves are
+    None. It gives the first three members below.
+
+    The others are where it can vouch for more than its table shows. Their defaults hold for any
+    system. Names begin with an underscore to keep them out of the public interface of `Network`.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """How many values each state variable takes. A policy has an entry for each state."""
+
+    @abc.abstractmethod
+    def _table(self) -> MoveTable:
+        """What happens in one slot. Callers use `table_of`, which keeps the last few."""
+
+    @abc.abstractmethod
+    def _free_entries(self) -> FreeEntries:
+        """The entries of a and b that a search should vary."""
+
+    def _as_float64(self) -> Self:
+        """Itself, with each leaf as a Python float, or in float64 if JAX is tracing it."""
+        return self
+
+    def _optional_parameters(self) -> tuple[str, ...]:
+        """The names of the leaves that add moves to the table, unless they are 0."""
+        return ()
+
+    def _without_defaults(self, also: Collection[str] = ()) -> Self:
+        """Itself, ready for `jax.jit`: with None for each optional parameter that is not in use.
+
+        A compiled program cannot see that a traced number is 0, but it can see a None. `also`
+        names more parameters to take as 0.
+        """
+        return self._as_float64()
+
+    def _is_finite(self) -> bool:
+        """Whether the state holds the whole system, with no unbounded queue left out of it."""
+        return True
+
+    def _backlog_gets_least_service(self) -> bool:
+        """Whether a busy period that goes on for ever is served at just `least_service`."""
+        return False
+
+    def _idle_distribution(self) -> Float[Array, "*lattice"] | None:
+        """The long-run distribution with no primary user, if no choice can then change it or μs."""
+        return None
+
+    def _rho_range(
+        self, lambda_p: Float[Array, "*batch"]
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        """The least and the most ρ at which any policy can have ρ·μp(ρ) = λp."""
+        least_service = table_of(self).least_service
+        most = xp.where(least_service > 0, lambda_p / xp.maximum(least_service, 1e-300), 1.0)
+        return lambda_p, most  # since least_service ≤ μp ≤ 1
+
+
+@remembered
+def table_of(system: System) -> MoveTable:
+    """The system's table of moves. It is shared between calls, so do not write to it."""
+    return system._table()
+
+
+def states(system: System) -> int:
+    """S, the number of states."""
+    return math.prod(system.shape)
