@@ -1,111 +1,155 @@
-"""Numbers that are not negative and have an exponent of their own, so that none leaves the range.
+"""Extended numbers: floats with an exponent of their own, which neither overflow nor underflow.
 
-JAX differentiates the mantissas, and takes the exponents as constants. A zero keeps an exponent
-too, which is the scale of its derivative.
+None is negative, and there is no subtraction, since GTH elimination needs neither.
+
+JAX differentiates the mantissas, and takes the exponents as constants. So a zero has an exponent
+too: its derivative need not be zero, and the exponent gives the scale of that.
+
+An *infinitesimal* is a number so small that no product of a chain's rates comes near it. It stands
+for a rate in the limit where that rate vanishes.
 """
 
 import dataclasses
 import math
-from typing import Any
+from types import EllipsisType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Complex, Float
 
-_BIAS = 2.0**40  # so that padding with zeros makes a zero too small to count
-_INFINITESIMAL = -(2.0**34)  # an exponent far below that of any product of a chain's rates
-_MOST_SHIFT = 500  # only a zero is ever shifted up, and the square of its factor must be finite
+Floats = Float[Array, "*shape"]
+_AxisIndex = int | slice | np.ndarray | Array | EllipsisType | None
+
+# Added to every exponent, so that padding an array with zeros makes zeros too small to count.
+_BIAS = 2.0**40
+_INFINITESIMAL_EXPONENT = -(2.0**34)
+# Only a zero is ever shifted up, and the square of its factor must be finite.
+_MOST_SHIFT = 500
+
+# The layout of a float64.
+_FRACTION_BITS = 52
+_EXPONENT_MASK = 0x7FF
+_FLOAT_BIAS = 1023
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Extended:
-    """mantissa × 2^(exponent - _BIAS), elementwise.
+    """An array of the numbers mantissa × 2^(exponent - _BIAS).
 
-    The two are the parts of one complex array, which XLA compiles to half as many loops.
+    The mantissa and the exponent are the real and imaginary parts of one array, because XLA
+    compiles that to half as many loops as two arrays. To pad, stack or reshape these numbers, apply
+    the function to that array with `jax.tree.map`. The same code then serves plain floats.
     """
 
-    parts: Array
+    parts: Complex[Array, "*shape"]
 
     @classmethod
-    def of(cls, values: Array) -> "Extended":
+    def of(cls, values: Floats) -> "Extended":
+        """Returns these floats as extended numbers."""
         return _normalised(values, jnp.full(values.shape, _BIAS))
 
     @classmethod
-    def flags(cls, flags: Array, infinitesimal: bool = False) -> "Extended":
-        """Ones, or infinitesimals, among zeros that have no derivative and so no scale."""
-        return cls(jnp.where(flags, complex(1, _BIAS + infinitesimal * _INFINITESIMAL), 0))
+    def one_where(cls, mask: Bool[Array, "*shape"]) -> "Extended":
+        """Returns 1 where the mask is true, and elsewhere a zero with no derivative or scale."""
+        return cls(jnp.where(mask, complex(1, _BIAS), 0))
+
+    @classmethod
+    def infinitesimal_where(cls, mask: Bool[Array, "*shape"]) -> "Extended":
+        """As `one_where`, with an infinitesimal in place of 1."""
+        return cls(jnp.where(mask, complex(1, _BIAS + _INFINITESIMAL_EXPONENT), 0))
 
     @property
-    def mantissa(self) -> Array:
+    def mantissa(self) -> Floats:
         return lax.real(self.parts)
 
     @property
-    def exponent(self) -> Array:
+    def exponent(self) -> Floats:
+        """With the bias included."""
         return lax.imag(lax.stop_gradient(self.parts))
 
-    def value(self) -> Array:
-        return _scaled(self, jnp.float64(_BIAS))
+    def to_float(self) -> Floats:
+        """Returns the numbers as floats, with 0 for those too small. None may be over 2⁵⁰⁰."""
+        return _mantissa_at(self, jnp.float64(_BIAS))
 
-    def log(self, infinitesimal: float) -> Array:
-        """With this number standing in for an infinitesimal."""
-        order = jnp.round((self.exponent - _BIAS) / _INFINITESIMAL)
-        finite = self.exponent - _BIAS - order * _INFINITESIMAL
-        return jnp.log(self.mantissa) + finite * math.log(2) + order * math.log(infinitesimal)
+    def log(self, infinitesimal: float) -> Floats:
+        """Returns the natural logarithms, with the given float in place of each infinitesimal."""
+        infinitesimal_factors = jnp.round((self.exponent - _BIAS) / _INFINITESIMAL_EXPONENT)
+        finite_exponent = self.exponent - _BIAS - infinitesimal_factors * _INFINITESIMAL_EXPONENT
+        finite_log = jnp.log(self.mantissa) + finite_exponent * math.log(2)
+        return finite_log + infinitesimal_factors * math.log(infinitesimal)
 
-    def __getitem__(self, index: Any) -> "Extended":
+    def __getitem__(self, index: _AxisIndex | tuple[_AxisIndex, ...]) -> "Extended":
         return Extended(self.parts[index])
 
     @jax.jit
     def __mul__(self, other: "Extended") -> "Extended":
-        return _joined(self.mantissa * other.mantissa, self.exponent + (other.exponent - _BIAS))
+        mantissa = self.mantissa * other.mantissa
+        return _from_parts(mantissa, self.exponent + (other.exponent - _BIAS))
 
     @jax.jit
     def __truediv__(self, other: "Extended") -> "Extended":
-        return _joined(self.mantissa / other.mantissa, self.exponent - (other.exponent - _BIAS))
+        mantissa = self.mantissa / other.mantissa
+        return _from_parts(mantissa, self.exponent - (other.exponent - _BIAS))
 
     @jax.jit
     def __add__(self, other: "Extended") -> "Extended":
-        exponent = _leading(jnp.maximum(_rank(self), _rank(other)))
-        return _normalised(_scaled(self, exponent) + _scaled(other, exponent), exponent)
+        """Adds at the larger exponent. That of a zero counts only if both terms are zero."""
+        exponent = _exponent_of_rank(jnp.maximum(_rank(self), _rank(other)))
+        mantissa = _mantissa_at(self, exponent) + _mantissa_at(other, exponent)
+        return _normalised(mantissa, exponent)
 
     def sum(self, axis: int) -> "Extended":
-        exponent = _leading(_rank(self).max(axis, keepdims=True))
-        return _normalised(_scaled(self, exponent).sum(axis), exponent.squeeze(axis))
+        exponent = _exponent_of_rank(_rank(self).max(axis, keepdims=True))
+        mantissa = _mantissa_at(self, exponent).sum(axis)
+        return _normalised(mantissa, exponent.squeeze(axis))
 
 
-def _joined(mantissa: Array, exponent: Array) -> Extended:
+# For code that runs in plain floats or in extended numbers, whichever it is given.
+Numbers = TypeVar("Numbers", Array, Extended)
+
+
+def _from_parts(mantissa: Floats, exponent: Floats) -> Extended:
     return Extended(lax.complex(mantissa, exponent))
 
 
-def _normalised(mantissa: Array, exponent: Array) -> Extended:
+def _normalised(mantissa: Floats, exponent: Floats) -> Extended:
+    """Returns the number with these parts, rescaled so that its mantissa is near 1."""
     shift = binary_exponent(mantissa)
-    return _joined(mantissa * power_of_two(-shift), exponent + shift)
+    return _from_parts(mantissa * power_of_two(-shift), exponent + shift)
 
 
-def _scaled(number: Extended, exponent: Array) -> Array:
-    """Its mantissa at another exponent."""
+def _mantissa_at(number: Extended, exponent: Floats) -> Floats:
+    """Returns the mantissa that the number has when it is written with another exponent."""
     return number.mantissa * power_of_two(jnp.minimum(number.exponent - exponent, _MOST_SHIFT))
 
 
-def _rank(number: Extended) -> Array:
-    """Orders by exponent, with every zero below every other number."""
+def _rank(number: Extended) -> Floats:
+    """Returns a key that orders by exponent, but is negative for a zero so that it comes lowest."""
     return lax.select(number.mantissa == 0, number.exponent - 2 * _BIAS, number.exponent)
 
 
-def _leading(rank: Array) -> Array:
+def _exponent_of_rank(rank: Floats) -> Floats:
+    """Undoes `_rank`. The exponent of a zero is held at 0 or above."""
     return lax.select(rank < 0, jnp.maximum(rank + 2 * _BIAS, 0), rank)
 
 
 @jax.jit
-def binary_exponent(values: Array) -> Array:
-    """About log₂ of each value, such that 2 to minus that power is a normal number. 0 for 0."""
-    bits = lax.bitcast_convert_type(lax.stop_gradient(values), jnp.int64) >> 52 & 0x7FF
-    return jnp.where(bits == 0, 0, jnp.minimum(bits - 1023, 1022)).astype(float)
+def binary_exponent(values: Floats) -> Floats:
+    """Returns e = ⌊log₂ value⌋, but at most 1022, so that 2⁻ᵉ is a normal float.
+
+    It is 0 for a value that is 0 or subnormal, and has no derivative.
+    """
+    bits = lax.bitcast_convert_type(lax.stop_gradient(values), jnp.int64)
+    biased = (bits >> _FRACTION_BITS) & _EXPONENT_MASK
+    return jnp.where(biased == 0, 0, jnp.minimum(biased - _FLOAT_BIAS, 1022)).astype(float)
 
 
 @jax.jit
-def power_of_two(exponent: Array) -> Array:
-    """Exact, and 0 below the range."""
-    bits = jnp.maximum(exponent + 1023, 0).astype(jnp.int64) << 52
-    return lax.bitcast_convert_type(bits, jnp.float64)
+def power_of_two(exponent: Floats) -> Floats:
+    """Returns exactly 2^exponent for a whole exponent, or 0 if that is below the normal floats."""
+    biased = jnp.maximum(exponent + _FLOAT_BIAS, 0).astype(jnp.int64)
+    return lax.bitcast_convert_type(biased << _FRACTION_BITS, jnp.float64)

@@ -1,173 +1,317 @@
-"""GTH elimination of a wide band, a panel of several states a step.
+"""GTH elimination of a wide band on a GPU, a *panel* of several consecutive states at each step.
 
-A GPU writes to memory whatever a step leaves for the next. So there is no window here: a step
-brings one panel's rows and columns up to date, with a product of rank k for each earlier panel in
-reach, and inverts its small block. Nothing is subtracted, and the pivots are those of
-`elimination`. Arrays have the chains last, and count the states from the top down.
+A GPU writes to memory whatever one step leaves for the next, so a window of the matrix that every
+step updates would be costly. Here a step instead brings just its own panel's rows and columns up to
+date, with one matrix product for each earlier panel in reach, and inverts the panel's small block.
+
+With P the states of the panel and R those that are left after it, a step finds
+
+    inverse = A[P, P]⁻¹        exits = inverse · moves[P, R]        entries = moves[R, P]
+
+and eliminating the panel adds entries · exits to moves[R, R]. Nothing is subtracted, and the pivots
+are those of `elimination`. `forms.Factors` says what A is, and what each method returns.
+
+Arrays are in the order of elimination, so *position* 0 is the highest state and state 0 comes last.
+The axis `size` is the states of a panel. `down` and `up` are the positions after it, as far as the
+longest move down and the longest move up reach.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from ccrn_kernels.operation import Pattern
-from ccrn_kernels.xla.chains import ALL, Chain, Columns
+from ccrn_kernels.xla.chains import ALL_STATES, CarriedColumns, Chain
+from ccrn_kernels.xla.shapes import PerChain, PerState
 
-_SMALLEST, _LARGEST = 4, 16  # states in a panel
-_MOST_UNROLLED = 8
+# A panel has between these many states. Within that range, it is just large enough that a step
+# takes products with no more than `_MOST_PANELS_IN_REACH` earlier ones.
+_SMALLEST_PANEL = 4
+_LARGEST_PANEL = 16
+_MOST_PANELS_IN_REACH = 8
+
+Matrix = Float[Array, "rows columns chains"]
+InPanel = Float[Array, "size chains"]
+AfterPanel = Float[Array, "reach chains"]
+ByPanel = Float[Array, "panels size chains"]
+
+
+class Panel(NamedTuple):
+    """What the elimination of one panel leaves."""
+
+    pivots: InPanel
+    leak_chances: InPanel  # leak / pivot, for each state as it is eliminated
+    inverse: Float[Array, "size size chains"]
+    exits: Float[Array, "size down chains"]
+    entries: Float[Array, "up size chains"]
 
 
 class Factors(NamedTuple):
-    """Each array has the panels first."""
-
-    pivots: Array
-    chances: Array  # to leak, of each state as it is eliminated
-    inverses: Array  # of the panel's own block
-    exits: Array  # where the panel's states leave it for, among the states that are left
-    entries: Array  # the moves of those into it
-    last: Any
+    panels: Panel  # with the panels stacked on a first axis
+    last: Float[Array, "columns chains"]
 
     @property
-    def restarts(self) -> Array:
-        return _flat(self.chances)[:-1].sum(0)
+    def restarts(self) -> PerChain:
+        return _by_position(self.panels.leak_chances)[:-1].sum(0)
 
-    def log_z(self) -> Array:
-        return jnp.log(_flat(self.pivots)[:-1]).sum(0)
+    def log_z(self) -> PerChain:
+        return jnp.log(_by_position(self.panels.pivots)[:-1]).sum(0)
 
-    def right(self, values: Array) -> Array:
-        def down(value: Array, panel: Factors) -> tuple[Array, Array]:
-            own = _applied(panel.inverses, value)
-            return own, _applied(panel.entries, own)
+    def right(self, values: PerState) -> PerState:
+        def pass_on(value: InPanel, panel: Panel) -> tuple[InPanel, AfterPanel]:
+            partial = _times_vector(panel.inverse, value)
+            return partial, _times_vector(panel.entries, partial)
 
-        def up(own: Array, below: Array, panel: Factors) -> Array:
-            return own + _applied(panel.exits, below)
+        def finish(partial: InPanel, x_after: AfterPanel, panel: Panel) -> InPanel:
+            return partial + _times_vector(panel.exits, x_after)
 
-        own = self._descend(self._in_panels(values), down, self.entries.shape[1])
-        return self._ascend(own, up, self.exits.shape[2])[: len(values)]
+        down, up = self._reach
+        partials = self._substitute_down(self._by_panel(values), pass_on, reach=up)
+        return self._substitute_up(partials, finish, reach=down)[: len(values)]
 
-    def left(self, values: Array, carried: bool = False) -> Array:
-        def down(value: Array, panel: Factors) -> tuple[Array, Array]:
-            return value, _applied(panel.exits.swapaxes(0, 1), value)
+    def left(self, values: PerState, carried: bool = False) -> PerState:
+        def pass_on(value: InPanel, panel: Panel) -> tuple[InPanel, AfterPanel]:
+            return value, _vector_times(value, panel.exits)
 
-        def up(own: Array, below: Array, panel: Factors) -> Array:
-            inflow = own + _applied(panel.entries.swapaxes(0, 1), below)
-            return _applied(panel.inverses.swapaxes(0, 1), inflow)
+        def finish(partial: InPanel, y_after: AfterPanel, panel: Panel) -> InPanel:
+            inflow = partial + _vector_times(y_after, panel.entries)
+            return _vector_times(inflow, panel.inverse)
 
-        own = self._in_panels(values)
-        own = own if carried else self._descend(own, down, self.exits.shape[2])
-        return self._ascend(own, up, self.entries.shape[1])[: len(values)]
+        down, up = self._reach
+        partials = self._by_panel(values)
+        if not carried:
+            partials = self._substitute_down(partials, pass_on, reach=down)
+        return self._substitute_up(partials, finish, reach=up)[: len(values)]
 
-    def _in_panels(self, values: Array) -> Array:
-        spare = len(_flat(self.pivots)) - len(values)
-        return _padded(values[::-1], spare, 0).reshape(self.pivots.shape)
+    @property
+    def _reach(self) -> tuple[int, int]:
+        """The lengths of the axes `down` and `up`."""
+        return self.panels.exits.shape[2], self.panels.entries.shape[1]
 
-    def _descend(self, values: Array, down: Callable, reach: int) -> Array:
-        def step(pending: Array, entry: tuple[Array, Factors]) -> tuple[Array, Array]:
-            size = len(entry[0])
-            pending = _padded(pending, 0, size)
-            own, passed = down(entry[0] + pending[:size], entry[1])
-            return pending[size:] + passed, own
+    def _by_panel(self, values: PerState) -> ByPanel:
+        """Returns the values in the order of elimination, with zeros for the filler states."""
+        count, size, chains = self.panels.pivots.shape
+        fillers = count * size - len(values)
+        return _padded(values[::-1], before=fillers).reshape(count, size, chains)
 
-        return self._scan(step, reach, values)
+    def _substitute_down(
+        self,
+        values: ByPanel,
+        pass_on: Callable[[InPanel, Panel], tuple[InPanel, AfterPanel]],
+        reach: int,
+    ) -> ByPanel:
+        """Goes from the first panel to the last, and returns the partial solution of each.
 
-    def _ascend(self, values: Array, up: Callable, reach: int) -> Array:
-        def step(below: Array, entry: tuple[Array, Factors]) -> tuple[Array, Array]:
-            solved = up(entry[0], below, entry[1])
-            return jnp.concatenate([solved, below])[:reach], solved
+        `pass_on` takes a panel's values, with all that earlier panels have added to them. It
+        returns the partial solution, and what to add to the `reach` positions after the panel.
+        """
 
-        return _flat(self._scan(step, reach, values, reverse=True))[::-1]
+        def step(pending: AfterPanel, given: tuple[InPanel, Panel]) -> tuple[AfterPanel, InPanel]:
+            value, panel = given
+            size = len(value)
+            pending = _padded(pending, after=size)
+            partial, passed_on = pass_on(value + pending[:size], panel)
+            return pending[size:] + passed_on, partial
 
-    def _scan(self, step: Callable, reach: int, values: Array, reverse: bool = False) -> Array:
-        start, panels = jnp.zeros((reach, values.shape[-1])), self._replace(last=None)
-        # With two steps a turn the vectors alternate, and neither has to be copied.
-        return lax.scan(step, start, (values, panels), reverse=reverse, unroll=2)[1]
+        return self._scan(step, values, reach)
+
+    def _substitute_up(
+        self, partials: ByPanel, finish: Callable[[InPanel, AfterPanel, Panel], InPanel], reach: int
+    ) -> Float[Array, "states_and_fillers chains"]:
+        """Goes from the last panel to the first, and returns the solution from state 0 up.
+
+        `finish` solves a panel from its partial solution and the solution at the `reach` positions
+        after it.
+        """
+
+        def step(after: AfterPanel, given: tuple[InPanel, Panel]) -> tuple[AfterPanel, InPanel]:
+            partial, panel = given
+            solved = finish(partial, after, panel)
+            return jnp.concatenate([solved, after])[:reach], solved
+
+        return _by_position(self._scan(step, partials, reach, reverse=True))[::-1]
+
+    def _scan(
+        self,
+        step: Callable[[AfterPanel, tuple[InPanel, Panel]], tuple[AfterPanel, InPanel]],
+        values: ByPanel,
+        reach: int,
+        reverse: bool = False,
+    ) -> ByPanel:
+        """Returns the outputs of `step` over the panels, from a carry of `reach` zeros."""
+        zeros = jnp.zeros((reach, values.shape[-1]))
+        # With two steps a turn the carry alternates between two buffers, and need not be copied.
+        _, outputs = lax.scan(step, zeros, (values, self.panels), reverse=reverse, unroll=2)
+        return outputs
 
 
-def factorise(chain: Chain, columns: Columns) -> Factors:
-    pattern, (states, chains) = chain.pattern, chain.shape
-    moves, carried = chain.moves, chain.columns(columns(ALL))
-    below, above = pattern.reach
-    size = min(max(-(-min(below, above) // _MOST_UNROLLED), _SMALLEST), _LARGEST)
-    panels = -(-states // size)
-    # States that only leak fill up the first panel, so that state 0 ends the last.
-    spare = panels * size - states
-    moves = _padded(moves[::-1], spare, above)
-    carried = jnp.pad(carried[::-1], ((spare, 0), (0, 0), (0, 0)), constant_values=1.0)
+class _Update(NamedTuple):
+    """An eliminated panel adds entries · exits to the moves among the positions after it."""
 
-    def step(state: tuple[Array, list], panel: Array) -> tuple[tuple[Array, list], Factors]:
-        """Takes what has been carried to the next states, and the last panels, newest first."""
-        near = lax.dynamic_slice_in_dim(moves, panel * size, size + above)
-        rows = _dense(near[:size], pattern, 0, size + below)
-        entries = _dense(near[size:], pattern, size, size)
-        for age, (into, out) in enumerate(state[1]):
-            into, out = into[age * size :], out[:, age * size : below]
-            rows += _widened(_product(into[:size], out), rows)
-            entries += _widened(_product(into[size:], out[:, :size]), entries)
-        sides = _padded(state[0], 0, size)
-        own = sides[:size] + lax.dynamic_slice_in_dim(carried, panel * size, size)
+    entries: Float[Array, "up size chains"]
+    exits: Float[Array, "size down+columns chains"]  # followed by inverse · its carried columns
 
-        inverse, pivots, chances = _inverted(rows[:, :size], rows[:, size:].sum(1), own[:, 0])
-        exits = _product(inverse, jnp.concatenate([rows[:, size:], own], 1))
+
+class _Pending(NamedTuple):
+    """What the panels so far have left for those to come."""
+
+    carried: Float[Array, "up columns chains"]  # to add to the columns of the next positions
+    updates: list[_Update]  # of the panels still in reach, with the newest first
+
+
+def factorise(chain: Chain, columns: CarriedColumns) -> Factors:
+    """Eliminates every panel, and takes the carried columns along."""
+    states, chains = chain.shape
+    down, up = chain.pattern.reach
+    size = _panel_size(min(down, up))
+    count = math.ceil(states / size)
+    in_reach = math.ceil(min(down, up) / size)
+
+    moves = chain.moves
+    carried = chain.stack_columns(columns(ALL_STATES))
+    width = carried.shape[1]
+    # Filler states that only leak make up the first panel, so that state 0 ends the last.
+    fillers = count * size - states
+    moves = _padded(moves[::-1], before=fillers, after=up)
+    carried = jnp.pad(carried[::-1], ((fillers, 0), (0, 0), (0, 0)), constant_values=1.0)
+
+    def eliminate(pending: _Pending, index: Int[Array, ""]) -> tuple[_Pending, Factors]:
+        near = lax.dynamic_slice_in_dim(moves, index * size, size + up)
+        rows, entries = _up_to_date(near, chain.pattern, pending.updates, size)
+        added = _padded(pending.carried, after=size)
+        own_carried = added[:size] + lax.dynamic_slice_in_dim(carried, index * size, size)
+
+        inverse, pivots, leak_chances = _invert_block(
+            block=rows[:, :size], outflow=rows[:, size:].sum(1), leak=own_carried[:, 0]
+        )
+        # The carried columns go through the same products as the exits, as further columns.
+        exits = _product(inverse, jnp.concatenate([rows[:, size:], own_carried], 1))
         exits, entries = lax.optimization_barrier((exits, entries))
-        sides = sides[size:] + _product(entries, exits[:, below:])
-        last = exits[-1, below:] * pivots[-1]
-        factors = Factors(pivots, chances, inverse, exits[:, :below], entries, last)
-        return (sides, [(entries, exits), *state[1][:-1]]), factors
+        next_pending = _Pending(
+            carried=added[size:] + _product(entries, exits[:, down:]),
+            updates=[_Update(entries, exits), *pending.updates[:-1]],
+        )
+        # The inverse has divided the columns of the panel's last state by its pivot.
+        last = exits[-1, down:] * pivots[-1]
+        panel = Panel(pivots, leak_chances, inverse, exits[:, :down], entries)
+        return next_pending, Factors(panel, last)
 
-    kept, width = -(-min(below, above) // size), carried.shape[1]
-    nothing = jnp.zeros((above, size, chains)), jnp.zeros((size, below + width, chains))
-    start = jnp.zeros((above, width, chains)), [nothing] * kept
-    # A turn of that many steps leaves each kept panel where it was, so none has to be copied.
-    unroll = kept if size == _SMALLEST else 1
-    factors = lax.scan(step, start, jnp.arange(panels), unroll=unroll)[1]
-    real = (np.arange(panels * size) >= spare).reshape(panels, size, 1)
-    return factors._replace(chances=factors.chances * real, last=factors.last[-1])
+    no_update = _Update(
+        entries=jnp.zeros((up, size, chains)), exits=jnp.zeros((size, down + width, chains))
+    )
+    nothing_pending = _Pending(jnp.zeros((up, width, chains)), [no_update] * in_reach)
+    # A turn of `in_reach` steps leaves each update in the buffer where it began, so none is copied.
+    unroll = in_reach if size == _SMALLEST_PANEL else 1
+    _, steps = lax.scan(eliminate, nothing_pending, jnp.arange(count), unroll=unroll)
+
+    is_state = (np.arange(count * size) >= fillers).reshape(count, size, 1)
+    leak_chances = steps.panels.leak_chances * is_state  # 0 for the fillers
+    return Factors(steps.panels._replace(leak_chances=leak_chances), last=steps.last[-1])
 
 
-def _inverted(block: Array, outer: Array, leak: Array) -> tuple[Array, Array, Array]:
-    """Gauss-Jordan elimination in place. A pivot is the sum of what is left of its row."""
+def _panel_size(reach: int) -> int:
+    wanted = math.ceil(reach / _MOST_PANELS_IN_REACH)
+    return min(max(wanted, _SMALLEST_PANEL), _LARGEST_PANEL)
+
+
+def _up_to_date(
+    near: Float[Array, "size+up diagonals chains"],
+    pattern: Pattern,
+    updates: list[_Update],
+    size: int,
+) -> tuple[Float[Array, "size size+down chains"], Float[Array, "up size chains"]]:
+    """Returns the moves out of a panel's states and those into them, after the earlier panels.
+
+    `near` has the original moves of the panel and of the positions after it.
+    """
+    down, _ = pattern.reach
+    rows = _dense(near[:size], pattern, first_row=0, columns=size + down)
+    entries = _dense(near[size:], pattern, first_row=size, columns=size)
+    for panels_between, update in enumerate(updates):
+        # An update starts right after its own panel, so it has to skip those in between.
+        skipped = panels_between * size
+        into = update.entries[skipped:]
+        out_of = update.exits[:, skipped:down]
+        rows += _padded_like(rows, _product(into[:size], out_of))
+        entries += _padded_like(entries, _product(into[size:], out_of[:, :size]))
+    return rows, entries
+
+
+def _invert_block(
+    block: Float[Array, "size size chains"], outflow: InPanel, leak: InPanel
+) -> tuple[Float[Array, "size size chains"], InPanel, InPanel]:
+    """Returns the inverse of a panel's block of A, its pivots, and each state's leak / pivot.
+
+    `block` has the moves within the panel, and `outflow` the sum of those to later positions. This
+    is Gauss-Jordan elimination in place: once state p is eliminated, column p belongs to the
+    inverse. As in GTH, a pivot is the sum of what is left of its row.
+    """
     size = len(block)
-    table = jnp.concatenate([block, outer[:, None], leak[:, None]], 1)
-    row_at, column_at = np.ogrid[:size, : size + 2]
-    pivots, chances = [], []
+    table = jnp.concatenate([block, outflow[:, None], leak[:, None]], 1)
+    row_number, column_number = np.ogrid[:size, : size + 2]
+    pivots = []
+    leak_chances = []
     for p in range(size):
-        pivots.append(functools.reduce(operator.add, table[p, p + 1 :]))
-        row = jnp.where((column_at == p).T, 1.0, table[p]) / pivots[-1]
-        chances.append(row[-1])
-        kept = jnp.where(((row_at == p) | (column_at == p))[..., None], 0.0, table)
-        table = kept + jnp.where(row_at == p, 1.0, table[:, p])[:, None] * row
-    return table[:, :size], jnp.stack(pivots), jnp.stack(chances)
+        in_row = row_number == p
+        in_column = column_number == p
+        pivot = functools.reduce(operator.add, table[p, p + 1 :])
+        pivot_row = jnp.where(in_column.T, 1.0, table[p]) / pivot
+        pivots.append(pivot)
+        leak_chances.append(pivot_row[-1])
+
+        # Row p and column p are replaced, and every other entry is added to.
+        others = jnp.where((in_row | in_column)[..., None], 0.0, table)
+        multipliers = jnp.where(in_row, 1.0, table[:, p])
+        table = others + multipliers[:, None] * pivot_row
+    return table[:, :size], jnp.stack(pivots), jnp.stack(leak_chances)
 
 
-def _dense(moves: Array, pattern: Pattern, first: int, columns: int) -> Array:
-    """The rows from `first` on of the matrix with these moves, up to so many columns."""
-    offsets = np.arange(first, first + len(moves))[:, None] - np.arange(columns)
-    found = offsets[..., None] == np.array(pattern.offsets)
-    chosen = moves[np.arange(len(moves))[:, None], found.argmax(-1)]
-    return jnp.where(found.any(-1)[..., None], chosen, 0.0)
+def _dense(
+    moves: Float[Array, "rows diagonals chains"], pattern: Pattern, first_row: int, columns: int
+) -> Matrix:
+    """Returns the matrix of moves from positions `first_row` and on to the first `columns`."""
+    rows = np.arange(len(moves))[:, None]
+    # Positions run against the states, so a move up goes to an earlier column.
+    offsets = first_row + rows - np.arange(columns)
+    on_diagonal = offsets[..., None] == np.array(pattern.offsets)
+    gathered = moves[rows, on_diagonal.argmax(-1)]
+    return jnp.where(on_diagonal.any(-1)[..., None], gathered, 0.0)
 
 
-def _product(left: Array, right: Array) -> Array:
-    """Not a `dot`, because XLA would give that its own kernel and another layout."""
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """Multiplies each chain's matrices. XLA would give a `dot` its own kernel and layout."""
     return (left[:, :, None] * right).sum(1)
 
 
-def _applied(matrix: Array, vector: Array) -> Array:
+def _times_vector(
+    matrix: Matrix, vector: Float[Array, "columns chains"]
+) -> Float[Array, "rows chains"]:
     return (matrix * vector).sum(1)
 
 
-def _padded(rows: Array, before: int, after: int) -> Array:
-    return jnp.pad(rows, [(before, after)] + [(0, 0)] * (rows.ndim - 1))
+def _vector_times(
+    vector: Float[Array, "rows chains"], matrix: Matrix
+) -> Float[Array, "columns chains"]:
+    return _times_vector(matrix.swapaxes(0, 1), vector)
 
 
-def _widened(corner: Array, like: Array) -> Array:
-    return jnp.pad(corner, [(0, n - k) for k, n in zip(corner.shape, like.shape, strict=True)])
+def _padded(array: Array, before: int = 0, after: int = 0) -> Array:
+    """Returns the array with zeros added along its first axis."""
+    return jnp.pad(array, [(before, after)] + [(0, 0)] * (array.ndim - 1))
 
 
-def _flat(panels: Array) -> Array:
-    return panels.reshape(-1, panels.shape[-1])
+def _padded_like(whole: Matrix, corner: Matrix) -> Matrix:
+    """Returns a matrix of the shape of `whole`, with `corner` at the top left and else zeros."""
+    lengths = zip(whole.shape, corner.shape, strict=True)
+    return jnp.pad(corner, [(0, wanted - given) for wanted, given in lengths])
+
+
+def _by_position(values: ByPanel) -> Float[Array, "positions chains"]:
+    return values.reshape(-1, values.shape[-1])

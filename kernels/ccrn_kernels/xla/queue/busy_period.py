@@ -1,100 +1,178 @@
-"""The busy periods of one chain: where they end, and what they add up to."""
+"""The busy periods of one chain: the phase in which they end, and what they add up to.
+
+A busy slot serves a packet and moves the phase by D, or keeps it and moves the phase by K. Packets
+arrive with probability λ. G[s, t] is the chance that a busy period begun in phase s ends in t, and
+Y = D + K·G. If each slot adds a value that depends on the phase, the mean total x of a period is
+
+    x = values + (K + λ·Y)·x
+
+A *tier* is a run of phases that a busy slot can leave only for a later one. So this system is block
+triangular, and is solved with the inverse of each tier's block.
+"""
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ccrn_kernels.operation import Operation
-from ccrn_kernels.xla.elimination import Numbers
 from ccrn_kernels.xla.extended import Extended
 from ccrn_kernels.xla.queue import falling, rising, tiers
-from ccrn_kernels.xla.queue.rising import BusySlot
+from ccrn_kernels.xla.queue.busy_slot import BusySlot
+from ccrn_kernels.xla.queue.series import Matrix, Vector
 
 _FEW_PHASES = 50  # up to which products of blocks do not pay
 # A derivative of `series`, for a phase that can be left, loses a factor of one over its pivot.
 _LEAST_PIVOT = 1e-5
-_MOST_LOST = 1e-9  # of the chance that a busy period ends at all
+_MOST_LOST = 1e-9  # how far a row of G may be from adding up to 1
+
+Ends = Matrix | Float[Extended, "phases phases"]  # G
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class BusyPeriod:
-    """Its phases are padded to whole tiers with some that serve at once."""
+    """Its matrices may have more phases than the chain, to fill the last tier. Those serve at once.
+
+    The methods take and return vectors over the chain's own phases.
+    """
 
     slot: BusySlot
-    again: Array  # λ·Y
+    again: Matrix  # λ·Y: the packet has gone, but an arrival starts the busy period again
     visits: tiers.Blocks  # (I - K - λ·Y)⁻¹ within each tier
-    visits_at_level: tiers.Blocks  # likewise (I - (1 - λ)·K - λ·Y)⁻¹
+    visits_at_level: tiers.Blocks  # (I - (1 - λ)·K - λ·Y)⁻¹ within each tier
 
     @classmethod
-    def of(cls, operation: Operation, slot: BusySlot, exact: bool) -> tuple["BusyPeriod", Numbers]:
-        """Also G, in extended numbers if `exact`. It is NaN where it cannot be trusted."""
-        phases, row = operation.states, operation.pattern.row
+    def of(cls, operation: Operation, slot: BusySlot, exact: bool) -> tuple["BusyPeriod", Ends]:
+        """Returns the busy period and G, which is in extended numbers if `exact`.
+
+        G is NaN if it cannot be trusted.
+        """
+        phases = operation.states
         if operation.rising and (exact or phases <= _FEW_PHASES):
-            ends = rising.ends(slot, Extended.of if exact else jnp.asarray)
-            floats = ends.value() if exact else ends
-            diagonal = rising.diagonal(slot)
-            visits = 1 / diagonal.pivots[:, None, None]
-            visits_at_level = 1 / (diagonal.pivots + diagonal.climbs)[:, None, None]
+            solved = _entry_by_entry(slot, exact)
         else:
-            size = row * math.ceil(math.sqrt(phases) / row)
-            slot = _padded(slot, -phases % size)
-            alone = tiers.apart(slot, size)
-            solved = jax.vmap(_solve_rising if operation.rising else falling.solve)(alone)
-            inside = tiers.inside(alone, solved)
-            floats = tiers.ends(slot, inside)
-            floats = jnp.where(abs(floats.sum(1) - 1).max() <= _MOST_LOST, floats, jnp.nan)
-            if operation.rising:
-                floats = jnp.where(_has_small_pivot(slot), jnp.nan, floats)
-            ends = Extended.of(floats) if exact else floats
-            visits = inside.visits(uncounted=0.0)
-            visits_at_level = inside.visits(uncounted=slot.load)
-        again = slot.load * (slot.served + slot.kept @ floats)
-        return cls(slot, again, visits, visits_at_level), ends[:phases, :phases]
+            # About √phases, in whole rows of the lattice, since a phase can fall within its row.
+            row = operation.pattern.row
+            tier_size = row * math.ceil(math.sqrt(phases) / row)
+            slot = _with_more_phases(slot, count=-phases % tier_size)
+            solved = _by_tiers(slot, tier_size, operation.rising, exact)
+        again = slot.load * slot.after_service(solved.float_ends)
+        period = cls(slot, again, solved.visits, solved.visits_at_level)
+        return period, solved.ends[:phases, :phases]
 
-    def totals(self, costs: Array) -> tuple[Array, Array]:
-        """From each phase, its mean slots, and their packets and costs."""
+    def totals(self, costs: Vector) -> tuple[Vector, Vector]:
+        """Returns a busy period's mean length from each phase, and the mean of what it holds.
+
+        That is the sum, over its slots, of the packets in the queue and the phase's cost.
+        """
+        phases = len(costs)
         length = self._length()
+        own_packet_and_cost = 1 + self._padded(costs)
         # A packet that arrives behind a kept one waits for a whole busy period.
-        held = self._total(1 + self._long(costs) + self.slot.load * self.slot.kept @ length)
-        return length[: len(costs)], held[: len(costs)]
+        waiting = self.slot.load * self.slot.kept @ length
+        held = self._total(own_packet_and_cost + waiting)
+        return length[:phases], held[:phases]
 
-    def slots(self, entering: Array) -> Array:
-        """The slots spent in each phase, if busy periods begin in each at these rates."""
-        return (self._long(entering) @ self._total(jnp.eye(len(self.again))))[: len(entering)]
+    def slots(self, entering: Vector) -> Vector:
+        """Returns the slots spent in each phase, if busy periods begin in each at these rates."""
+        starts = self._padded(entering)
+        visits = self._total(jnp.eye(len(self.again)))
+        return (starts @ visits)[: len(entering)]
 
-    def tail(self, entering: Array, count: int) -> Array:
-        """Of those slots, the ones above each level."""
-        kept, load = self.slot.kept, self.slot.load
+    def tail(self, entering: Vector, count: int) -> Float[Array, "count"]:
+        """Returns how many of those slots have a queue longer than 0, 1, …, count - 1."""
+        kept = self.slot.kept
+        load = self.slot.load
         length = self._length()
-        onward = tiers.solve(self.again + (1 - load) * kept, self.visits_at_level, load * kept)
-        _, tail = lax.scan(lambda x, _: (x @ onward, x @ length), self._long(entering), None, count)
+        # [s, t] is the mean number of times that a busy period begun in phase s climbs from its
+        # first level into phase t. Each climb begins a busy period one level higher.
+        climbs = tiers.solve(self.again + (1 - load) * kept, self.visits_at_level, load * kept)
+
+        def next_level(starts: Vector, _: None) -> tuple[Vector, Float[Array, ""]]:
+            return starts @ climbs, starts @ length
+
+        _, tail = lax.scan(next_level, self._padded(entering), length=count)
         return tail
 
-    def _length(self) -> Array:
+    def _length(self) -> Vector:
         return self._total(jnp.ones(len(self.again)))
 
-    def _total(self, values: Array) -> Array:
+    def _total(self, values: Float[Array, "phases ..."]) -> Float[Array, "phases ..."]:
+        """Returns the x with x = values + (K + λ·Y)·x."""
         return tiers.solve(self.slot.kept + self.again, self.visits, values)
 
-    def _long(self, values: Array) -> Array:
+    def _padded(self, values: Vector) -> Vector:
+        """Returns the values with zeros for the added phases."""
         return jnp.pad(values, (0, len(self.again) - len(values)))
 
 
-def _solve_rising(slot: BusySlot) -> falling.Solved:
+class _Solved(NamedTuple):
+    """G, as it was asked for and in floats, and the two inverses of `BusyPeriod`."""
+
+    ends: Ends
+    float_ends: Matrix
+    visits: tiers.Blocks
+    visits_at_level: tiers.Blocks
+
+
+def _entry_by_entry(slot: BusySlot, exact: bool) -> _Solved:
+    """Solves a chain whose phase never falls. Each phase is a tier of its own."""
+    ends: Ends
+    if exact:
+        extended_ends = rising.ends(slot, Extended.of)
+        ends = extended_ends
+        float_ends = extended_ends.to_float()
+    else:
+        ends = float_ends = rising.ends(slot, jnp.asarray)
+    diagonal = rising.diagonal(slot)
+    visits = 1 / diagonal.pivots[:, None, None]
+    visits_at_level = 1 / (diagonal.pivots + diagonal.climbs)[:, None, None]
+    return _Solved(ends, float_ends, visits, visits_at_level)
+
+
+def _by_tiers(slot: BusySlot, tier_size: int, is_rising: bool, exact: bool) -> _Solved:
+    """Solves each tier alone and then joins them. This is done in floats, even if `exact`."""
+    alone = tiers.apart(slot, tier_size)
+    solve_tier = _solve_rising_tier if is_rising else falling.solve
+    inside = tiers.inside(alone, jax.vmap(solve_tier)(alone))
+    ends = tiers.ends(slot, inside)
+
+    rows_add_up = abs(ends.sum(1) - 1).max() <= _MOST_LOST
+    ends = jnp.where(rows_add_up, ends, jnp.nan)
+    if is_rising:  # NaN sends the chain the exact way, which goes entry by entry
+        ends = jnp.where(_has_small_pivot(slot), jnp.nan, ends)
+    return _Solved(
+        ends=Extended.of(ends) if exact else ends,
+        float_ends=ends,
+        visits=inside.visits(uncounted=0.0),
+        visits_at_level=inside.visits(uncounted=slot.load),
+    )
+
+
+def _solve_rising_tier(slot: BusySlot) -> falling.Solved:
     """Every phase of a rising chain serves faster than the load, so weights of 1 will do."""
-    return falling.Solved(rising.ends(slot), jnp.ones_like(slot.slack), slot.slack)
+    ends = rising.ends(slot, jnp.asarray)
+    return falling.Solved(ends, weights=jnp.ones_like(slot.slack), surplus=slot.slack)
 
 
-def _has_small_pivot(slot: BusySlot) -> Array:
+def _has_small_pivot(slot: BusySlot) -> Bool[Array, ""]:
     diagonal = rising.diagonal(slot)
     return ((diagonal.leaves > 0) & (diagonal.pivots < _LEAST_PIVOT)).any()
 
 
-def _padded(slot: BusySlot, spare: int) -> BusySlot:
-    added = jnp.arange(len(slot.slack) + spare) >= len(slot.slack)
-    served, kept, slack = (jnp.pad(x, (0, spare)) for x in slot[:3])
-    return BusySlot(served + jnp.diag(added), kept, slack + added * (1 - slot.load), slot.load)
+def _with_more_phases(slot: BusySlot, count: int) -> BusySlot:
+    """Returns the slot with phases appended that cannot be reached, and always serve."""
+    phases = len(slot.slack)
+    is_added = jnp.arange(phases + count) >= phases
+    served_if_added = is_added.astype(float)
+    return BusySlot(
+        served=jnp.pad(slot.served, (0, count)) + jnp.diag(served_if_added),
+        kept=jnp.pad(slot.kept, (0, count)),
+        slack=jnp.pad(slot.slack, (0, count)) + served_if_added * (1 - slot.load),
+        load=slot.load,
+    )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 # A busy period of 2^512 slots would hold more packets than a float can count.
 MOST_DOUBLINGS = 520
@@ -31,60 +31,76 @@ class Leaking(NamedTuple):
     lost: Vector
 
     def squared(self) -> "Leaking":
-        """Two steps as one. Rows are scaled to meet the identity, or its error would double."""
+        """Returns two steps as one. Rows are scaled to meet the identity, or its error doubles."""
         moves = self.moves @ self.moves
         lost = self.lost + self.moves @ self.lost
         scale = self.weights / (moves @ self.weights + lost)
         return Leaking(scale[:, None] * moves, self.weights, scale * lost)
 
 
-def series(left: Leaking, middle: Matrix, right: Leaking | None = None) -> Matrix:
-    """The sum of leftᵏ·middle·rightᵏ over all k, where no `right` means the identity.
-
-    That is the x with x = middle + left·x·right, and derivatives follow from this equation.
-    """
-
-    def carried(x: Matrix, left: Leaking, right: Leaking | None, transposed: bool) -> Matrix:
-        x = (left.moves.T if transposed else left.moves) @ x
-        if right is None:
-            return x
-        return x @ (right.moves.T if transposed else right.moves)
-
-    def summed(first_term: Matrix, transposed: bool) -> Matrix:
-        def double(sum_so_far: _PartialSum) -> _PartialSum:
-            doublings, total, left, right, _ = sum_so_far
-            more = total + carried(total, left, right, transposed)
-            growing = (abs(more - total) > 0).any()  # false once it is NaN
-            right = None if right is None else right.squared()
-            return _PartialSum(doublings + 1, more, left.squared(), right, growing)
-
-        def unfinished(sum_so_far: _PartialSum) -> Array:
-            return sum_so_far.growing & (sum_so_far.doublings < MOST_DOUBLINGS)
-
-        start = _PartialSum(jnp.int32(0), first_term, left, right, jnp.bool(True))
-        end = lax.while_loop(unfinished, double, start)
-        return jnp.where(end.growing, jnp.nan, end.total)
-
-    return lax.custom_linear_solve(
-        lambda x: x - carried(x, left, right, transposed=False),
-        middle,
-        solve=lambda _, values: summed(values, transposed=False),
-        transpose_solve=lambda _, values: summed(values, transposed=True),
-    )
-
-
 class _PartialSum(NamedTuple):
     """The first 2^doublings terms of a series, and its factors to that power."""
 
-    doublings: Array
+    doublings: Int[Array, ""]
     total: Matrix
     left: Leaking
     right: Leaking | None
-    growing: Array
+    growing: Bool[Array, ""]  # whether the last doubling changed the total
+
+
+def series(left: Leaking, middle: Matrix, right: Leaking | None = None) -> Matrix:
+    """Returns the sum of leftᵏ·middle·rightᵏ over all k, or NaN if that does not settle.
+
+    No `right` means the identity. The sum is the x with x = middle + left·x·right, and JAX takes
+    its derivatives from this equation.
+    """
+    return lax.custom_linear_solve(
+        lambda x: x - _sandwiched(left, x, right, transposed=False),
+        middle,
+        solve=lambda _, values: _sum_by_doubling(left, values, right, transposed=False),
+        transpose_solve=lambda _, values: _sum_by_doubling(left, values, right, transposed=True),
+    )
+
+
+def _sum_by_doubling(
+    left: Leaking, middle: Matrix, right: Leaking | None, transposed: bool
+) -> Matrix:
+    """Returns that sum. Its terms from n to 2n are leftⁿ·(the first n terms)·rightⁿ."""
+
+    def double(partial: _PartialSum) -> _PartialSum:
+        total = partial.total + _sandwiched(partial.left, partial.total, partial.right, transposed)
+        growing = (abs(total - partial.total) > 0).any()  # false once it is NaN
+        right_squared = None if partial.right is None else partial.right.squared()
+        return _PartialSum(
+            doublings=partial.doublings + 1,
+            total=total,
+            left=partial.left.squared(),
+            right=right_squared,
+            growing=growing,
+        )
+
+    def unfinished(partial: _PartialSum) -> Bool[Array, ""]:
+        return partial.growing & (partial.doublings < MOST_DOUBLINGS)
+
+    start = _PartialSum(jnp.int32(0), middle, left, right, growing=jnp.bool(True))
+    end = lax.while_loop(unfinished, double, start)
+    return jnp.where(end.growing, jnp.nan, end.total)
+
+
+def _sandwiched(left: Leaking, x: Matrix, right: Leaking | None, transposed: bool) -> Matrix:
+    """Returns left·x·right, or leftᵀ·x·rightᵀ if `transposed`."""
+    x = (left.moves.T if transposed else left.moves) @ x
+    if right is None:
+        return x
+    return x @ (right.moves.T if transposed else right.moves)
 
 
 def inverse(matrix: Leaking) -> Matrix:
-    """(I - moves)⁻¹, with GTH's pivots: each is the sum of what leaves its row."""
+    """Returns (I - moves)⁻¹, the mean visits to each phase from each.
+
+    It sums the powers of the jumps between different phases. A stay in one phase lasts 1 / pivot,
+    where the pivot 1 - moves[s, s] is found as in GTH, as the sum of what leaves the phase.
+    """
     moves, weights, lost = matrix
     eye = jnp.eye(len(moves))
     jumps = jnp.where(eye > 0, 0.0, moves)
