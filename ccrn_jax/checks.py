@@ -1,19 +1,32 @@
-"""Checks on arguments. Each error names the argument, its value and what is allowed."""
+"""Checks on arguments. Each error names the argument, its value and what is allowed.
+
+In every check, `name` is the argument as the caller spelled it, and a failure is a `BadValue`.
+"""
 
 import math
-import numbers as abstract
+import numbers
 from collections.abc import Collection
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
+
 
 class BadValue(ValueError):
-    """A ValueError that knows its argument, so that the command line can name the flag."""
+    """A ValueError that knows its argument, so that the command line can name the flag.
+
+    Pickles name this class by its module, so it stays in this file.
+
+    Attributes:
+        argument: its name, such as "levels".
+        problem: the rest of the sentence, such as "must be a whole number".
+    """
 
     def __init__(self, argument: str, problem: str) -> None:
         super().__init__(argument, problem)
-        self.argument, self.problem = argument, problem
+        self.argument = argument
+        self.problem = problem
 
     def __str__(self) -> str:
         return f"{self.argument} {self.problem}"
@@ -22,58 +35,79 @@ class BadValue(ValueError):
 def real(value: object) -> float:
     """One real number of any type as Python's own, to compare without rounding or overflow.
 
-    Anything else gives NaN, which lies in no range. So do True and False.
+    An integer stays an integer, however large. Anything that is not one real number gives NaN,
+    which lies in no range. So do True and False.
     """
-    if getattr(value, "shape", None) == ():
+    if getattr(value, "shape", None) == ():  # a scalar of NumPy or JAX
         array = np.asarray(value)
-        if array.dtype.kind in "iub":
+        if array.dtype.kind in "iub":  # signed, unsigned or boolean
             value = array.item()
-        elif np.can_cast(array.dtype, np.float64, "same_kind"):  # bfloat16 is of no kind
+        elif np.can_cast(array.dtype, np.float64, "same_kind"):  # kind "f" would miss bfloat16
             value = float(array)
-    if isinstance(value, abstract.Real) and not isinstance(value, bool):
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return cast(float, value)
     return math.nan
 
 
 def is_real(value: object) -> bool:
-    """Whether this is one real number. True, False and NaN are not."""
-    return -math.inf <= real(value) <= math.inf
+    """Whether this is one real number, which may be infinite. True, False and NaN are not."""
+    return -math.inf <= real(value) <= math.inf  # `math.isnan` overflows on a huge integer
 
 
-def whole(name: str, value: Any, least: int, most: int, also: str = "") -> int:
+def whole(name: str, value: object, least: int, most: int, also: str = "") -> int:
+    """Returns `value` as an `int`, if it is a whole number from `least` to `most`.
+
+    `also` follows the range in the error, for what else the caller accepts, as in ", or inf".
+    """
     number = real(value)
-    if not (least <= number <= most and number == int(number)):
-        raise BadValue(
-            name, f"must be a whole number from {least} to {most:,}{also}; got {value!r}"
-        )
+    in_range = least <= number <= most
+    if not in_range or number != int(number):
+        allowed = f"a whole number from {least} to {most:,}{also}"
+        raise BadValue(name, f"must be {allowed}; got {value!r}")
     return int(number)
 
 
-def positive(name: str, value: Any, zero: bool = False) -> float:
+def positive(name: str, value: object, zero: bool = False) -> float:
+    """Returns `value` as a `float`, if it is finite and above 0. With `zero`, 0 passes too."""
     number = real(value)
-    if not (0 <= number < math.inf and (zero or number > 0)):
-        allowed = "that is not negative" if zero else "above 0"
+    if zero:
+        in_range = 0 <= number < math.inf
+        allowed = "that is not negative"
+    else:
+        in_range = 0 < number < math.inf
+        allowed = "above 0"
+    if not in_range:
         raise BadValue(name, f"must be a finite number {allowed}; got {value!r}")
     return float(number)
 
 
-def one_of(name: str, value: Any, allowed: Collection[str]) -> None:
+def one_of(name: str, value: object, allowed: Collection[str]) -> None:
+    """Refuses anything but one of these strings."""
     if not isinstance(value, str) or value not in allowed:
         raise BadValue(name, f"must be one of {', '.join(allowed)}; got {value!r}")
 
 
-def instance(name: str, value: Any, kind: type) -> None:
+def instance(name: str, value: object, kind: type) -> None:
+    """Refuses a value of another class."""
     if not isinstance(value, kind):
         raise BadValue(name, f"must be a {kind.__name__}; got {value!r:.60}")
 
 
-def probabilities(name: str, values: Any) -> None:
-    """Checks a float64 array. Values that are being traced cannot be seen, and pass."""
+def probabilities(name: str, values: object) -> None:
+    """Refuses a NumPy array of float64 with an entry outside 0 to 1, and names the first.
+
+    Anything else passes, since the values that JAX is tracing cannot be seen.
+    """
     if not isinstance(values, np.ndarray):
         return
-    # Read as integers, the bits of 0.0 to 1.0 are the lowest: one pass, with no temporary.
-    if values.view(np.uint64).max(initial=0) <= np.float64(1).view(np.uint64):
+    # Read as unsigned integers, the doubles from 0.0 to 1.0 come before all others. So one pass,
+    # with no temporary array, clears a sound batch. Only -0.0 is sound and goes further.
+    if values.view(np.uint64).max(initial=0) <= _BITS_OF_ONE:
         return
-    if len(places := np.argwhere(~((values >= 0) & (values <= 1)))):
-        where = f" at index {places[0].tolist()}" if values.ndim else ""
-        raise BadValue(name, f"must be from 0 to 1; got {values[tuple(places[0])]}{where}")
+    in_range = (values >= 0) & (values <= 1)
+    bad_indices = np.argwhere(~in_range)
+    if len(bad_indices) == 0:
+        return
+    first = bad_indices[0]
+    where = f" at index {first.tolist()}" if values.ndim else ""
+    raise BadValue(name, f"must be from 0 to 1; got {values[tuple(first)]}{where}")

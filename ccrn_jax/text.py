@@ -1,54 +1,93 @@
-"""Numbers and tables as text that fits a terminal."""
+"""Numbers and tables as text that fits a terminal. The name of a quantity decides its format."""
 
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from ccrn_jax.model.parameters import FIELDS
 
-WIDTH = 80
-_AS_TYPED = {*FIELDS, "max_delay", "time_limit", "within", "tolerance", "lambda_s", "seed"}
+WIDTH = 80  # characters
+MISSING = "-"  # stands for NaN
+
+# What users type themselves, and so expect to see with no padding zeros or commas.
+_SETTINGS = {*FIELDS, "max_delay", "time_limit", "within", "tolerance", "lambda_s", "seed"}
+_BETWEEN_COLUMNS = "  "
+_UNBREAKABLE = "\0"  # stands for a space at which no line may end
 
 
-def cell(name: str, value: Any) -> str:
-    """Settings as they were given, and results to six decimals unless that would hide them."""
+def cell(name: str, value: object) -> str:
+    """One value of the quantity `name`, as text."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int):
-        return str(value) if name in _AS_TYPED else f"{value:,}"
-    if not isinstance(value, float):
-        return str(value)
+        return str(value) if name in _SETTINGS else f"{value:,}"
+    if isinstance(value, float):
+        return _float_cell(name, value)
+    return str(value)
+
+
+def _float_cell(name: str, value: float) -> str:
+    """A setting as it was given, and a result to six decimals unless that would hide it."""
     if math.isnan(value):
-        return "-"
-    if name in _AS_TYPED:
+        return MISSING
+    if name in _SETTINGS:
         return f"{value:.6g}"
     if name == "lambda_p" and 1e-12 < round(value, 6) - value < 1e-8:
-        return f"{value - 5e-7:.6f}"  # just inside a limit, which rounding would reach
+        # A load just below a round limit is rounded down, since the limit itself may be unstable.
+        return f"{value - 5e-7:.6f}"
     if name == "slots_needed":
         return f"{value:,.0f}"
     if name.endswith("seconds"):
         return f"{value:.3f}"
     if name.endswith("gap"):
-        return f"{value:.1e}" if value else "0"
-    return f"{value:.6f}" if value == 0 or 1e-4 <= value < 1e4 else f"{value:.2e}"
+        return "0" if value == 0 else f"{value:.1e}"
+    if value == 0 or 1e-4 <= value < 1e4:
+        return f"{value:.6f}"
+    return f"{value:.2e}"
 
 
-def pairs(values: Mapping[str, Any]) -> str:
-    joined = ", ".join(f"{name}\0=\0{cell(name, value)}" for name, value in values.items())
-    return textwrap.fill(joined, WIDTH, break_on_hyphens=False).replace("\0", " ")
+def pairs(values: Mapping[str, object]) -> str:
+    """Text such as "M = 3, N = 3", wrapped so that a name stays on the line of its value."""
+    equals = f"{_UNBREAKABLE}={_UNBREAKABLE}"
+    joined = ", ".join(f"{name}{equals}{cell(name, value)}" for name, value in values.items())
+    wrapped = textwrap.fill(joined, WIDTH, break_on_hyphens=False)
+    return wrapped.replace(_UNBREAKABLE, " ")
 
 
-def table(columns: Mapping[str, Sequence[Any]], keys: int = 1) -> str:
-    """Columns that do not fit go in further blocks, each of which repeats the first `keys`."""
-    cells = [[name, *(cell(name, value) for value in column)] for name, column in columns.items()]
-    padded = [[each.rjust(width) for each in c] for c in cells for width in [max(map(len, c))]]
-    blocks = [padded[:keys]]
-    for column in padded[keys:]:
-        used = sum(len(each[0]) + 2 for each in blocks[-1])
-        if used + len(column[0]) > WIDTH and len(blocks[-1]) > keys:
-            blocks.append(padded[:keys])
-        blocks[-1].append(column)
-    return "\n\n".join("\n".join(map("  ".join, zip(*block, strict=True))) for block in blocks)
+def table(columns: Mapping[str, Sequence[object]], keys: int = 1) -> str:
+    """The columns side by side, under their names.
+
+    Those that do not fit go in further blocks below. Each block repeats the first `keys` columns,
+    which say what a row is.
+    """
+    aligned = [_aligned(name, values) for name, values in columns.items()]
+    key_columns = aligned[:keys]
+    block = list(key_columns)
+    blocks = [block]
+    for column in aligned[keys:]:
+        has_results = len(block) > keys
+        if has_results and _width([*block, column]) > WIDTH:
+            block = list(key_columns)
+            blocks.append(block)
+        block.append(column)
+    return "\n\n".join(_side_by_side(block) for block in blocks)
+
+
+def _aligned(name: str, values: Sequence[object]) -> list[str]:
+    """A column's heading and cells, padded on the left to one width."""
+    cells = [name, *(cell(name, value) for value in values)]
+    width = max(len(each) for each in cells)
+    return [each.rjust(width) for each in cells]
+
+
+def _width(columns: list[list[str]]) -> int:
+    """The characters that a line of these aligned columns takes."""
+    return len(_BETWEEN_COLUMNS.join(column[0] for column in columns))
+
+
+def _side_by_side(columns: list[list[str]]) -> str:
+    """The lines of these aligned columns."""
+    rows = zip(*columns, strict=True)
+    return "\n".join(_BETWEEN_COLUMNS.join(row) for row in rows)
