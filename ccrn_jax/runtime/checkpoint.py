@@ -1,38 +1,64 @@
-"""A search's progress on disk: strict JSON that says which search it is, with a checksum."""
+"""A search's progress on disk: strict JSON that says which search it is, with a checksum.
+
+The file is one object. It holds, in order, the header of `files.py`, the fields that identify the
+search, the fields of `_Progress`, and `sha256`, the checksum of all the rest.
+"""
 
 import dataclasses
 import hashlib
 import json
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 from ccrn_jax import checks, files
 from ccrn_jax.runtime.spans import Best, State
 
-_MAX_BYTES = 4 << 20
+_MAX_BYTES = 4 << 20  # 4 MiB
+
+
+class _Progress(TypedDict):
+    """A `State`, under the names that it has in the file."""
+
+    evaluated: int
+    scores: list[int]
+    positions: list[int]
+    solved: NotRequired[int | None]  # the first release's files lack it
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
+    """The file in which one search keeps its state.
+
+    Attributes:
+        path: the file, which need not exist yet.
+        search: all that decides the answer, as JSON holds it. The file must agree with it.
+    """
+
     path: Path
-    search: dict[str, Any]  # all that decides the answer
+    search: Mapping[str, object]
 
     def open(self, start: State) -> State:
-        """The saved state. With no file yet, `start`, which is saved to prove that it can be."""
+        """The saved state. With no file yet, `start`, which is saved to prove that it can be.
+
+        Raises:
+            BadValue: if the file is damaged, is no checkpoint, or belongs to another search.
+        """
         if not self.path.exists():
             self._write(start)
             return start
-        saved = self._read()
+        document = self._read()
         for name, ours in self.search.items():
-            if saved[name] != ours:
-                difference = _difference(name, saved[name], ours)
+            if document[name] != ours:
+                difference = _first_difference(name, document[name], ours)
                 raise self._refusal(f"belongs to another search: {difference}")
-        best = Best(saved["scores"], saved["positions"], saved.get("solved"))  # absent in old files
-        return State(saved["evaluated"], best)
+        progress = cast(_Progress, document)  # its checksum shows that `_write` made it
+        best = Best(progress["scores"], progress["positions"], progress.get("solved"))
+        return State(progress["evaluated"], best)
 
     def save(self, state: State) -> None:
-        """Hours of work should not end for a full disk, so a failure here only warns."""
+        """Writes the state. A failure only warns, since a full disk must not end hours of work."""
         try:
             self._write(state)
         except OSError as error:
@@ -40,12 +66,19 @@ class Checkpoint:
             warnings.warn(message, stacklevel=1)
 
     def _write(self, state: State) -> None:
-        progress = {"evaluated": state.done} | state.best._asdict()
-        document = files.header("checkpoint") | self.search | progress
-        text = json.dumps(document | {"sha256": _checksum(document)}, allow_nan=False)
+        progress = _Progress(
+            evaluated=state.done,
+            scores=state.best.scores,
+            positions=state.best.positions,
+            solved=state.best.solved,
+        )
+        document = {**files.header("checkpoint"), **self.search, **progress}
+        document["sha256"] = _checksum(document)
+        text = json.dumps(document, allow_nan=False)
         files.replace(self.path, f"{text}\n".encode())
 
-    def _read(self) -> dict[str, Any]:
+    def _read(self) -> dict[str, object]:
+        """The file's fields without the checksum, if it is a whole checkpoint of this format."""
         if self.path.stat().st_size > _MAX_BYTES:
             raise self._refusal("is too large to be a checkpoint")
         try:
@@ -54,26 +87,34 @@ class Checkpoint:
             raise self._refusal("is damaged, or no checkpoint: it is not whole JSON") from None
         if not isinstance(document, dict) or document.get("kind") != "checkpoint":
             raise self._refusal("is not a checkpoint")
-        if (found := document.get("format")) != files.FORMAT:
-            raise self._refusal(f"has format {found}; this version reads format {files.FORMAT}")
-        if document.pop("sha256", None) != _checksum(document):
+        its_format = document.get("format")
+        if its_format != files.FORMAT:
+            reason = f"has format {its_format}; this version reads format {files.FORMAT}"
+            raise self._refusal(reason)
+        its_checksum = document.pop("sha256", None)
+        if its_checksum != _checksum(document):
             raise self._refusal("is damaged: its checksum does not match")
         return document
 
     def _refusal(self, reason: str) -> checks.BadValue:
+        """The error to raise. `reason` continues a sentence that opens with the file's name."""
         return checks.BadValue("checkpoint", f"{self.path} {reason}. It was left as it is.")
 
 
-def _checksum(document: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+def _checksum(document: Mapping[str, object]) -> str:
+    """The SHA-256 of these fields, whatever their order."""
+    canonical = json.dumps(document, sort_keys=True)
+    return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def _difference(name: str, saved: Any, ours: Any) -> str:
-    if isinstance(ours, dict):
-        name = next(key for key in ours | saved if saved.get(key) != ours.get(key))
-        return _difference(name, *(each.get(name, "its default") for each in (saved, ours)))
-    if isinstance(ours, list):
+def _first_difference(name: str, saved: object, ours: object) -> str:
+    """Words such as "it has M = 3, not 4", for two values of the field `name` that differ."""
+    if isinstance(saved, dict) and isinstance(ours, dict):
+        key = next(key for key in ours | saved if saved.get(key) != ours.get(key))
+        return _first_difference(key, saved.get(key, "its default"), ours.get(key, "its default"))
+    if isinstance(saved, list) and isinstance(ours, list):
         if len(saved) != len(ours):
             return f"it has {len(saved)} values of {name}, not {len(ours)}"
-        saved, ours = next(pair for pair in zip(saved, ours, strict=True) if pair[0] != pair[1])
+        index = next(index for index in range(len(ours)) if saved[index] != ours[index])
+        return f"it has {name} = {saved[index]}, not {ours[index]}"
     return f"it has {name} = {saved}, not {ours}"

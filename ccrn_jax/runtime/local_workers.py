@@ -1,47 +1,83 @@
-"""Dask workers that a search starts for itself."""
+"""Dask workers that a search starts for itself, each a process with its own share of the cores."""
 
 import contextlib
 import logging
 import os
 import signal
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from ccrn_jax.runtime import compilation_cache
 
-
-@contextlib.contextmanager
-def client(workers: int, cores: int | None = None) -> Iterator[Any]:
-    """A cluster on loopback whose workers each keep to their own share of so many cores, or all."""
+if TYPE_CHECKING:
     import distributed
 
-    pinned = hasattr(os, "sched_getaffinity")
-    usable = (sorted(os.sched_getaffinity(0)) if pinned else range(os.cpu_count() or 1))[:cores]
+# Nothing listens where another machine could reach it.
+_LOOPBACK_ONLY = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_CORES_VARIABLE = "CCRN_WORKER_CORES"  # tells a worker its cores, as in "0,2,4"
 
-    def worker(rank: int) -> dict[str, Any]:
-        own = usable[rank::workers] or [usable[rank % len(usable)]]
-        environment = {
-            "PJRT_NPROC": str(len(own)),
-            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # workers may share a GPU
-            "CCRN_WORKER_CORES": ",".join(map(str, own)),
-        }
-        options = {"nthreads": 1, "memory_limit": 0, "env": environment, "preload": [__name__]}
-        return {"cls": distributed.Nanny, "options": options | private | quiet}
 
-    private = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    quiet = {"silence_logs": logging.CRITICAL}
-    scheduler = {"cls": distributed.Scheduler, "options": private | {"port": 0}}
-    specs = {rank: worker(rank) for rank in range(workers)}
+@contextlib.contextmanager
+def client(workers: int, cores: int | None = None) -> Iterator["distributed.Client"]:
+    """Starts a cluster on this machine, yields a client of it, and stops it afterwards.
+
+    Args:
+        workers: the number of processes.
+        cores: how many cores they divide among them. By default, all that this process may use.
+    """
+    import distributed  # optional, and slow to import
+
+    usable = _usable_cores()[:cores]
+    worker_specs = {}
+    for rank in range(workers):
+        options = _worker_options(_share_of_cores(usable, rank, workers))
+        worker_specs[rank] = {"cls": distributed.Nanny, "options": options}
+    any_free_port = {"port": 0}
+    scheduler_spec = {"cls": distributed.Scheduler, "options": _LOOPBACK_ONLY | any_free_port}
     with (
-        distributed.SpecCluster(specs, scheduler, **quiet) as cluster,
+        distributed.SpecCluster(
+            workers=worker_specs, scheduler=scheduler_spec, silence_logs=logging.CRITICAL
+        ) as cluster,
         distributed.Client(cluster, set_as_default=False) as connected,
     ):
         yield connected
 
 
-def dask_setup(worker: object) -> None:
-    """Dask calls this in each local worker, before JAX starts its threads."""
+def _usable_cores() -> list[int]:
+    """The numbers of the cores on which this process may run."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def _share_of_cores(usable: Sequence[int], rank: int, workers: int) -> Sequence[int]:
+    """The cores of worker number `rank`. They are dealt out in turn, and shared if too few."""
+    if rank < len(usable):
+        return usable[rank::workers]
+    return [usable[rank % len(usable)]]
+
+
+def _worker_options(own_cores: Sequence[int]) -> dict[str, object]:
+    """The arguments of the `distributed.Nanny` that starts a worker on these cores."""
+    environment = {
+        "PJRT_NPROC": str(len(own_cores)),  # the size of XLA's pool of threads
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # workers may share a GPU
+        _CORES_VARIABLE: ",".join(str(core) for core in own_cores),
+    }
+    return {
+        "nthreads": 1,  # one task at a time, which uses all of the worker's cores
+        "memory_limit": 0,  # none
+        "env": environment,
+        "preload": [__name__],  # makes Dask call `dask_setup`
+        "silence_logs": logging.CRITICAL,
+        **_LOOPBACK_ONLY,
+    }
+
+
+def dask_setup(worker: "distributed.Worker") -> None:
+    """Prepares a worker's process. Dask calls it by this name, before JAX starts its threads."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches it too; the search closes it
     compilation_cache.mend_on_warning()
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, map(int, os.environ["CCRN_WORKER_CORES"].split(",")))
+        own_cores = [int(core) for core in os.environ[_CORES_VARIABLE].split(",")]
+        os.sched_setaffinity(0, own_cores)

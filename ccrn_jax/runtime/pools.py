@@ -1,34 +1,39 @@
-"""Where the spans of a search run: in this process, or on Dask workers."""
+"""Choosing where the tasks of a search run: in this process, or on Dask workers."""
 
 import contextlib
 import importlib.util
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 from ccrn_jax import checks
+from ccrn_jax.runtime.tasks import Pool, Wait
 
-# Waits for a task's result. It gives None instead once its argument says that time is up.
-Wait = Callable[[Callable[[], bool]], Any]
+T = TypeVar("T")
 
 
-class Pool:
-    """This process."""
+class _ThisProcess(Pool):
+    """Runs one task at a time, when it is waited for, and always to its end."""
 
     def capacity(self) -> int:
-        """How many tasks may be in flight."""
         return 1
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Wait:
-        return lambda _: function(*arguments)
+    def submit(self, function: Callable[..., T], *arguments: object) -> Wait[T]:
+        return lambda time_is_up: function(*arguments)
 
 
-def chosen(workers: int | None, scheduler: Any) -> contextlib.AbstractContextManager[Pool]:
-    """Nothing starts or connects until it is entered."""
+def chosen(workers: int | None, scheduler: object) -> contextlib.AbstractContextManager[Pool]:
+    """A context that yields the pool. Nothing starts or connects until it is entered.
+
+    Args:
+        workers: the number of local Dask workers to start, or None.
+        scheduler: an existing cluster, as its address, its scheduler file or a client, or None.
+            With neither argument, the pool is this process.
+    """
     if workers is None and scheduler is None:
-        return contextlib.nullcontext(Pool())
+        return contextlib.nullcontext(_ThisProcess())
     if importlib.util.find_spec("distributed") is None:
-        problem = 'needs Dask: pip install "dask[distributed]"'
-        raise checks.BadValue("workers" if workers else "scheduler", problem)
-    from ccrn_jax.runtime import cluster
+        argument = "workers" if workers else "scheduler"
+        raise checks.BadValue(argument, 'needs Dask: pip install "dask[distributed]"')
+    from ccrn_jax.runtime import cluster  # Dask is optional, and slow to import
 
     return cluster.pool(workers, scheduler)

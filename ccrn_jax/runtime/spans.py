@@ -1,7 +1,11 @@
 """The one loop of a long search: hand out spans of positions, and merge their results in order.
 
-All that is done is then the positions below one number, which keeps a checkpoint small. And a span
-is only ever told of better policies that come before it, so ties fall the same way anywhere.
+The candidates are numbered from 0. A position is one such number, and a span is a run of them. At
+each load a candidate has a score, an integer, and the search is for the highest.
+
+Since results are merged in order, all that is done is the positions below one number, which keeps
+a checkpoint small. And a span is only ever told of scores that come before it, so a tie goes to the
+first position wherever the spans run.
 """
 
 import collections
@@ -9,35 +13,59 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from ccrn_jax.runtime.pools import Pool
+from ccrn_jax.runtime.tasks import Pool, Wait
 
-_GROWTH = 4  # early spans are short, so that the next can be screened against their best
-_SPAN_SECONDS = 0.5
-_SAVE_SECONDS = 3.0
+# A span is at most this many times all that is done. So early spans are short, and later ones can
+# skip the candidates that cannot beat their best.
+_GROWTH = 4
+_SPAN_SECONDS = 0.5  # what a span should take
+_SAVE_SECONDS = 3.0  # between two saves
 
 
 class Best(NamedTuple):
-    scores: list[int]  # for each load
-    positions: list[int]
+    """The winners among some positions."""
+
+    scores: list[int]  # the highest at each load
+    positions: list[int]  # the first that has that score, at each load
     solved: int | None = 0  # positions that it took a full evaluation to rank, if that is known
 
 
 class State(NamedTuple):
-    done: int
+    """How far a search has come."""
+
+    done: int  # every position below this has been searched
     best: Best
 
 
 class Lengths(NamedTuple):
+    """The size of a search and the limits on its spans, all in positions."""
+
     total: int
     block: int  # no span crosses a multiple of this
-    first: int  # the length of the first ones
+    first: int  # the length of a span until one has been timed
     longest: int
 
 
-# From a start, a stop and the scores to beat: the best there, and the least span worth a call.
-Task = Callable[[int, int, list[int]], tuple[Best, int]]
+# `task(start, stop, scores_to_beat)` searches the positions from `start` to `stop - 1`. It returns
+# their best, and its batch: the positions that it takes at once, so the least span worth a call.
+Task: TypeAlias = Callable[[int, int, list[int]], tuple[Best, int]]
+
+
+class _Outcome(NamedTuple):
+    """What a `Task` returned, and the time that it took."""
+
+    best: Best
+    batch: int
+    seconds: float
+
+
+class _Pending(NamedTuple):
+    """A span that has been handed out, and is not yet merged."""
+
+    length: int
+    wait: Wait[_Outcome]
 
 
 def run(
@@ -49,47 +77,79 @@ def run(
     satisfied: Callable[[State], bool],
     save: Callable[[State], None] | None,
 ) -> State:
-    """Searches from `state` until the end, or until it is `satisfied` after a span or in a wait."""
+    """Searches the positions that are left, and returns the last state that it reached.
+
+    Args:
+        task: searches one span.
+        lengths: how many positions there are, and how to cut them into spans.
+        state: where to start.
+        pool: where the tasks run. It is entered only if there is work to do.
+        report: called after each span.
+        satisfied: whether to stop early. It is asked after each span, and while waiting for one.
+        save: called every few seconds and at the end, even if that is an error or Ctrl-C.
+    """
     if state.done == lengths.total:
         return state
-    pending: collections.deque = collections.deque()
-    issued, length, saved = state.done, lengths.first, time.monotonic()
+    pending: collections.deque[_Pending] = collections.deque()
+    start = state.done  # of the next span to hand out
+    length = lengths.first
+    last_saved = time.monotonic()
     with pool as workers:
         try:
             while True:
-                while issued < lengths.total and len(pending) < workers.capacity():
-                    room = lengths.block - issued % lengths.block
-                    span = min(length, lengths.total - issued, room)
-                    arguments = task, issued, issued + span, state.best.scores
-                    pending.append((span, workers.submit(_timed, *arguments)))
-                    issued += span
+                while start < lengths.total and len(pending) < workers.capacity():
+                    stop = _end_of_span(start, length, lengths)
+                    wait = workers.submit(_timed, task, start, stop, state.best.scores)
+                    pending.append(_Pending(stop - start, wait))
+                    start = stop
 
-                span, wait = pending.popleft()
-                if (outcome := wait(functools.partial(satisfied, state))) is None:
+                oldest = pending.popleft()
+                time_is_up = functools.partial(satisfied, state)
+                outcome = oldest.wait(time_is_up)
+                if outcome is None:
                     return state
-                found, least, seconds = outcome
-                state = State(state.done + span, _merge(state.best, found))
-                timely = max(least, int(span * _SPAN_SECONDS / seconds) // least * least)
+                state = State(state.done + oldest.length, _merge(state.best, outcome.best))
+                timely = _timely_length(oldest.length, outcome)
                 length = min(timely, _GROWTH * state.done, lengths.longest)
 
                 report(state)
                 if satisfied(state) or state.done == lengths.total:
                     return state
-                if save and time.monotonic() > saved + _SAVE_SECONDS:
+                if save and time.monotonic() > last_saved + _SAVE_SECONDS:
                     save(state)
-                    saved = time.monotonic()
+                    last_saved = time.monotonic()
         finally:
             if save:
                 save(state)
 
 
-def _timed(task: Task, start: int, stop: int, scores: list[int]) -> tuple[Best, int, float]:
+def _end_of_span(start: int, length: int, lengths: Lengths) -> int:
+    """`start + length`, or the end of the block or of the search if that comes sooner."""
+    end_of_block = (start // lengths.block + 1) * lengths.block
+    return min(start + length, end_of_block, lengths.total)
+
+
+def _timely_length(last_length: int, last: _Outcome) -> int:
+    """The length that takes `_SPAN_SECONDS` at the last span's speed, in one batch or more."""
+    affordable = int(last_length * _SPAN_SECONDS / last.seconds)
+    batches = max(affordable // last.batch, 1)
+    return batches * last.batch
+
+
+def _timed(task: Task, start: int, stop: int, scores_to_beat: list[int]) -> _Outcome:
+    """Runs the task, and times it on its worker, so that time spent in a queue does not count."""
     began = time.perf_counter()
-    return *task(start, stop, scores), time.perf_counter() - began
+    best, batch = task(start, stop, scores_to_beat)
+    return _Outcome(best, batch, seconds=time.perf_counter() - began)
 
 
 def _merge(earlier: Best, later: Best) -> Best:
-    pairs = zip(zip(*earlier[:2], strict=True), zip(*later[:2], strict=True), strict=True)
-    scores, positions = zip(*(new if new[0] > old[0] else old for old, new in pairs), strict=True)
+    """The better of the two at each load. A tie goes to the earlier."""
+    scores = list(earlier.scores)
+    positions = list(earlier.positions)
+    for load, (old, new) in enumerate(zip(earlier.scores, later.scores, strict=True)):
+        if new > old:
+            scores[load] = new
+            positions[load] = later.positions[load]
     solved = None if earlier.solved is None else earlier.solved + (later.solved or 0)
-    return Best(list(scores), list(positions), solved)
+    return Best(scores, positions, solved)
