@@ -1,12 +1,17 @@
-"""Results to a file, and back from JSON."""
+"""`save` and `load`: results to a file, and back from JSON.
+
+`export.py` writes the files. A JSON file names its `kind` of result, and has a record for each
+case: an object with the network, the settings, the policy and the numbers.
+"""
 
 import dataclasses
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Shaped
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis.cases import Case
@@ -18,54 +23,128 @@ from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.model.network import Network, states
 from ccrn_jax.model.policy import Policy, fitted
 from ccrn_jax.search import api
+from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Optimum, Region
 from ccrn_jax.search.sweeps import Sweep
 
-_ANSWERS: dict[str, Any] = {
-    kind._kind: kind for kind in (Rates, OperatingPoint, Queues, Simulation)
+if TYPE_CHECKING:
+    from ccrn_jax.search.comparison import Comparison
+
+# A JSON object that nothing has checked. Its fields are used as if they were right, and `load`
+# turns whatever that raises into an error that names the file.
+_Record: TypeAlias = Mapping[str, Any]
+_Analysis: TypeAlias = Rates | OperatingPoint | Queues | Simulation
+
+_ANALYSES: dict[str, type[_Analysis]] = {
+    Rates._kind: Rates,
+    OperatingPoint._kind: OperatingPoint,
+    Queues._kind: Queues,
+    Simulation._kind: Simulation,
 }
-_SETTINGS = "model", "lambda_s", "slots", "runs", "seed", "warmup"
+_ANALYSIS_SETTINGS = ("model", "lambda_s", "slots", "runs", "seed", "warmup")
 
 
-def save(result: Any, path: str | os.PathLike) -> None:
-    """Writes any result as .json, .csv or .mat, as `-o` does. `load` opens the JSON."""
+def save(result: Result | Mapping[str, "Comparison"], path: str | os.PathLike[str]) -> None:
+    """Writes a result to a file, as the command's `-o` does. No number is rounded.
+
+    Args:
+        result: what any analysis or search returned, `sweep` and `compare` included.
+        path: the file, which is replaced whole or left as it was. Its suffix gives the format:
+            .json, which `load` opens, or .csv or .mat, which hold a table for other programs.
+
+    Raises:
+        ValueError: if `result` is no result, if the suffix is another, if the folder is missing or
+            may not be written, or if the policies are too large for the format.
+        OSError: if the writing fails, as on a full disk.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import ccrn_jax as ccrn
+        >>> best = ccrn.optimize(ccrn.Network(M=1, N=1), lambda_p=0.2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "best.csv")
+        ...     ccrn.save(best, path)
+        ...     header, *rows = path.read_text().splitlines()
+        >>> len(rows)  # one for each state of the battery and the relay
+        4
+    """
     path = contents.as_path(path)
-    if path.suffix.lower() not in export.SUFFIXES:
-        raise checks.BadValue(
-            "path", f"must end in one of {', '.join(export.SUFFIXES)}; got {path}"
-        )
+    suffix = path.suffix.lower()
+    if suffix not in export.SUFFIXES:
+        allowed = ", ".join(export.SUFFIXES)
+        raise checks.BadValue("path", f"must end in one of {allowed}; got {path}")
     files.check_writable("path", path)
     kind, cases = as_cases(result)
-    size = sum(states(case.network) * case.loads for case in cases)
-    export.check_size("path", path.suffix.lower(), kind, size)
+    states_in_all = sum(states(case.network) * case.loads for case in cases)
+    export.check_size("path", suffix, kind, states_in_all)
     export.write(path, kind, cases, swept=isinstance(result, Sweep))
 
 
-def as_cases(result: Any) -> tuple[str, list[Case]]:
-    """Its kind and its cases. That of `compare` is a dictionary."""
+def as_cases(result: object) -> tuple[str, list[Case]]:
+    """A result's kind, as a file names it, and its cases.
+
+    `compare` returns a dictionary. Each entry is one case, whose setting "name" is its key.
+
+    Raises:
+        BadValue: if this is no result.
+    """
     if isinstance(result, Result):
         return result._kind, result._cases()
-    parts = result if isinstance(result, Mapping) else {}
-    if not parts or not all(getattr(part, "_kind", None) == "compare" for part in parts.values()):
-        raise checks.BadValue(
-            "result", f"must be what an analysis or a search gave; got {result!r:.60}"
-        )
-    each = ((name, part._cases()[0]) for name, part in parts.items())
-    return "compare", [dataclasses.replace(c, settings={"name": k} | c.settings) for k, c in each]
+    if not (isinstance(result, Mapping) and _holds_comparisons(result)):
+        problem = f"must be what an analysis or a search gave; got {result!r:.60}"
+        raise checks.BadValue("result", problem)
+    cases = []
+    for name, comparison in result.items():
+        case = comparison._cases()[0]
+        cases.append(dataclasses.replace(case, settings={"name": name} | case.settings))
+    return "compare", cases
 
 
-def load(path: str | os.PathLike) -> Any:
-    """The result in a JSON file that `save` or the command wrote. Several cases are a `Sweep`."""
+def _holds_comparisons(parts: Mapping[str, object]) -> bool:
+    """Whether it has `Comparison`s and nothing else. It asks their kind, to spare the import."""
+    kinds = [getattr(part, "_kind", None) for part in parts.values()]
+    return bool(kinds) and all(kind == "compare" for kind in kinds)
+
+
+def load(
+    path: str | os.PathLike[str],
+) -> "_Analysis | Optimum | Region | Sweep | Comparison | dict[str, Comparison]":
+    """Opens a result that `save` or the command wrote as JSON, in this release or an earlier one.
+
+    Args:
+        path: the JSON file. `read_policy` takes the policy from a .csv or .mat file.
+
+    Returns:
+        The result, of the class that was saved. Several cases come back as a `Sweep`, and what
+        `compare` returned as its dictionary.
+
+    Raises:
+        ValueError: if the file cannot be read, or is not a whole saved result.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import ccrn_jax as ccrn
+        >>> best = ccrn.optimize(ccrn.Network(M=3, N=3), lambda_p=0.25)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "best.json")
+        ...     ccrn.save(best, path)
+        ...     again = ccrn.load(path)
+        >>> print(type(again).__name__, again.mu_s == best.mu_s)
+        Optimum True
+    """
     path = contents.as_path(path)
     try:
         if path.suffix.lower() in (".csv", ".mat"):
             raise Unreadable(
                 "is a table for other programs; save as .json, or use read_policy on it"
             )
-        document = contents.json_document(contents.text(contents.read(path)))
+        text = contents.text(contents.read(path))
+        document: _Record = contents.json_document(text)
         if "kind" not in document:
             raise Unreadable("is not a saved result; read_policy opens a policy")
-        return _result(document)
+        if document["kind"] == "compare":
+            return _read_comparisons(document)
+        return _read_result(document)
     except Unreadable as reason:
         raise checks.BadValue("path", f"{path} {reason}") from None
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
@@ -73,62 +152,125 @@ def load(path: str | os.PathLike) -> Any:
         raise checks.BadValue("path", f"{path} is not a whole saved result: {cause}") from None
 
 
-def _result(document: dict[str, Any]) -> Any:
-    kind, records = document["kind"], document.get("curves", [document])
-    if kind == "compare":
-        return _compared(records)
-    found = [(_answer if kind in _ANSWERS else _optimum)(kind, record) for record in records]
-    return Sweep(tuple(found)) if found[1:] or document.get("sweep") else found[0]
+def _records(document: _Record) -> list[_Record]:
+    """The record of each case. A document with no `curves` is itself the only one."""
+    return document.get("curves", [document])
 
 
-def _array(value: Any) -> Any:
-    """With NaN for null, and infinity for "inf"."""
-    array = np.array(value)
-    return (array if array.dtype == bool else np.array(value, float))[()]
+def _read_result(document: _Record) -> _Analysis | Optimum | Sweep:
+    """The one result in a document, or the `Sweep` of them all."""
+    kind = document["kind"]
+    results: list[_Analysis | Optimum] = []
+    for record in _records(document):
+        if kind in _ANALYSES:
+            results.append(_read_analysis(_ANALYSES[kind], record))
+        elif kind == Optimum._kind:
+            results.append(_read_optimum(record))
+        else:
+            results.append(_read_region(record))
+    if len(results) > 1 or document.get("sweep"):
+        return Sweep(tuple(results))
+    return results[0]
 
 
-def _question(record: dict[str, Any]) -> tuple[Network, Policy]:
-    given = {name.upper() if len(name) == 1 else name: x for name, x in record["network"].items()}
-    net = Network(**{name: math.inf if x == "inf" else x for name, x in given.items()})
-    return net, fitted(net, Policy(record["policy"]["a"], record["policy"]["b"]))
+def _read_analysis(result_class: type[_Analysis], record: _Record) -> _Analysis:
+    """What an analysis said of a policy, joined again to the question that it answered."""
+    names = [field.name for field in dataclasses.fields(result_class) if field.name in record]
+    answer = result_class(**{name: _array(record[name]) for name in names})
+    net = _read_network(record)
+    policy = _read_policy(record, net)
+    asked_at = "rho" if result_class is Rates else "lambda_p"
+    settings = {name: record[name] for name in _ANALYSIS_SETTINGS if name in record}
+    return answer._to(net, policy, {asked_at: _array(record[asked_at])}, **settings)
 
 
-def _answer(kind: str, record: dict[str, Any]) -> Any:
-    names = [field.name for field in dataclasses.fields(_ANSWERS[kind])]
-    answer = _ANSWERS[kind](**{name: _array(record[name]) for name in names if name in record})
-    given = "rho" if kind == Rates._kind else "lambda_p"
-    settings = {name: record[name] for name in _SETTINGS if name in record}
-    return answer._to(*_question(record), {given: _array(record[given])}, **settings)
+def _read_optimum(record: _Record) -> Optimum:
+    """The best policies of one search. Fields that the first release did not save may be absent."""
+    net = _read_network(record)
+    policy = _read_policy(record, net)
+    required = ("lambda_p", "stable", "rho", "mu_p", "mu_s", "gap", "converged")
+    arrays = {name: _array(record[name]) for name in required}
+    # With no bound saved this is one NaN, and the sum gives it the shape of the loads.
+    bound = _array(record.get("bound")) + 0 * arrays["mu_s"]
+    return Optimum(
+        **arrays,
+        bound=bound,
+        primary_delay=_optional_array(record, "primary_delay"),
+        delay_met=_optional_array(record, "delay_met"),
+        history=_optional_array(record, "history"),
+        complete=record["complete"],
+        evaluated=record["evaluated"],
+        model=record["model"],
+        max_delay=record["max_delay"],
+        solved=record.get("solved"),
+        ruled_out=record.get("ruled_out"),
+        network=net,
+        policy=policy,
+        method=_read_method(record),
+    )
 
 
-def _optimum(kind: str, record: dict[str, Any]) -> Optimum:
-    net, policy = _question(record)
-    fields = {name: _array(record[name]) for name in ("lambda_p", "stable", "rho", "mu_p", "mu_s")}
-    fields |= {name: _array(record[name]) for name in ("gap", "converged")}
-    fields["bound"] = _array(record.get("bound")) + 0 * fields["mu_s"]
-    for name in ("primary_delay", "delay_met", "history"):
-        fields[name] = _array(record[name]) if name in record else None
-    fields |= {name: record[name] for name in ("complete", "evaluated", "model", "max_delay")}
-    fields |= {name: record.get(name) for name in ("solved", "ruled_out")}
-    settings = dict(record["method"])
-    method = api.method_named(settings.pop("name"))._from_settings(settings)
-    fields |= {"network": net, "policy": policy, "method": method}
-    if kind == Optimum._kind:
-        return Optimum(**fields)
-    return Region(**fields, lambda_p_max=record["lambda_p_max"])
+def _read_region(record: _Record) -> Region:
+    """An optimum over a row of loads, with the load at which the region ends."""
+    optimum = _read_optimum(record)
+    return Region(**vars(optimum), lambda_p_max=record["lambda_p_max"])
 
 
-def _compared(records: list[dict[str, Any]]) -> Any:
-    if "name" not in records[0]:  # one part, saved alone
-        return _comparison(records[0])
-    return {record["name"]: _comparison(record) for record in records}
+def _read_comparisons(document: _Record) -> "Comparison | dict[str, Comparison]":
+    """The dictionary that `compare` returned, or one of its values that was saved alone."""
+    records = _records(document)
+    if "name" not in records[0]:
+        return _read_comparison(records[0])
+    return {record["name"]: _read_comparison(record) for record in records}
 
 
-def _comparison(record: dict[str, Any]) -> Any:
+def _read_comparison(record: _Record) -> "Comparison":
+    """One method's region and times."""
     from ccrn_jax.search.comparison import Comparison  # optax is slow to import
 
-    region: Any = _optimum(Region._kind, record)
+    region = _read_region(record)
     # The first release saved only the end of the trace.
-    times = _array(record.get("trace_seconds", [record["seconds"]]))
-    trace = _array(record.get("trace_mu_s", [record["mu_s"]]))
-    return Comparison(region, record["seconds"], record["compile_seconds"], times, trace)
+    trace_seconds = _array(record.get("trace_seconds", [record["seconds"]]))
+    trace_mu_s = _array(record.get("trace_mu_s", [record["mu_s"]]))
+    return Comparison(
+        region=region,
+        seconds=record["seconds"],
+        compile_seconds=record["compile_seconds"],
+        trace_seconds=trace_seconds,
+        trace_mu_s=trace_mu_s,
+    )
+
+
+def _read_network(record: _Record) -> Network:
+    parameters = {}
+    for key, value in record["network"].items():
+        name = key.upper() if len(key) == 1 else key  # M and N, since keys are read in lower case
+        parameters[name] = math.inf if value == "inf" else value
+    return Network(**parameters)
+
+
+def _read_policy(record: _Record, net: Network) -> Policy:
+    saved = record["policy"]
+    return fitted(net, Policy(a=saved["a"], b=saved["b"]))
+
+
+def _read_method(record: _Record) -> Method:
+    settings = dict(record["method"])
+    name = settings.pop("name")
+    return api.method_named(name)._from_settings(settings)
+
+
+def _array(value: object) -> Shaped[np.ndarray, "..."]:
+    """Nested lists as booleans or floats, with NaN for null and infinity for "inf".
+
+    One value gives a NumPy scalar, as in the result that was saved.
+    """
+    array = np.array(value)
+    if array.dtype != bool:
+        array = np.array(value, float)
+    return array[()]
+
+
+def _optional_array(record: _Record, name: str) -> Shaped[np.ndarray, "..."] | None:
+    """That field as an array, or None if the record lacks it."""
+    return _array(record[name]) if name in record else None
