@@ -1,98 +1,148 @@
-"""Plots of regions and comparisons. None of this touches Matplotlib's global state."""
+"""Plots of regions and comparisons. None of this touches Matplotlib's global state.
+
+A stable throughput region is drawn as its boundary: the highest secondary throughput μs at each
+primary load λp.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.cases import Case, varying
-from ccrn_jax.report import styles
+from ccrn_jax.report import styles, wording
 from ccrn_jax.search.api import LAST_LOAD, optimize
 from ccrn_jax.search.exact import Exact
-from ccrn_jax.search.results import Optimum, Region
+from ccrn_jax.search.results import Region
 
 if TYPE_CHECKING:
     from ccrn_jax.search.comparison import Comparison
 
-_GAP_FLOOR = 1e-13
-_SIMULATED = "lambda_p", "simulated_mu_s", "simulated_mu_s_error"
+_PerPoint: TypeAlias = Float[np.ndarray, "points"]
+
+_SMALLEST_GAP = 1e-13  # a smaller gap is drawn here, since a logarithmic axis has no 0
+_NEAR_THE_END = 1e-6  # a load this close to `lambda_p_max` counts as the end of the region
 
 
 def plot_regions(
     regions: Region | Sequence[Region], ax: Axes | None = None, labels: Sequence[str] | None = None
 ) -> Axes:
-    """Draws the boundary of each region, down to the axis at its end, and returns the axes.
+    """Draws the boundary of each region, down to the axis at its end.
 
-    The default labels say what tells the regions apart. With no `ax`, the axes are on a new figure
-    that pyplot does not track: save it with `ax.figure.savefig(...)`.
+    Args:
+        regions: one result of `region`, or several, such as a `Sweep` of them.
+        ax: the axes on which to draw. The default is a new figure that pyplot does not track:
+            save it with `ax.figure.savefig(...)`.
+        labels: one for each region, for the legend. The default says what tells them apart.
+
+    Returns:
+        The axes, with one more line for each region.
+
+    Raises:
+        ValueError: if one of `regions` is no `Region`, or the labels are too many or too few.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import ccrn_jax as ccrn
+        >>> regions = [ccrn.region(ccrn.Network(M, N=1), points=5) for M in (1, 3)]
+        >>> ax = ccrn.plot_regions(regions)
+        >>> [line.get_label() for line in ax.lines]
+        ['$M = 1$', '$M = 3$']
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ax.figure.savefig(pathlib.Path(folder, "regions.png"))
     """
-    regions = regions if isinstance(regions, Sequence) else [regions]
+    if not isinstance(regions, Sequence):
+        regions = [regions]
     for region in regions:
         checks.instance("regions", region, Region)
     if labels is not None and len(labels) != len(regions):
         raise checks.BadValue("labels", f"must number {len(regions)}; got {len(labels)}")
     ax = ax or styles.new_axes()[0]
-    _boundaries(ax, regions, labels or _labels(regions))
+    _draw_boundaries(ax, regions, labels or _default_labels(regions))
     styles.legend(ax)
     return ax
 
 
-def _boundaries(ax: Axes, regions: Sequence[Region], labels: Sequence[str]) -> None:
-    for region, label in zip(regions, labels, strict=True):
-        loads, mu_s = _outline(region)
-        ax.plot(loads, mu_s, label=label, **styles.line(len(ax.lines), marked=len(loads) == 1))
-    ax.set(xlabel=styles.words("lambda_p"), ylabel=styles.words("mu_s"))
-    ax.set_xlim(0, 1.04 * ax.dataLim.x1 if ax.dataLim.x1 > 0 else 1)
-    ax.set_ylim(0, 1.05 * ax.dataLim.y1 if ax.dataLim.y1 > 0 else 1)
-    ax.grid(alpha=0.25)
-
-
-def regions_figure(regions: Sequence[Region], cases: Sequence[Case]) -> Any:
-    """With any simulated points that their cases hold."""
+def regions_figure(regions: Sequence[Region], cases: Sequence[Case]) -> Figure:
+    """A figure of the regions, with any simulated points that the case of each holds."""
     _refuse_empty(regions)
-    (ax,), labels = styles.new_axes(), _labels(regions)
-    _boundaries(ax, regions, labels)
-    for k, (case, label) in enumerate(zip(cases, labels, strict=True)):
-        loads, mu_s, error = (case.columns.get(name, np.nan) for name in _SIMULATED)
-        if (settled := np.isfinite(error)).any():
-            style: Any = styles.line(k, marked=True) | {"linestyle": "none", "capsize": 2, "ms": 4}
-            label = ", ".join(filter(None, [label, "simulated (±2 s.e.)"]))
-            ax.errorbar(loads[settled], mu_s[settled], 2 * error[settled], label=label, **style)
+    (ax,) = styles.new_axes()
+    labels = _default_labels(regions)
+    _draw_boundaries(ax, regions, labels)
+    for index, (case, label) in enumerate(zip(cases, labels, strict=True)):
+        if "simulated_mu_s_error" in case.columns:
+            _draw_simulated(ax, case, label, index)
     styles.legend(ax)
-    return ax.figure
+    return styles.figure_of(ax)
 
 
-def comparison_figure(parts: Mapping[str, "Comparison"]) -> Any:
-    """The regions, the gap at each load, and the largest gap as time goes on."""
-    _refuse_empty(regions := [part.region for part in parts.values()])
-    left, middle, right = styles.new_axes(3)
-    known = models.named(regions[0].model).optimum
-    _boundaries(left, regions, list(parts))
-    best = np.max([r.mu_s + (np.nan_to_num(r.gap) if known else 0) for r in regions], axis=0)
-    for k, part in enumerate(parts.values()):
-        style = styles.line(k, marked=True) | {"ms": 4}
-        left.lines[k].set(**style, markevery=0.2)
-        gaps = np.maximum(best - part.trace_mu_s, _GAP_FLOOR)
-        middle.semilogy(part.region.lambda_p, gaps[-1], **style)
-        right.loglog(
-            part.trace_seconds, gaps.max(1), drawstyle="steps-post", markevery=[-1], **style
-        )
-    styles.legend(left)
-    gap = "gap to the exact optimum" if known else "gap to the best found"
-    middle.set(xlabel=styles.words("lambda_p"), ylabel=gap)
-    right.set(xlabel="seconds, without compilation", ylabel="largest gap over the loads")
-    decades = np.ptp(np.log10(right.get_xlim()))
-    right.xaxis.set_major_locator(LogLocator(subs=(1, 3) if decades < 2.5 else (1,), numticks=6))
-    right.xaxis.set_major_formatter("{x:g}")
-    right.tick_params(which="minor", labelbottom=False)
-    for ax in (middle, right):
-        ax.set_ylim(_GAP_FLOOR / 5, 1)
+def _draw_simulated(ax: Axes, case: Case, label: str, index: int) -> None:
+    """Draws the simulated μs with two standard errors, in the look of line number `index`."""
+    error = case.columns["simulated_mu_s_error"]
+    measured = np.isfinite(error)  # a run that was too short has an infinite error
+    if not measured.any():
+        return
+    what = "simulated (±2 s.e.)"
+    style = styles.line(index, marked=True)
+    style.update(linestyle="none", capsize=2, markersize=4)
+    ax.errorbar(
+        case.columns["lambda_p"][measured],
+        case.columns["simulated_mu_s"][measured],
+        yerr=2 * error[measured],
+        label=f"{label}, {what}" if label else what,
+        **style,
+    )
+
+
+def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
+    """Three panels, each with a line for each method of a comparison.
+
+    They show its region, its gap at each load, and its largest gap as time goes on. The gap is to
+    the exact optimum if the model has one, and else to the best that any method found.
+    """
+    regions = [part.region for part in parts.values()]
+    _refuse_empty(regions)
+    region_ax, load_ax, time_ax = styles.new_axes(3)
+    _draw_boundaries(region_ax, regions, labels=list(parts))
+
+    if models.named(regions[0].model).optimum:
+        best = np.max([region.mu_s + np.nan_to_num(region.gap) for region in regions], axis=0)
+        gap_label = "gap to the exact optimum"
+    else:
+        best = np.max([region.mu_s for region in regions], axis=0)
+        gap_label = "gap to the best found"
+
+    for index, part in enumerate(parts.values()):
+        style = styles.line(index, marked=True) | {"markersize": 4}
+        region_ax.lines[index].set(**style, markevery=0.2)
+        gaps = np.maximum(best - part.trace_mu_s, _SMALLEST_GAP)  # (times, loads)
+        load_ax.semilogy(part.region.lambda_p, gaps[-1], **style)
+        largest = gaps.max(axis=1)
+        time_ax.loglog(part.trace_seconds, largest, drawstyle="steps-post", markevery=[-1], **style)
+
+    styles.legend(region_ax)
+    load_ax.set(xlabel=wording.axis_label("lambda_p"), ylabel=gap_label)
+    time_ax.set(xlabel="seconds, without compilation", ylabel="largest gap over the loads")
+    _set_time_ticks(time_ax)
+    for ax in (load_ax, time_ax):
+        ax.set_ylim(_SMALLEST_GAP / 5, 1)
         ax.grid(alpha=0.25)
-    return left.figure
+    return styles.figure_of(region_ax)
+
+
+def _set_time_ticks(ax: Axes) -> None:
+    """Marks a logarithmic x axis with plain numbers: 1, 10, 100, and on a short one 3, 30 too."""
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    multiples = (1, 3) if decades < 2.5 else (1,)
+    ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=6))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(which="minor", labelbottom=False)
 
 
 def _refuse_empty(regions: Sequence[Region]) -> None:
@@ -100,27 +150,56 @@ def _refuse_empty(regions: Sequence[Region]) -> None:
         raise checks.BadValue("plot", "would be empty: no point is stable")
 
 
-def _outline(region: Region) -> tuple[np.ndarray, np.ndarray]:
-    """The stable points in order of load, and the drop if the loads reach the region's end."""
-    order = np.argsort(region.lambda_p)
-    order = order[region.stable[order]]
-    loads, mu_s = region.lambda_p[order], region.mu_s[order]
-    if not len(loads) or region.lambda_p.max() < region.lambda_p_max - 1e-6:
+def _draw_boundaries(ax: Axes, regions: Sequence[Region], labels: Sequence[str]) -> None:
+    """Adds one line for each region, and sets the axes to run from 0 to just past them all."""
+    for region, label in zip(regions, labels, strict=True):
+        loads, mu_s = _boundary(region)
+        is_one_point = len(loads) == 1  # which only a marker can show
+        style = styles.line(len(ax.lines), marked=is_one_point)
+        ax.plot(loads, mu_s, label=label, **style)
+    ax.set(xlabel=wording.axis_label("lambda_p"), ylabel=wording.axis_label("mu_s"))
+    right = ax.dataLim.x1
+    top = ax.dataLim.y1
+    ax.set_xlim(0, 1.04 * right if right > 0 else 1)
+    ax.set_ylim(0, 1.05 * top if top > 0 else 1)
+    ax.grid(alpha=0.25)
+
+
+def _boundary(region: Region) -> tuple[_PerPoint, _PerPoint]:
+    """λp and μs along a region's line: its stable points, in order of load.
+
+    If the loads reach the region's end, the line then drops to μs = 0.
+    """
+    by_load = np.argsort(region.lambda_p)
+    stable_by_load = by_load[region.stable[by_load]]
+    loads = region.lambda_p[stable_by_load]
+    mu_s = region.mu_s[stable_by_load]
+    end = region.lambda_p_max - _NEAR_THE_END
+    if len(loads) == 0 or region.lambda_p.max() < end:
         return loads, mu_s
-    if isinstance(region.method, Exact) and loads[-1] < region.lambda_p_max - 1e-6:
-        corner = np.array([region.lambda_p_max * LAST_LOAD])
-        loads = np.append(loads, corner)
-        mu_s = np.append(mu_s, optimize(region.network, corner, region.method, region.model).mu_s)
+    if isinstance(region.method, Exact) and loads[-1] < end:
+        # The loads step over the end. The exact method is quick enough to solve that corner here.
+        corner_load = np.array([region.lambda_p_max * LAST_LOAD])
+        corner = optimize(region.network, corner_load, region.method, region.model)
+        loads = np.append(loads, corner_load)
+        mu_s = np.append(mu_s, corner.mu_s)
     return np.append(loads, loads[-1]), np.append(mu_s, 0.0)
 
 
-def _asked(result: Optimum) -> dict[str, Any]:
-    settings = {"model": result.model, "max_delay": result.max_delay, "method": result.method._name}
-    return vars(result.network) | settings
+def _default_labels(regions: Sequence[Region]) -> list[str]:
+    """For each region, its values of the settings on which the regions differ."""
+    settings = [_settings(region) for region in regions]
+    names = varying(settings)
+    if "model" in names and "method" in names:
+        names.remove("method")  # each model has its own default method
+    return [wording.settings_label({name: each[name] for name in names}) for each in settings]
 
 
-def _labels(regions: Sequence[Region]) -> list[str]:
-    asked = [_asked(region) for region in regions]
-    names = varying(asked)
-    names = [name for name in names if name != "method" or "model" not in names]
-    return [styles.written({name: each[name] for name in names}) for each in asked]
+def _settings(region: Region) -> dict[str, object]:
+    """What was asked, by name."""
+    return {
+        **vars(region.network),
+        "model": region.model,
+        "max_delay": region.max_delay,
+        "method": region.method._name,
+    }

@@ -1,111 +1,165 @@
-"""How figures look: their size and type, their lines, and the words for what they show."""
+"""How figures look: their size and type, their lines, their titles and their legends.
+
+Lengths are in inches. Figures are made without pyplot, so they need no display and no closing.
+"""
 
 import contextlib
 import contextvars
 import io
-import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ccrn_jax import checks, files
-from ccrn_jax.model.parameters import FIELDS
+
+# Keyword arguments or settings for Matplotlib, whose types differ from key to key.
+Options: TypeAlias = dict[Any, Any]
 
 # Okabe and Ito's colours, which readers with any colour vision tell apart. Dashes and markers
 # survive print. The three counts share no factor, so a line's look is its own for 360 lines.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>ph"
-_MOST_INSIDE = 6  # entries of a legend
-_LARGEST = 50  # inches
 
-_EMBEDDED: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}  # journals refuse Type 3 fonts
-_SIZES = ["font.size", "axes.titlesize", "axes.labelsize", "legend.fontsize", "figure.titlesize"]
-_STYLES: dict[str, Any] = {
-    "default": {},
-    "ieee": dict.fromkeys([*_SIZES, "xtick.labelsize", "ytick.labelsize"], 8)
-    | {"font.family": "STIXGeneral", "mathtext.fontset": "stix", "savefig.dpi": 600}
-    | {"lines.linewidth": 1.0, "lines.markersize": 3.5, "axes.linewidth": 0.6}
-    | {"hatch.linewidth": 0.4},
+_SHORTEST_SIDE = 1.5
+_LONGEST_SIDE = 50
+_COLUMN_WIDTH = 3.5  # of a paper
+
+_EMBEDDED_FONTS: Options = {"pdf.fonttype": 42, "ps.fonttype": 42}  # journals refuse Type 3 fonts
+_IEEE: Options = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.labelsize": 8,
+    "legend.fontsize": 8,
+    "figure.titlesize": 8,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "savefig.dpi": 600,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 3.5,
+    "axes.linewidth": 0.6,
+    "hatch.linewidth": 0.4,
 }
-_RATE = "(packets/slot)"
-_WORDS = {
-    "lambda_p": rf"primary load $\lambda_p$ {_RATE}",
-    "mu_s": rf"secondary throughput $\mu_s$ {_RATE}",
-    "mu_p": rf"primary service rate $\mu_p$ {_RATE}",
-    "rho": r"share of busy slots $\rho$",
-    "lambda_p_max": f"highest stable load {_RATE}",
-    "primary_throughput": f"primary throughput {_RATE}",
-    "primary_delay": "mean primary delay (slots)",
-    "secondary_delay": "mean secondary delay (slots)",
-    "max_delay": "bound on the mean primary delay (slots)",
-    "battery": "mean battery (quanta)",
-    "wasted_energy": "wasted energy (quanta/slot)",
-    "gap": f"gap {_RATE}",
-    "bound": f"bound {_RATE}",
-    **{f"{k}_queue": f"mean {k} queue (packets)" for k in ("primary", "relay", "secondary")},
-    **{k: f"{x.metadata['words']} ${x.metadata['symbol']}$" for k, x in FIELDS.items()},
-}
+_STYLES: dict[str, Options] = {"default": {}, "ieee": _IEEE}
+
+_SPACES_AND_WORD = re.compile(
+    r"""
+    ([ ]*)
+    (
+        (?: \\\$        # a dollar sign
+          | \$[^$]*\$   # mathematics, with any spaces in it
+          | [^ ]
+        )+
+    )
+    """,
+    re.VERBOSE,
+)
 
 
-class Style(NamedTuple):
-    narrow: bool = False  # one column of a paper, whose caption is the title
-    size: tuple[float, float] | None = None
+class _Layout(NamedTuple):
+    """The part of a style for which Matplotlib has no setting."""
+
+    one_column: bool = False  # of a paper, whose caption takes the place of a title
+    size: tuple[float, float] | None = None  # the width and the height, if the user chose them
 
 
-_style = contextvars.ContextVar("style", default=Style())  # noqa: B039
+_DEFAULT_LAYOUT = _Layout()
+_layout = contextvars.ContextVar("layout", default=_DEFAULT_LAYOUT)
 
 
 @contextlib.contextmanager
 def plot_style(style: str = "default", size: tuple[float, float] | None = None) -> Iterator[None]:
-    """For the figures that are made and saved in this block. Their fonts are embedded.
+    """Sets the look of the figures that are made and saved in a `with` block.
+
+    In either style, a PDF or PostScript file embeds its fonts as TrueType.
 
     Args:
         style: "default", or "ieee": one column of 3.5 in, with text of 8 pt.
-        size: the width and the height in inches.
+        size: the width and the height in inches, each from 1.5 to 50. The default suits the style.
+
+    Returns:
+        A context manager, which puts Matplotlib's settings back when the block ends.
+
+    Raises:
+        ValueError: on entering the block, if the style is unknown or the size is out of range.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> region = ccrn.region(ccrn.Network(M=1, N=1), points=5)
+        >>> with ccrn.plot_style("ieee"):
+        ...     ax = ccrn.plot_regions(region)
+        >>> print(ax.figure.get_figwidth())
+        3.5
     """
     checks.one_of("style", style, _STYLES)
-    sized = size is None or (
-        len(size) == 2 and all(checks.is_real(x) and 1.5 <= x <= _LARGEST for x in size)
-    )
-    if not sized:
-        raise checks.BadValue("size", f"must be a width and a height of 1.5 to {_LARGEST} inches")
-    before = _style.set(Style(style == "ieee", size))
+    if size is not None:
+        _check_size(size)
+    token = _layout.set(_Layout(one_column=style == "ieee", size=size))
     try:
-        with matplotlib.rc_context(_EMBEDDED | _STYLES[style]):
+        with matplotlib.rc_context(_EMBEDDED_FONTS | _STYLES[style]):
             yield
     finally:
-        _style.reset(before)
+        _layout.reset(token)
+
+
+def _check_size(size: tuple[float, float]) -> None:
+    def is_allowed(side: float) -> bool:
+        return checks.is_real(side) and _SHORTEST_SIDE <= side <= _LONGEST_SIDE
+
+    if len(size) != 2 or not all(is_allowed(side) for side in size):
+        problem = f"must be a width and a height of {_SHORTEST_SIDE} to {_LONGEST_SIDE} inches"
+        raise checks.BadValue("size", problem)
 
 
 def new_axes(panels: int = 1) -> list[Axes]:
-    """On a figure that pyplot does not track. In one column, panels are stacked."""
-    narrow, size = _style.get()
-    usual = (3.5, 2.6 if panels == 1 else 2.2 * panels) if narrow else (max(5.4, 4.2 * panels), 3.9)
-    figure = Figure(size or usual, layout="constrained")
-    return list(figure.subplots(*((panels, 1) if narrow else (1, panels)), squeeze=False).flat)
+    """The axes of a new figure. Its panels stand side by side, or are stacked in one column."""
+    layout = _layout.get()
+    if layout.one_column:
+        usual_size = (_COLUMN_WIDTH, 2.6 if panels == 1 else 2.2 * panels)
+        rows_and_columns = (panels, 1)
+    else:
+        usual_size = (max(5.4, 4.2 * panels), 3.9)
+        rows_and_columns = (1, panels)
+    figure = Figure(layout.size or usual_size, layout="constrained")
+    axes = figure.subplots(*rows_and_columns, squeeze=False)
+    return list(axes.flat)
 
 
-def set_title(figure: Any, own: str | None, automatic: str = "") -> None:
-    """It wraps between words, which Matplotlib would also do inside mathematics."""
-    if not (title := automatic * (not _style.get().narrow) if own is None else own):
+def figure_of(ax: Axes) -> Figure:
+    """`ax.figure`, for axes that are known not to lie in a subfigure."""
+    return cast(Figure, ax.figure)
+
+
+def set_title(figure: Figure, own: str | None, automatic: str = "") -> None:
+    """Gives a figure the user's `own` title, or else the `automatic` one, which a paper leaves out.
+
+    A long title is wrapped here, since Matplotlib would also break it inside mathematics.
+    """
+    default = "" if _layout.get().one_column else automatic
+    title = default if own is None else own
+    if not title:
         return
-    shown, wrapped = figure.suptitle("", fontsize="medium"), ""
-    for space, word in re.findall(r"( *)((?:\\\$|\$[^$]*\$|[^ ])+)", title):
-        shown.set_text(wrapped + space + word)
-        too_wide = wrapped and shown.get_window_extent().width > 0.97 * figure.bbox.width
-        wrapped += ("\n" if too_wide else space) + word
-    shown.set_text(wrapped)
+    heading = figure.suptitle("", fontsize="medium")
+    wrapped = ""
+    for spaces, word in _SPACES_AND_WORD.findall(title):
+        heading.set_text(wrapped + spaces + word)  # to measure it
+        if wrapped and heading.get_window_extent().width > 0.97 * figure.bbox.width:
+            wrapped += "\n" + word
+        else:
+            wrapped += spaces + word
+    heading.set_text(wrapped)
 
 
 def check_title(title: str) -> None:
-    """Draws it, since nothing else tells whether it can be drawn."""
+    """Refuses a title that cannot be typeset. It draws it, since nothing else tells."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # of a character that the font lacks
         try:
@@ -118,70 +172,65 @@ def check_title(title: str) -> None:
             raise checks.BadValue("title", f"cannot be typeset: {cause:.120} {hint}") from None
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
+    """Writes a figure in the format of the path's suffix. The file is whole, or left as it was."""
+    file_format = path.suffix.removeprefix(".").lower()
+    dpi = 600 if _layout.get().one_column else 200
     content = io.BytesIO()
-    with matplotlib.rc_context(_EMBEDDED):
-        figure.savefig(
-            content, format=path.suffix[1:].lower(), dpi=600 if _style.get().narrow else 200
-        )
+    with matplotlib.rc_context(_EMBEDDED_FONTS):
+        figure.savefig(content, format=file_format, dpi=dpi)
     files.replace(path, content.getvalue())
 
 
-def line(index: int, marked: bool = False) -> dict[str, Any]:
-    """Once the dashes have run out, every line is marked."""
-    style = {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
-    marks = {"marker": _MARKERS[index % len(_MARKERS)], "markerfacecolor": "none"}
+def line(index: int, marked: bool = False) -> Options:
+    """The arguments of `ax.plot` that give line number `index` a look of its own.
+
+    With `marked`, every point has a marker. Without, a line has a few once the dashes have run out.
+    """
+    style = {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": _DASHES[index % len(_DASHES)],
+    }
+    markers = {"marker": _MARKERS[index % len(_MARKERS)], "markerfacecolor": "none"}
     if marked:
-        return style | marks
-    return style | marks | {"markevery": 0.15} if index >= len(_DASHES) else style
+        return style | markers
+    if index >= len(_DASHES):
+        return style | markers | {"markevery": 0.15}
+    return style
 
 
 def legend(ax: Axes) -> None:
-    """A long one goes below, and the figure grows for it unless its size was given."""
-    if not (labels := ax.get_legend_handles_labels()[1]):
+    """Adds a legend if any line has a label. A long one goes below the axes."""
+    _, labels = ax.get_legend_handles_labels()
+    if not labels:
         return
-    figure: Any = ax.figure
-    narrow, size = _style.get()
-    font = None if narrow else "small"
-    if len(labels) <= _MOST_INSIDE + 4 * (not narrow) or not figure.get_layout_engine():
-        ax.legend(fontsize=font, handlelength=3)
-        return
+    one_column = _layout.get().one_column
+    options: Options = {"fontsize": None if one_column else "small", "handlelength": 3}
+    most_inside = 6 if one_column else 10
+    # On a user's figure with no layout engine, nothing would make room below.
+    if len(labels) <= most_inside or not ax.figure.get_layout_engine():
+        ax.legend(**options)
+    else:
+        _legend_below(ax, options)
+
+
+def _legend_below(ax: Axes, options: Options) -> None:
+    """Sets it in as many columns as fit. The figure grows for it, unless its size was chosen."""
+    figure = figure_of(ax)
     width, height = figure.get_size_inches()
-    entry = (
-        ax.legend(fontsize=font, handlelength=3)
-        .get_window_extent()
-        .transformed(figure.dpi_scale_trans.inverted())
+    pixels_to_inches = figure.dpi_scale_trans.inverted()
+    trial = ax.legend(**options)  # in a single column, to measure it
+    single_column = trial.get_window_extent().transformed(pixels_to_inches)
+    margins = 0.5
+    between_columns = 0.15
+    columns = max(int((width - margins) / (single_column.width + between_columns)), 1)
+    ax.legend(
+        **options,
+        ncols=columns,
+        columnspacing=1,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=4,  # clears the ticks and the label of the x axis
     )
-    columns = max(int((width - 0.5) / (entry.width + 0.15)), 1)
-    below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
-    ax.legend(fontsize=font, handlelength=3, ncols=columns, columnspacing=1, **below)
-    if size is None:
-        figure.set_size_inches(width, height + entry.height / columns + 0.2)
-
-
-def words(name: str) -> str:
-    """For an axis."""
-    return _WORDS.get(
-        name, name.replace("primary_above_", "chance of a primary queue above ").replace("_", " ")
-    )
-
-
-def written(values: Mapping[str, Any]) -> str:
-    """For a legend or a title."""
-
-    def one(name: str, value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        number = r"\infty" if value == math.inf else f"{value:g}"
-        if name == "max_delay":
-            return rf"delay $\leq {number}$"
-        symbol = (
-            r"\lambda_p"
-            if name == "lambda_p"
-            else FIELDS[name].metadata["symbol"]
-            if name in FIELDS
-            else None
-        )
-        return f"${symbol} = {number}$" if symbol else f"{name} = {value}"
-
-    return ", ".join(one(name, value) for name, value in values.items() if value is not None)
+    if _layout.get().size is None:
+        figure.set_size_inches(width, height + single_column.height / columns + 0.2)

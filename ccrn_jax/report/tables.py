@@ -1,89 +1,134 @@
-"""Results as text for a terminal."""
+"""Results as text for a terminal.
+
+A result arrives as its `kind`, such as "optimize" or "simulate", and its cases: one `Case` for each
+network, model and method. Their tidy table has a row for each case and load.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ccrn_jax import text
 from ccrn_jax.analysis.cases import Case, shared, telling_apart, tidy
 from ccrn_jax.model.policy import free_entries
 
-_WIDEST = 14  # relay lengths in a table of states
+_Table: TypeAlias = Mapping[str, Sequence[object]]
+_ByState: TypeAlias = Float[np.ndarray, "battery relay"]
+
+# The largest table of states that is printed.
+_MOST_BATTERY_LEVELS = 40
+_MOST_RELAY_LENGTHS = 14
 
 
 def results(kind: str, cases: Sequence[Case]) -> str:
-    """What all cases share, then the results, with a column for whatever tells the cases apart."""
-    differing, table = telling_apart(cases), tidy(cases)
-    shown = [name for name in table if any(name in case.columns for case in cases)]
-    shown = [name for name in shown if name != "converged" or not all(table[name])]
-    if not all(case.labels.get("method") == "branch" for case in cases):
-        shown = [name for name in shown if name != "bound"]  # it says little beside the gap
-    shown = [name for name in shown if name != "gap" or not np.isnan(table[name]).all()]
-    columns = {name: table[name] for name in (*differing, *shown)}
-    body = _estimates(columns) if kind == "simulate" else text.table(columns, len(differing) + 1)
-    parts = [text.pairs(shared(cases)), body]
+    """All that a command prints of a result, in paragraphs.
+
+    They are what all cases share, the results at each load, and any results that hold for all
+    loads. A single stable point also shows its best policy or its distribution.
+    """
+    table = tidy(cases)
+    differing = telling_apart(cases)
+    columns = {name: table[name] for name in (*differing, *_results_to_show(cases, table))}
+
+    paragraphs = [text.pairs(shared(cases))]
+    if kind == "simulate":
+        paragraphs.append(_estimates(columns))
+    else:
+        paragraphs.append(text.table(columns, keys=len(differing) + 1))  # and the load
     if cases[0].summary:
-        parts.append(_summaries(kind, cases, differing))
-    if len(cases) == cases[0].loads == 1 and np.all(table["stable"]):
-        if kind == "optimize":
-            parts += [_policy(cases[0], name) for name in "ab"]
-        if "distribution" in cases[0].arrays:
-            parts.append(_by_state("distribution", cases[0].by_state()["distribution"][0]))
-    return "\n\n".join(parts)
+        paragraphs.append(_summaries(kind, cases, differing))
+    is_one_point = len(cases) == 1 and cases[0].loads == 1
+    if is_one_point and all(table["stable"]):
+        paragraphs += _state_paragraphs(kind, cases[0])
+    return "\n\n".join(paragraphs)
+
+
+def _results_to_show(cases: Sequence[Case], table: _Table) -> list[str]:
+    """The names of the columns that hold a result for each load, less those that say nothing."""
+    hidden = set()
+    if all(table.get("converged", ())):
+        hidden.add("converged")
+    if any(case.labels.get("method") != "branch" for case in cases):
+        hidden.add("bound")  # it says little beside the gap
+    if np.isnan(np.array(table.get("gap", ()), float)).all():
+        hidden.add("gap")
+    by_load = {name for case in cases for name in case.columns}
+    return [name for name in table if name in by_load and name not in hidden]
 
 
 def _summaries(kind: str, cases: Sequence[Case], differing: list[str]) -> str:
+    """The results that hold for all loads: a line for one case, or a table with a row for each."""
     rows = []
     for case in cases:
-        row = {name: case.labels.get(name, math.nan) for name in differing} | case.summary
+        row = {name: case.labels.get(name, math.nan) for name in differing}
+        row.update(case.summary)
         if kind == "compare":
             row["largest_gap"] = float(np.max(case.columns["gap"]))
         rows.append(row)
     if len(rows) == 1:
         return text.pairs(rows[0])
-    return text.table(
-        {
-            name: [row.get(name, math.nan) for row in rows]
-            for name in dict.fromkeys(k for row in rows for k in row)
-        },
-        len(differing),
-    )
+    names = dict.fromkeys(name for row in rows for name in row)  # each once, in order
+    columns = {name: [row.get(name, math.nan) for row in rows] for name in names}
+    return text.table(columns, keys=len(differing))
 
 
-def _estimates(columns: Mapping[str, Sequence[Any]]) -> str:
-    """A simulation has many quantities and few loads, so each quantity takes a line."""
-
-    def cell(name: str, row: int) -> str:
-        value = text.cell(name, columns[name][row])
-        if columns["too_short"][row] and name == "stable" and columns[name][row]:
-            return "not known: too few slots"
-        errors = columns.get(f"{name}_error")
-        return value if errors is None or value == "-" else f"{value} +- {errors[row]:.1e}"
-
-    names = [name for name in columns if not name.endswith("_error") and name != "too_short"]
-    names = [name for name in names if name != "slots_needed" or any(columns["too_short"])]
-    blocks = [[cell(name, row) for name in names] for row in range(len(columns["lambda_p"]))]
-    width = max(map(len, names))
-    return "\n\n".join(
-        "\n".join(f"{name:{width}}  {value}" for name, value in zip(names, block, strict=True))
-        for block in blocks
-    )
+def _estimates(columns: _Table) -> str:
+    """A simulation's results. It has many quantities and few loads, so each row is a paragraph."""
+    hidden = {"too_short"} if any(columns["too_short"]) else {"too_short", "slots_needed"}
+    names = [name for name in columns if name not in hidden and not name.endswith("_error")]
+    width = max(len(name) for name in names)
+    paragraphs = []
+    for row in range(len(columns["lambda_p"])):
+        lines = [f"{name:{width}}  {_estimate(columns, name, row)}" for name in names]
+        paragraphs.append("\n".join(lines))
+    return "\n\n".join(paragraphs)
 
 
-def _policy(case: Case, name: str) -> str:
-    values, free = case.by_state()[name][0], free_entries(case.network)["ab".index(name)]
-    choices = np.unique(values[free])
-    if len(choices) == 0:
+def _estimate(columns: _Table, name: str, row: int) -> str:
+    """One simulated quantity as text, with its standard error if it has one."""
+    value = columns[name][row]
+    if name == "stable" and value and columns["too_short"][row]:
+        return "not known: too few slots"
+    cell = text.cell(name, value)
+    errors = columns.get(f"{name}_error")
+    if errors is None or cell == text.MISSING:
+        return cell
+    return f"{cell} +- {errors[row]:.1e}"
+
+
+def _state_paragraphs(kind: str, case: Case) -> list[str]:
+    """For a case with one load: the policy, if it was searched for, and any distribution."""
+    paragraphs = []
+    if kind == "optimize":
+        policy = case.by_state()
+        a_is_free, b_is_free = free_entries(case.network)
+        paragraphs.append(_policy_matrix("a", policy["a"][0], a_is_free))
+        paragraphs.append(_policy_matrix("b", policy["b"][0], b_is_free))
+    if "distribution" in case.arrays:
+        distribution = case.by_state()["distribution"][0]
+        paragraphs.append(_matrix("distribution", distribution))
+    return paragraphs
+
+
+def _policy_matrix(name: str, values: _ByState, free: Bool[np.ndarray, "battery relay"]) -> str:
+    """a or b as text: a sentence if its free entries are all the same, and else a table."""
+    distinct = np.unique(values[free])
+    if len(distinct) == 0:
         return f"{name} has no free entries"
-    if len(choices) == 1:
-        return f"{name} = {choices[0]:.10g} wherever it is free"
-    return _by_state(name, values)
+    if len(distinct) == 1:
+        return f"{name} = {distinct[0]:.10g} wherever it is free"
+    return _matrix(name, values)
 
 
-def _by_state(name: str, values: np.ndarray) -> str:
-    if values.shape[1] > _WIDEST or len(values) > 40:
+def _matrix(name: str, values: _ByState) -> str:
+    """A table by battery level i and relay length j, or only its range if it is too large."""
+    battery_levels, relay_lengths = values.shape
+    if battery_levels > _MOST_BATTERY_LEVELS or relay_lengths > _MOST_RELAY_LENGTHS:
         return f"{name} runs from {values.min():.6g} to {values.max():.6g}; -o saves it"
-    columns = {f"j={j}": column.tolist() for j, column in enumerate(values.T)}
-    return text.table({name: [f"i={i}" for i in range(len(values))]} | columns)
+    columns = {name: [f"i={i}" for i in range(battery_levels)]}
+    for j in range(relay_lengths):
+        columns[f"j={j}"] = values[:, j].tolist()
+    return text.table(columns)

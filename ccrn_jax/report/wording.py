@@ -1,0 +1,58 @@
+"""The words on a figure, for the names of parameters and results. Text between two $ is TeX."""
+
+import math
+from collections.abc import Mapping
+
+from ccrn_jax.model.parameters import FIELDS
+
+_RATE = "(packets/slot)"
+_AXIS_LABELS = {
+    "lambda_p": rf"primary load $\lambda_p$ {_RATE}",
+    "mu_s": rf"secondary throughput $\mu_s$ {_RATE}",
+    "mu_p": rf"primary service rate $\mu_p$ {_RATE}",
+    "rho": r"share of busy slots $\rho$",
+    "lambda_p_max": f"highest stable load {_RATE}",
+    "primary_throughput": f"primary throughput {_RATE}",
+    "primary_delay": "mean primary delay (slots)",
+    "secondary_delay": "mean secondary delay (slots)",
+    "max_delay": "bound on the mean primary delay (slots)",
+    "battery": "mean battery (quanta)",
+    "wasted_energy": "wasted energy (quanta/slot)",
+    "gap": f"gap {_RATE}",
+    "bound": f"bound {_RATE}",
+    "primary_queue": "mean primary queue (packets)",
+    "relay_queue": "mean relay queue (packets)",
+    "secondary_queue": "mean secondary queue (packets)",
+}
+
+
+def axis_label(name: str) -> str:
+    """The words for an axis that shows this parameter or result, with any symbol and unit."""
+    if name in FIELDS:
+        metadata = FIELDS[name].metadata
+        return f"{metadata['words']} ${metadata['symbol']}$"
+    if name in _AXIS_LABELS:
+        return _AXIS_LABELS[name]
+    spelled_out = name.replace("primary_above_", "chance of a primary queue above ")
+    return spelled_out.replace("_", " ")
+
+
+def settings_label(settings: Mapping[str, object]) -> str:
+    """Text such as "$M = 3$, coupled", for a legend or a title. It leaves out what is None."""
+    parts = [_setting(name, value) for name, value in settings.items() if value is not None]
+    return ", ".join(parts)
+
+
+def _setting(name: str, value: object) -> str:
+    """One setting as text. A word, such as the name of a model, stands alone."""
+    if isinstance(value, str):
+        return value
+    number = r"\infty" if value == math.inf else f"{value:g}"
+    if name == "max_delay":
+        return rf"delay $\leq {number}$"
+    if name == "lambda_p":
+        return rf"$\lambda_p = {number}$"
+    if name in FIELDS:
+        symbol = FIELDS[name].metadata["symbol"]
+        return f"${symbol} = {number}$"
+    return f"{name} = {value}"
