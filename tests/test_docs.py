@@ -7,6 +7,7 @@ import shlex
 
 import pytest
 
+import ccrn_jax
 from ccrn_jax import cli
 from samples import TESTS
 
@@ -56,3 +57,16 @@ def anchors(page):
 def test_docstrings(module):
     outcome = doctest.testmod(importlib.import_module(module))
     assert outcome.attempted > outcome.failed == 0
+
+
+@pytest.mark.parametrize("name", ccrn_jax.__all__)
+def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(ccrn_jax, name)
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted > outcome.failed == 0
+    if not isinstance(public, type):
+        assert "Args:" in public.__doc__
+        assert re.search("Returns:|Yields:", public.__doc__) or name == "save"
+    assert "Any" not in str(getattr(public, "__annotations__", {}))

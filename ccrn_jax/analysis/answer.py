@@ -1,18 +1,23 @@
-"""A result that remembers the question that it answers."""
+"""A result that remembers the question that it answers, so that it can be saved or tabulated.
+
+The question is no field of the result, since the fields are public and are its leaves as a pytree.
+"""
 
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from ccrn_jax.analysis import cases
 from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.snapshots import is_cheap, snapshot
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.system import System
 from ccrn_jax.model.policy import Policy, written_out
 from ccrn_kernels import placement
 
@@ -22,12 +27,16 @@ sys.modules["ccrn_jax.analysis.result"] = sys.modules[__name__]
 # The relative difference allowed between two solves of one question, which may be on two back ends.
 _ROUNDING = 1e-12
 
+_State = dict[str, object]
+
 
 class Question(NamedTuple):
-    network: Network
+    """The arguments of an analysis, once they are checked."""
+
+    network: System
     policy: Policy
-    given: dict[str, Any]  # `lambda_p` or `rho`, which broadcasts with the policy
-    settings: dict[str, Any]
+    given: dict[str, Float[Array | np.ndarray, "*batch"]]  # `lambda_p` or `rho`, by name
+    settings: dict[str, object]  # the others
 
 
 class Borrowed(NamedTuple):
@@ -38,7 +47,7 @@ class Borrowed(NamedTuple):
 
 
 class Answer(Result):
-    """The result of an analysis. It knows its question, which is no field or leaf of it.
+    """The result of an analysis. It is a frozen dataclass, with its question beside its fields.
 
     The question holds copies of the caller's arrays. Those that are too large to copy for nothing
     are borrowed until the question is first needed, and are then copied and checked.
@@ -50,14 +59,26 @@ class Answer(Result):
     _ARRAYS: ClassVar[tuple[str, ...]] = ()  # the fields that have more axes than the batch
 
     @property
-    def network(self) -> Network:
+    def network(self) -> System:
+        """The network that was asked about."""
         return self._question.network
 
     @property
     def policy(self) -> Policy:
+        """The policy that was asked about."""
         return self._own_question().policy
 
-    def _to(self, network: Network, policy: Policy, given: dict, **settings: Any) -> Self:
+    def _first_field(self) -> Array | np.ndarray:
+        """One that has just the shape of the batch."""
+        return next(iter(vars(self).values()))
+
+    def _to(
+        self,
+        network: System,
+        policy: Policy,
+        given: dict[str, Float[Array | np.ndarray, "*batch"]],
+        **settings: object,
+    ) -> Self:
         """Itself, as the answer to a copy of this question."""
         return self._keep(Question(snapshot(network), snapshot(policy), snapshot(given), settings))
 
@@ -71,7 +92,7 @@ class Answer(Result):
             solve: gives this answer again from the question, unless that has changed.
             work_each: the multiply-adds that one entry of the batch took, at least.
         """
-        work = work_each * np.size(next(iter(vars(self).values())))
+        work = work_each * np.size(self._first_field())
         copies_policy = is_cheap(question.policy, work)
         copies_given = is_cheap(question.given, work)
         kept = Question(
@@ -86,7 +107,7 @@ class Answer(Result):
 
     def _keep(self, question: Question, borrowed: Borrowed | None = None) -> Self:
         """Itself, as the answer to this question, which is not copied."""
-        if not isinstance(next(iter(vars(self).values())), jax.Array):  # a tracer must not be kept
+        if not isinstance(self._first_field(), jax.Array):  # a tracer must not be kept
             object.__setattr__(self, "_question", question)
             object.__setattr__(self, "_borrowed", borrowed)
         return self
@@ -142,15 +163,17 @@ class Answer(Result):
 
     def _case(self, question: Question) -> Case:
         """Its fields as columns, beside this question."""
-        net, policy, given, settings = question
-        fields = cases.present({f.name: getattr(self, f.name) for f in dataclasses.fields(self)})  # type: ignore[arg-type]
-        arrays = {k: fields.pop(k) for k in self._ARRAYS}
-        shape = np.shape(next(iter(fields.values())))
-        columns = {name: np.broadcast_to(x, shape) for name, x in given.items()} | fields
-        if np.ndim(settings.get("lambda_s", 0)):  # several are a column
-            settings = dict(settings)
-            columns["lambda_s"] = np.broadcast_to(settings.pop("lambda_s"), shape)
-        return Case(net, settings, {}, columns, policy, arrays)
+        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        fields = cases.present({name: getattr(self, name) for name in names})
+        arrays = {name: fields.pop(name) for name in self._ARRAYS}
+        shape = np.shape(self._first_field())
+        columns = {name: np.broadcast_to(x, shape) for name, x in question.given.items()} | fields
+        settings = dict(question.settings)
+        lambda_s = np.asarray(settings.get("lambda_s"))
+        if lambda_s.ndim:  # a simulation of several, which are then a column
+            columns["lambda_s"] = np.broadcast_to(lambda_s, shape)
+            del settings["lambda_s"]
+        return Case(question.network, settings, {}, columns, question.policy, arrays)
 
     def __getstate__(self) -> object:
         """Its fields and any question. A pickle or a copy never holds a borrowed one."""
@@ -158,7 +181,8 @@ class Answer(Result):
             return vars(self)
         return vars(self), {"_question": self._own_question()}
 
-    def __setstate__(self, state: Any) -> None:
-        for part in state if isinstance(state, tuple) else [state]:
-            for name, value in (part or {}).items():
-                object.__setattr__(self, name, value)
+    def __setstate__(self, state: _State | tuple[_State, _State | None]) -> None:
+        """From its fields alone, or from those and its question."""
+        fields, question = state if isinstance(state, tuple) else (state, None)
+        for name, value in (fields | (question or {})).items():
+            object.__setattr__(self, name, value)

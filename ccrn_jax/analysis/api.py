@@ -1,24 +1,28 @@
-"""The public analyses: checks in front, a compiled function behind.
+"""The public analyses of given policies: checks in front, a batched solve behind.
 
 On ordinary values they compute in float64 and return NumPy. They also work inside `jax.jit`,
 `jax.vmap` and `jax.grad` when float64 is on; there, a probability outside [0, 1] gives NaN.
+
+In all of them the leading axes of the policy are a batch, and broadcast with `rho` or `lambda_p`.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches, models
 from ccrn_jax.analysis.answer import Question
+from ccrn_jax.analysis.batches import Loads
 from ccrn_jax.analysis.coupled import Coupled
 from ccrn_jax.analysis.decoupled import Decoupled, rates
 from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
-from ccrn_jax.model.network import Network, checked_system
+from ccrn_jax.model.network import checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted
-from ccrn_jax.model.system import states
+from ccrn_jax.model.system import System, states
 from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers, traced
 
@@ -26,11 +30,28 @@ MAX_LONGEST = 100_000
 
 
 @follows_user
-def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
-    """The one-slot matrix of the battery and the relay, (..., S, S), with state i·(N + 1) + j.
+def transition_matrix(
+    net: System, policy: Policy, rho: ArrayLike
+) -> Float[Array | np.ndarray, "*batch states states"]:
+    """The matrix of one slot of the battery and the relay: the paper's equations 5 to 10.
 
-    `rho` is the probability that the primary user is busy. An unbounded queue is no part of the
-    state.
+    Args:
+        net: the `Network`. An unbounded queue is no part of the state.
+        policy: one policy, or a batch.
+        rho: the probability that the primary user is busy.
+
+    Returns:
+        The probability of each move, (..., S, S), with (i, j) as state i·(N + 1) + j.
+
+    Raises:
+        ValueError: if an argument is out of range, the shapes do not broadcast, or the result
+            would be too large.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> matrix = ccrn.transition_matrix(ccrn.Network(M=1, N=1), ccrn.Policy(a=1, b=0), 0.5)
+        >>> matrix[0].round(2)
+        array([0.68, 0.07, 0.18, 0.07])
     """
     policy, rho = _arguments(net, policy, "rho", rho, state_axes=2)
     check_values(policy)
@@ -38,48 +59,98 @@ def transition_matrix(net: Network, policy: Policy, rho: Any) -> Any:
 
 
 @follows_user
-def stationary(net: Network, policy: Policy, rho: Any) -> Any:
-    """The long-run distribution of (battery, relay) from the empty state, (..., M + 1, N + 1)."""
+def stationary(
+    net: System, policy: Policy, rho: ArrayLike
+) -> Float[Array | np.ndarray, "*batch battery relay"]:
+    """π, the long-run distribution of the battery and the relay from the empty state.
+
+    Args:
+        net: the `Network`.
+        policy: one policy, or a batch.
+        rho: the probability that the primary user is busy.
+
+    Returns:
+        `pi[..., i, j]`, the share of slots with i quanta and j relayed packets.
+
+    Raises:
+        ValueError: as `transition_matrix` does.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> pi = ccrn.stationary(ccrn.Network(M=3, N=2), ccrn.Policy(a=1, b=0), 0.5)
+        >>> pi.sum(axis=1).round(2)  # the battery alone
+        array([0.25, 0.25, 0.25, 0.25])
+    """
     policy, rho = _arguments(net, policy, "rho", rho, state_axes=1)
     check_values(policy)
-    return Decoupled().distribution(net, policy, None, rho)
+    return Decoupled().distribution(net, policy, lambda_p=None, rho=rho)
 
 
 @follows_user
-def service_rates(net: Network, policy: Policy, rho: Any) -> Rates:
-    """μp and μs when the primary user is busy with probability `rho`: one stationary solve.
+def service_rates(net: System, policy: Policy, rho: ArrayLike) -> Rates:
+    """The service rates of both users at a given ρ: the paper's equations 2 and 4.
 
     μp = f_pd + (1 - f_pd)·f_ps·Σ a·π, and μs = (1 - ρ)·f_sd·Σ e·b·π, where e is δ with an empty
-    battery and 1 otherwise.
+    battery and 1 otherwise. That takes one stationary solve.
+
+    Args:
+        net: the `Network`.
+        policy: one policy, or a batch.
+        rho: the probability that the primary user is busy.
+
+    Returns:
+        `mu_p` and `mu_s`, each with the shape of the batch.
+
+    Raises:
+        ValueError: as `transition_matrix` does.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> rates = ccrn.service_rates(ccrn.Network(M=3, N=3), ccrn.Policy(a=0, b=1), [0, 0.5])
+        >>> rates.mu_p, rates.mu_s.round(2)
+        (array([0.3, 0.3]), array([0.4 , 0.35]))
     """
     policy, rho = _arguments(net, policy, "rho", rho)
     found = batches.run(rates.service_rates, net, policy, rho, rates.footprint, rates.work(net))
     if not traced(found) and math.isnan(np.sum(found.mu_p) + np.sum(found.mu_s)):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
-    question = Question(net, policy, {"rho": rho}, {})
+    question = Question(net, policy, given={"rho": rho}, settings={})
     return found._to_batch(question, _service_rates_again, rates.work(net))
 
 
 @follows_user
 def evaluate(
-    net: Network, policy: Policy, lambda_p: Any, model: str = "decoupled"
+    net: System, policy: Policy, lambda_p: ArrayLike, model: str = "decoupled"
 ) -> OperatingPoint:
-    """The operating point of each policy under the primary load `lambda_p`.
+    """Where the network settles under each policy and primary load.
 
-    In the decoupled model ρ is the smallest root of ρ·μp(ρ) = λp. The coupled model solves the
-    real protocol, with the primary queue in its state, and adds `primary_delay`.
+    Args:
+        net: the `Network`.
+        policy: one policy, or a batch.
+        lambda_p: the primary user's arrivals a slot.
+        model: "decoupled", the paper's, in which ρ is the smallest root of ρ·μp(ρ) = λp. Or
+            "coupled", which solves the real protocol with the primary queue in its state.
 
-    >>> import ccrn_jax as ccrn
-    >>> point = ccrn.evaluate(ccrn.Network(M=3, N=3), ccrn.Policy(a=1, b=0), [0.28, 0.4])
-    >>> point.stable, point.mu_s.round(4)
-    (array([ True, False]), array([0.2209, 0.    ]))
+    Returns:
+        `stable`, `rho`, `mu_p` and `mu_s`, and in the coupled model `primary_delay`, each with the
+        shape of the batch.
+
+    Raises:
+        ValueError: if an argument is out of range, or the model cannot serve the network.
+        ArithmeticError: if an operating point could not be resolved.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> point = ccrn.evaluate(ccrn.Network(M=3, N=3), ccrn.Policy(a=1, b=0), [0.28, 0.4])
+        >>> point.stable, point.mu_s.round(4)
+        (array([ True, False]), array([0.2209, 0.    ]))
     """
     point, question = _operating_point(net, policy, lambda_p, model)
     return point._to_batch(question, _evaluate_again, models.for_evaluation(net, model).work(net))
 
 
 def evaluate_snapshots(
-    net: Network, policy: Policy, lambda_p: ArrayLike, model: str
+    net: System, policy: Policy, lambda_p: ArrayLike, model: str
 ) -> OperatingPoint:
     """`evaluate`, for arguments that nothing will change. The result keeps them with no copy."""
     point, question = _operating_point(net, policy, lambda_p, model)
@@ -87,49 +158,62 @@ def evaluate_snapshots(
 
 
 @follows_user
-def queues(net: Network, policy: Policy, lambda_p: Any, longest: int = 100) -> Queues:
+def queues(net: System, policy: Policy, lambda_p: ArrayLike, longest: int = 100) -> Queues:
     """The queues of the real protocol under each policy and load, from the coupled model.
 
     Args:
+        net: the `Network`, with finite M and N.
+        policy: one policy, or a batch.
+        lambda_p: the primary user's arrivals a slot.
         longest: the last length in the tail of the primary queue.
 
-    >>> import ccrn_jax as ccrn
-    >>> found = ccrn.queues(ccrn.Network(M=3, N=3), ccrn.Policy(a=0, b=1), 0.2)
-    >>> print(f"{found.primary_queue:.3f} {found.primary_tail[10]:.6f}")
-    1.600 0.003041
+    Returns:
+        The mean lengths, the distribution of the battery and the relay, and that tail.
+
+    Raises:
+        ValueError, ArithmeticError: as `evaluate` does.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> found = ccrn.queues(ccrn.Network(M=3, N=3), ccrn.Policy(a=0, b=1), 0.2)
+        >>> print(f"{found.primary_queue:.3f} {found.primary_tail[10]:.6f}")
+        1.600 0.003041
     """
     model = Coupled()
     model.check(checked_system(net))
     longest = checks.whole("longest", longest, 0, MAX_LONGEST)
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
-    batches.batch_shape(net, policy, "lambda_p", lambda_p, max(states(net), longest + 1))
+    batches.batch_shape(net, policy, "lambda_p", lambda_p, each=max(states(net), longest + 1))
     check_values(policy)
     return model.queues(net, policy, lambda_p, longest)._to(net, policy, {"lambda_p": lambda_p})
 
 
 def _operating_point(
-    net: Network, policy: Policy, lambda_p: ArrayLike, model: str
+    net: System, policy: Policy, lambda_p: ArrayLike, model: str
 ) -> tuple[OperatingPoint, Question]:
     """The result of `evaluate`, and apart from it the checked question, in the caller's arrays."""
     chosen = models.for_evaluation(net, model)
     policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
     check_values(policy)
     point = chosen.evaluate(net, policy, lambda_p)
-    return point, Question(net, policy, {"lambda_p": lambda_p}, {"model": model})
+    return point, Question(net, policy, given={"lambda_p": lambda_p}, settings={"model": model})
 
 
 def _service_rates_again(question: Question) -> Rates:
-    return service_rates(question.network, question.policy, **question.given)
+    return service_rates(question.network, question.policy, question.given["rho"])
 
 
 def _evaluate_again(question: Question) -> OperatingPoint:
-    return evaluate(question.network, question.policy, **question.given, **question.settings)
+    model = str(question.settings["model"])
+    return evaluate(question.network, question.policy, question.given["lambda_p"], model)
 
 
 def _arguments(
-    net: Network, policy: Policy, name: str, values: Any, state_axes: int = 0
-) -> tuple[Policy, Any]:
-    policy, values = fitted(checked_system(net), policy), numbers(name, values)
-    checks.probabilities(name, values)
-    batches.batch_shape(net, policy, name, values, states(net) ** state_axes)
-    return policy, values
+    net: System, policy: Policy, name: str, values: ArrayLike, state_axes: int = 0
+) -> tuple[Policy, Loads]:
+    """The policy and the argument `name` in float64, for a result with so many axes of S values."""
+    policy = fitted(checked_system(net), policy)
+    loads = numbers(name, values)
+    checks.probabilities(name, loads)
+    batches.batch_shape(net, policy, name, loads, each=states(net) ** state_axes)
+    return policy, loads

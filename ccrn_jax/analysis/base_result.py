@@ -1,21 +1,35 @@
-"""What every result can do: show itself, and become a table."""
+"""What every result can do: show itself as a short table, and become a DataFrame."""
 
 import abc
 import dataclasses
 import html
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from ccrn_jax import text
 from ccrn_jax.analysis import cases
-from ccrn_jax.analysis.cases import Case
+from ccrn_jax.analysis.cases import Case, Cell
 
-_ROWS = 6  # that a long result shows
-_BRIEF = "lambda_p stable rho mu_p mu_s primary_delay gap primary_queue relay_queue".split()  # noqa: SIM905
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS = 6  # that a long result shows: half from its start, and half from its end
+_TITLE = "M", "N", "model", "method"
+_MAIN_COLUMNS = (
+    *("lambda_p", "stable", "rho", "mu_p", "mu_s"),
+    *("primary_delay", "gap", "primary_queue", "relay_queue"),
+)
+
+
+class _ShortTable(NamedTuple):
+    title: str
+    columns: dict[str, list[Cell]]
 
 
 class Result(abc.ABC):
+    """The base of all that the public functions return."""
+
     __slots__ = ()
     _kind: ClassVar[str]  # as a saved file names it
 
@@ -27,55 +41,65 @@ class Result(abc.ABC):
         """The cases from which its short table is made, which shows no policy."""
         return self._cases()
 
-    def to_pandas(self) -> Any:
-        """A DataFrame with a row for each case and load, and the columns of the CSV."""
+    def to_pandas(self) -> "pd.DataFrame":
+        """A DataFrame with a row for each case and load, and the columns of the CSV.
+
+        Raises:
+            ImportError: if pandas is not installed.
+        """
         try:
             import pandas as pd
         except ImportError:
             raise ImportError("to_pandas needs pandas: pip install pandas") from None
-        table = cases.tidy(found := self._cases())
-        return pd.DataFrame(table)[cases.in_file_order(table, found)]
+        own_cases = self._cases()
+        table = cases.tidy(own_cases)
+        return pd.DataFrame(table)[cases.in_file_order(table, own_cases)]
 
     def __repr__(self) -> str:
-        if (brief := self._brief()) is None:
-            each = (f"{name}={value!r}" for name, value in vars(self).items())
-            return f"{type(self).__name__}({', '.join(each)})"
-        return "\n".join(
-            [brief[0], text.table(brief[1], 1 + len(cases.telling_apart(self._shown_cases())))]
-        )
+        short = self._short_table()
+        if short is None:
+            fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+            return f"{type(self).__name__}({fields})"
+        leading_columns = 1 + len(cases.telling_apart(self._shown_cases()))
+        return f"{short.title}\n{text.table(short.columns, leading_columns)}"
 
     def _repr_html_(self) -> str | None:
-        if (brief := self._brief()) is None:
+        """The short table, for a notebook."""
+        short = self._short_table()
+        if short is None:
             return None
-        title, columns = brief
-        head = "".join(f"<th>{name}</th>" for name in columns)
-        cells = (
-            [html.escape(text.cell(name, x)) for x in column] for name, column in columns.items()
-        )
-        rows = "".join(
-            f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in zip(*cells, strict=True)
-        )
-        return f"<table><caption>{html.escape(title)}</caption><tr>{head}</tr>{rows}</table>"
+        head = "".join(f"<th>{name}</th>" for name in short.columns)
+        columns = [
+            [f"<td>{html.escape(text.cell(name, value))}</td>" for value in column]
+            for name, column in short.columns.items()
+        ]
+        rows = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
+        return f"<table><caption>{html.escape(short.title)}</caption><tr>{head}</tr>{rows}</table>"
 
-    def _brief(self) -> tuple[str, dict[str, list]] | None:
-        """A title and the main columns. None if JAX has put something else in its tree."""
+    def _short_table(self) -> _ShortTable | None:
+        """Its main columns, in a few rows. None if JAX has put something else in its tree."""
         try:
-            found = self._shown_cases()
-            rows = sum(case.loads for case in found)
-            table = cases.tidy([_ends(case) for case in found])
+            shown = self._shown_cases()
+            rows = sum(case.loads for case in shown)
+            table = cases.tidy([_first_and_last_loads(case) for case in shown])
         except (ValueError, TypeError, AttributeError, IndexError):
             return None
-        names = [*cases.telling_apart(found), *(name for name in _BRIEF if name in table)]
-        asked = {k: x for k, x in cases.shared(found).items() if k in ("M", "N", "model", "method")}
-        title = f"{type(self).__name__}: {text.pairs(asked)}" + f" ({rows:,} rows)" * (rows > _ROWS)
+        names = [*cases.telling_apart(shown), *(name for name in _MAIN_COLUMNS if name in table)]
+        asked = {name: value for name, value in cases.shared(shown).items() if name in _TITLE}
+        title = f"{type(self).__name__}: {text.pairs(asked)}"
+        if rows <= _ROWS:
+            return _ShortTable(title, {name: table[name] for name in names})
         half = _ROWS // 2
-        cut = ((name, table[name]) for name in names)
-        return title, {k: [*x[:half], "...", *x[-half:]] if rows > _ROWS else x for k, x in cut}
+        cut = {name: [*table[name][:half], "...", *table[name][-half:]] for name in names}
+        return _ShortTable(f"{title} ({rows:,} rows)", cut)
 
 
-def _ends(case: Case) -> Case:
-    kept = np.unique(
-        np.clip([*range(_ROWS), *range(case.loads - _ROWS, case.loads)], 0, case.loads - 1)
-    )
-    columns = {k: np.broadcast_to(x, case.shape).flat[kept] for k, x in case.columns.items()}
+def _first_and_last_loads(case: Case) -> Case:
+    """The case with only as many rows at each end as a short table could show."""
+    at_the_ends = [*range(_ROWS), *range(case.loads - _ROWS, case.loads)]
+    rows = np.unique(np.clip(at_the_ends, 0, case.loads - 1))
+    columns = {
+        name: np.broadcast_to(column, case.shape).flat[rows]
+        for name, column in case.columns.items()
+    }
     return dataclasses.replace(case, columns=columns)

@@ -3,69 +3,99 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
-from ccrn_jax.model.network import Network, is_default
+from ccrn_jax.model.network import is_default
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.system import System
+
+Value = TypeVar("Value")
+Cell: TypeAlias = bool | int | float | str
+# Values by name, as a saved file holds them. The name decides whether one is a number, a text, an
+# array or a method's settings.
+Named: TypeAlias = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Case:
-    """The results for one network, model and method."""
+    """The results for one network, model and method.
 
-    network: Network
-    settings: dict[str, Any]  # what else was asked
-    summary: dict[str, Any]  # results that hold for all loads
-    columns: dict[str, Any]  # results of one shape. The first is `lambda_p`, or else `rho`.
-    policy: Policy  # one for each load, or one for all
-    arrays: dict[str, Any] = dataclasses.field(default_factory=dict)  # results of other shapes
+    Attributes:
+        network: what was asked about.
+        settings: what else was asked, as the model and the method.
+        summary: results that hold for all loads.
+        columns: results of one shape, with an entry a load. The first is `lambda_p`, or else `rho`.
+        policy: one for each load, or one for all.
+        arrays: results of other shapes.
+    """
+
+    network: System
+    settings: Named
+    summary: Named
+    columns: Named
+    policy: Policy
+    arrays: Named = dataclasses.field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of each column."""
         return np.shape(next(iter(self.columns.values())))
 
     @property
     def loads(self) -> int:
+        """How many rows it has in a table."""
         return math.prod(self.shape)
 
     @property
-    def labels(self) -> dict[str, Any]:
+    def labels(self) -> Named:
         """What was asked, as flat names and values."""
         settings = dict(self.settings)
-        method = dict(settings.pop("method", {}))
-        settings |= {"method": method.pop("name", None)} | method
-        return present(vars(self.network) | settings)
+        method_settings = dict(settings.pop("method", {}))
+        settings["method"] = method_settings.pop("name", None)
+        return present(vars(self.network) | settings | method_settings)
 
-    def by_state(self) -> dict[str, np.ndarray]:
-        """a, b and any distribution, as (loads, M + 1, N + 1)."""
-        arrays = present(vars(self.policy) | {"distribution": self.arrays.get("distribution")})
-        grid = self.network.shape
+    def by_state(self) -> dict[str, Float[np.ndarray, "loads *lattice"]]:
+        """a, b and any distribution, written out for each load."""
+        distribution = self.arrays.get("distribution")
+        arrays = present({"a": self.policy.a, "b": self.policy.b, "distribution": distribution})
+        lattice = self.network.shape
         return {
-            k: np.broadcast_to(x, self.shape + grid).reshape(-1, *grid) for k, x in arrays.items()
+            name: np.broadcast_to(values, self.shape + lattice).reshape(-1, *lattice)
+            for name, values in arrays.items()
         }
 
-    def with_columns(self, **columns: Any) -> "Case":
+    def with_columns(self, **columns: object) -> "Case":
+        """The same case with more columns, or with these in place of its own."""
         return dataclasses.replace(self, columns=self.columns | columns)
 
 
-def tidy(cases: Sequence[Case]) -> dict[str, list]:
-    """Columns with a row for each case and load. What a case lacks is NaN."""
-    parts = [(case.labels, case.columns, case.summary) for case in cases]
-    table: dict[str, list] = {}
-    for group in zip(*parts, strict=True):
-        for name in dict.fromkeys(name for values in group for name in values):
-            table[name] = [
-                cell
-                for case, values in zip(cases, group, strict=True)
-                for cell in np.broadcast_to(values.get(name, math.nan), case.shape).ravel().tolist()
-            ]
+def tidy(cases: Sequence[Case]) -> dict[str, list[Cell]]:
+    """Columns with a row for each case and load: labels, results, and then the summary.
+
+    What a case lacks is NaN.
+    """
+    labels = [case.labels for case in cases]
+    columns = [case.columns for case in cases]
+    summaries = [case.summary for case in cases]
+    table: dict[str, list[Cell]] = {}
+    for group in (labels, columns, summaries):
+        for name in _names(group):
+            table[name] = []
+            for case, values in zip(cases, group, strict=True):
+                cells = np.broadcast_to(values.get(name, math.nan), case.shape)
+                table[name] += cells.ravel().tolist()
     return table
 
 
 def in_file_order(names: Iterable[str], cases: Sequence[Case]) -> list[str]:
-    """Columns added since the first release go last, so that every column keeps its place."""
+    """The names in the order of a file's columns.
+
+    Those added since the first release go last, so that every column keeps its place. The grid
+    has always had a `time_limit`.
+    """
     added = ["solved", "ruled_out", "time_limit", "hops", "bound", "learning_rate"]
     added += ["p_fa", "p_md", "listen_cost", "f_rd", "too_short", "slots_needed"]
     if any(case.labels.get("method") == "grid" and "time_limit" in case.labels for case in cases):
@@ -73,25 +103,35 @@ def in_file_order(names: Iterable[str], cases: Sequence[Case]) -> list[str]:
     return sorted(names, key=lambda name: added.index(name) if name in added else -1)
 
 
-def varying(labels: Sequence[dict[str, Any]]) -> list[str]:
+def varying(labels: Sequence[Named]) -> list[str]:
     """The names on which some of these differ."""
-    names = dict.fromkeys(name for each in labels for name in each)
-    return [name for name in names if len({each.get(name) for each in labels}) > 1]
+    return [name for name in _names(labels) if len({each.get(name) for each in labels}) > 1]
 
 
-def shared(cases: Sequence[Case]) -> dict[str, Any]:
+def shared(cases: Sequence[Case]) -> Named:
     """What was asked of them all, less the defaults of what is beyond the paper."""
-    differing, labels = varying([case.labels for case in cases]), cases[0].labels
-    return {k: x for k, x in labels.items() if k not in differing and not is_default(k, x)}
+    differing = varying([case.labels for case in cases])
+    return {
+        name: value
+        for name, value in cases[0].labels.items()
+        if name not in differing and not is_default(name, value)
+    }
 
 
 def telling_apart(cases: Sequence[Case]) -> list[str]:
-    """The names that do so, without the settings that only follow a model or a method."""
+    """The labels that tell the cases apart, less settings that only follow a model or a method."""
     names = varying([case.labels for case in cases])
-    if "name" in names or "model" in names:
-        return [k for k in names if k in ("name", "model", "max_delay", *vars(cases[0].network))]
-    return names
+    if "name" not in names and "model" not in names:
+        return names
+    independent = "name", "model", "max_delay", *vars(cases[0].network)
+    return [name for name in names if name in independent]
 
 
-def present(values: dict[str, Any]) -> dict[str, Any]:
+def present(values: dict[str, Value | None]) -> dict[str, Value]:
+    """The entries that are not None."""
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _names(group: Sequence[Named]) -> list[str]:
+    """Every name that any of them has, in order of first appearance."""
+    return list(dict.fromkeys(name for values in group for name in values))

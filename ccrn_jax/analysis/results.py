@@ -2,21 +2,39 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis.answer import Answer
 from ccrn_kernels.dispatch import xp
+
+# NumPy's arrays, unless the analysis ran under a JAX transformation.
+Values: TypeAlias = Float[Array | np.ndarray, "*batch"]
+Flags: TypeAlias = Bool[Array | np.ndarray, "*batch"]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rates(Answer):
-    """The service rates of the primary and the secondary user, in packets a slot."""
+    """The service rates at a given ρ, from `service_rates`.
 
-    mu_p: Any
-    mu_s: Any
+    Attributes:
+        mu_p: the probability that a busy slot takes a packet off the primary queue.
+        mu_s: the secondary user's own packets that arrive in a slot.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> rates = ccrn.service_rates(ccrn.Network(M=3, N=3), ccrn.Policy(a=0, b=1), 0.5)
+        >>> print(f"{rates.mu_p:.2f} {rates.mu_s:.2f}")
+        0.30 0.35
+    """
+
+    mu_p: Values
+    mu_s: Values
 
     _kind = "rates"
 
@@ -24,7 +42,7 @@ class Rates(Answer):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class OperatingPoint(Answer):
-    """Where the network settles under a primary load.
+    """Where the network settles under a primary load, from `evaluate`.
 
     Attributes:
         stable: whether it settles. If not, `mu_s` is 0 and the rest are NaN.
@@ -32,13 +50,19 @@ class OperatingPoint(Answer):
         mu_p, mu_s: the service rates there.
         primary_delay: mean slots from a primary packet's arrival to its delivery. None in the
             decoupled model.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> point = ccrn.evaluate(ccrn.Network(M=3, N=3), ccrn.Policy(a=0, b=1), 0.15, "coupled")
+        >>> print(f"{point.stable} {point.rho:.2f} {point.primary_delay:.2f}")
+        True 0.50 5.67
     """
 
-    stable: Any
-    rho: Any
-    mu_p: Any
-    mu_s: Any
-    primary_delay: Any = None
+    stable: Flags
+    rho: Values
+    mu_p: Values
+    mu_s: Values
+    primary_delay: Values | None = None
 
     _kind = "evaluate"
 
@@ -46,26 +70,34 @@ class OperatingPoint(Answer):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Queues(Answer):
-    """The queues of the real protocol at the start of a slot, in the long run. NaN if not `stable`.
+    """The queues of the real protocol at the start of a slot, in the long run, from `queues`.
 
     Attributes:
+        stable: whether there is a long run. If not, the rest are NaN.
         primary_queue, relay_queue, battery: mean lengths.
         distribution: of (battery, relay), with two more axes, (..., M + 1, N + 1).
         primary_tail: `primary_tail[..., k]` is the probability of more than k primary packets.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> found = ccrn.queues(ccrn.Network(M=3, N=2), ccrn.Policy(a=1, b=0), 0.2, longest=5)
+        >>> found.distribution.shape, found.primary_tail.shape
+        ((4, 3), (6,))
     """
 
-    stable: Any
-    primary_queue: Any
-    relay_queue: Any
-    battery: Any
-    distribution: Any
-    primary_tail: Any
+    stable: Flags
+    primary_queue: Values
+    relay_queue: Values
+    battery: Values
+    distribution: Float[Array | np.ndarray, "*batch battery relay"]
+    primary_tail: Float[Array | np.ndarray, "*batch lengths"]
 
-    _kind, _ARRAYS = "queues", ("distribution", "primary_tail")
+    _kind = "queues"
+    _ARRAYS = "distribution", "primary_tail"
 
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:
-    """Replaces the numbers of the unstable entries with the values that say so."""
-    blanked = jax.tree.map(lambda x: xp.where(point.stable, x, math.nan), point)
+    """The same point, with μs = 0 and NaN for the other numbers wherever it is not stable."""
+    blanked = jax.tree.map(lambda values: xp.where(point.stable, values, math.nan), point)
     mu_s = xp.where(point.stable, point.mu_s, 0.0)
     return dataclasses.replace(blanked, stable=point.stable, mu_s=mu_s)

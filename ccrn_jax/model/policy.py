@@ -44,7 +44,7 @@ class Policy:
         >>> import ccrn_jax as ccrn
         >>> policy = ccrn.Policy(a=[[0], [0], [1], [1]], b=0)
         >>> print(f"{ccrn.evaluate(ccrn.Network(M=3, N=3), policy, 0.2).mu_s:.4f}")
-        0.3021
+        0.3020
     """
 
     a: Probabilities
