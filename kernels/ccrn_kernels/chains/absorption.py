@@ -1,6 +1,11 @@
 """What a Markov chain earns before it leaves, for batches of small chains with a narrow band.
 
 This is GTH elimination in plain array code, so it subtracts nothing and JAX can differentiate it.
+The states are eliminated from the first to the last. Each one passes its moves, its exits, its
+rewards and its share of the start on to the next `width` states, which are all that it touches.
+
+A *trap* is a set of states that the chain never leaves. For each reward there is a second one,
+its *mark*, which is earned once on entering a trap that earns the reward.
 """
 
 import math
@@ -10,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ccrn_kernels.dispatch import in_jax, xp
+from ccrn_kernels.execution.arrays import in_jax, xp
 
 
 class _Row(NamedTuple):
@@ -51,22 +56,14 @@ def totals_until_exit(
     count = rewards.shape[1]
     width = int(abs(targets - sources).max(initial=1))
 
+    to_later, from_later = _places_in_band(sources, targets, states, width)
     # A place of the band that has no move reads the 0 that is appended here.
     chances = xp.concat([chances, np.zeros((*batch, 1))], axis=-1)
-    to_later = np.full((states, width), len(sources))
-    from_later = np.full((states, width), len(sources))
-    for move, (source, target) in enumerate(zip(sources, targets, strict=True)):
-        if source < target:
-            to_later[source, target - source - 1] = move
-        elif source > target:
-            from_later[target, source - target - 1] = move
-
-    # After the rewards come as many more, which are earned by being trapped with each.
     rows = _Row(
         to_later=xp.moveaxis(chances[..., to_later], -2, 0),
         from_later=xp.moveaxis(chances[..., from_later], -2, 0),
         exits=xp.moveaxis(exits, -1, 0),
-        rewards=xp.concat([rewards, 0 * rewards], axis=1),
+        rewards=xp.concat([rewards, 0 * rewards], axis=1),  # and then their marks
         start=start,
     )
     fill = _Fill(
@@ -85,8 +82,25 @@ def totals_until_exit(
     return xp.where(trapped, math.inf, fill.totals[..., :count])
 
 
+def _places_in_band(
+    sources: Int[np.ndarray, "moves"], targets: Int[np.ndarray, "moves"], states: int, width: int
+) -> tuple[Int[np.ndarray, "states width"], Int[np.ndarray, "states width"]]:
+    """Which move leads from each state to each of the next `width`, and which one leads back.
+
+    Where there is none, the entry is the number of moves.
+    """
+    to_later = np.full((states, width), len(sources))
+    from_later = np.full((states, width), len(sources))
+    for move, (source, target) in enumerate(zip(sources, targets, strict=True)):
+        if source < target:
+            to_later[source, target - source - 1] = move
+        elif source > target:
+            from_later[target, source - target - 1] = move
+    return to_later, from_later
+
+
 def _eliminate(fill: _Fill, row: _Row) -> _Fill:
-    """Takes the first state that is left out of the chain."""
+    """The fill after one more state, the first of those that remain, has been eliminated."""
     to_later = row.to_later + _shifted(fill.moves[..., 0, :], -1)
     from_later = row.from_later + _shifted(fill.moves[..., :, 0], -1)
     exits = row.exits + fill.exits[..., 0]
@@ -97,12 +111,14 @@ def _eliminate(fill: _Fill, row: _Row) -> _Fill:
     leaving = exits + to_later.sum(-1)
     trap = leaving == 0
     earned, marks = xp.split(rewards, 2, axis=-1)
-    rewards = xp.concat([earned, marks + (trap[..., None] & (earned > 0))], axis=-1)
-    exits = exits + trap
-    steps = 1 / (leaving + trap)  # in this state, each time that it is entered
+    new_marks = xp.where(trap[..., None] & (earned > 0), 1.0, 0.0)
+    rewards = xp.concat([earned, marks + new_marks], axis=-1)
+    forced_exit = xp.where(trap, 1.0, 0.0)
+    exits = exits + forced_exit
+    steps = 1 / (leaving + forced_exit)  # in this state, each time that it is entered
 
-    onward = steps[..., None] * to_later
-    gathered = steps[..., None] * rewards
+    onward = steps[..., None] * to_later  # the chance to go on to each later state
+    gathered = steps[..., None] * rewards  # before it does
     moves = _shifted(_shifted(fill.moves, -1), -2)
     return _Fill(
         moves=moves + from_later[..., None] * onward[..., None, :],
@@ -114,6 +130,6 @@ def _eliminate(fill: _Fill, row: _Row) -> _Fill:
 
 
 def _shifted(values: Array, axis: int) -> Array:
-    """Drops the first entry along an axis, and appends a 0."""
+    """The values without the first entry along an axis, and with a 0 appended."""
     first, rest = xp.split(values, [1], axis=axis)
     return xp.concat([rest, xp.zeros_like(first)], axis=axis)

@@ -1,9 +1,9 @@
-"""Float64 on the way in and NumPy on the way out, without touching JAX's configuration."""
+"""Float64 on the way in and NumPy on the way out, without changing the user's settings of JAX."""
 
 import contextlib
 import functools
-import numbers as abstract
 from collections.abc import Callable, Iterator
+from numbers import Real
 from typing import Any, TypeVar
 
 import jax
@@ -11,14 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ccrn_kernels import forks
+from ccrn_kernels.execution import forks
+from ccrn_kernels.execution.arrays import is_tracer
 
-T = TypeVar("T")
+Result = TypeVar("Result")
 
 
-def traced(*trees: Any) -> bool:
-    """Whether a JAX transformation is tracing any of these. It must then be doing so in float64."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)):
+def traced(*trees: object) -> bool:
+    """Whether a JAX transformation is tracing any leaf of these pytrees.
+
+    Raises:
+        ValueError: if it is, but float64 is off.
+        RuntimeError: if it is, in a forked process that cannot run compiled work.
+    """
+    if not any(map(is_tracer, jax.tree.leaves(trees))):
         return False
     forks.require_xla()
     if not jax.enable_x64.value:
@@ -29,8 +35,15 @@ def traced(*trees: Any) -> bool:
     return True
 
 
-def numbers(name: str, value: Any) -> Any:
-    """`value`, of any real type, as a float64 array: NumPy, unless it is being traced."""
+def numbers(name: str, value: object) -> Any:
+    """`value`, of any real type, as a float64 array: JAX's if it is being traced, or else NumPy's.
+
+    A float64 NumPy array is not copied.
+
+    Raises:
+        ValueError: if it is not a real number or a rectangular array of them. The message calls it
+            `name`.
+    """
     if isinstance(value, np.ndarray) and value.dtype == np.float64:
         return np.asarray(value)
     if traced(value):
@@ -46,16 +59,17 @@ def numbers(name: str, value: Any) -> Any:
 
 def _is_real(array: np.ndarray | Array) -> bool:
     if array.dtype == object:  # as for a Fraction
-        return all(isinstance(entry, abstract.Real) for entry in array.ravel())
+        return all(isinstance(entry, Real) for entry in array.ravel())
     # NumPy files bfloat16 and its kin under no kind of number, but it knows how they cast.
     return isinstance(array.dtype, np.dtype) and np.can_cast(array.dtype, np.float64, "same_kind")
 
 
-def _traced_numbers(name: str, value: Array | list | tuple) -> Array:
+def _traced_numbers(name: str, value: object) -> Array:
     """A tracer, or nested lists that hold some, as one float64 array."""
     if not isinstance(value, jax.Array):
         # Each entry is converted alone, since JAX would round them all to their common type.
-        return jnp.asarray(jax.tree.map(functools.partial(numbers, name), value))
+        entries = jax.tree.map(functools.partial(numbers, name), value)
+        return jnp.asarray(entries)
     if not _is_real(value):
         raise ValueError(f"{name} must be a real number or an array of them; got {value.dtype}")
     return value if value.dtype == np.float64 else value.astype(np.float64)
@@ -70,6 +84,9 @@ def float64() -> Iterator[None]:
 
     It holds for one thread, and only until it is left. JAX calls a rule for a derivative, a batch
     or a lowering later than that, so each such rule has it as a decorator.
+
+    Raises:
+        RuntimeError: in a forked process that cannot run compiled work.
     """
     forks.require_xla()
     with (
@@ -83,8 +100,10 @@ def float64() -> Iterator[None]:
         yield
 
 
-def in_float64(function: Callable[..., T], *arguments: Any) -> T:
-    """Calls a JAX function in float64, and returns NumPy unless the caller is being traced."""
+def in_float64(function: Callable[..., Result], *arguments: object) -> Result:
+    """The result of a JAX function, called in `float64`: as NumPy arrays, unless it is traced."""
     with float64():
         result = function(*arguments)
-    return result if traced(result) else jax.tree.map(np.array, result)  # copied, to be writable
+    if traced(result):
+        return result
+    return jax.tree.map(np.array, result)  # copied, to be writable

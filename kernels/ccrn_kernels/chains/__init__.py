@@ -1,0 +1,1 @@
+"""What callers use: band chains, two-mode chains, queues, and decision processes on queues."""

@@ -1,0 +1,139 @@
+"""Batches of quasi-birth-death chains: a queue, and a phase that decides how it is served.
+
+A slot is *busy* if the queue holds a packet, and then either *serves* or *keeps* that packet. Any
+other slot is *idle*. In every slot one more packet arrives with the probability `load`.
+
+As in `TwoModeChain`, the chains share their moves and differ in a yes-or-no choice for each phase.
+`choices` is a pair of (..., S) arrays: the probability of taking it in a busy slot, and in an idle
+one. `active` says which chains are wanted.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+from jax import Array
+from jaxtyping import Float
+
+from ccrn_kernels.chains.table import Moves, Pair, tabulate
+from ccrn_kernels.operations import (
+    Active,
+    Operation,
+    Pattern,
+    PerChain,
+    QueueOperands,
+    Shape,
+    Table,
+    operand_shapes,
+)
+from ccrn_kernels.primitive import calls
+
+
+class Averages(NamedTuple):
+    """Means over all slots, in the long run from an empty queue in phase 0.
+
+    Attributes:
+        busy: the share of slots that are busy.
+        reward: the reward a slot. Only idle slots earn one.
+        held: the queue's length plus the phase's cost.
+    """
+
+    busy: PerChain
+    reward: PerChain
+    held: PerChain
+
+
+class Levels(NamedTuple):
+    """Where the queue spends its time, in the long run from an empty queue in phase 0.
+
+    Attributes:
+        idle: the share of all slots that are idle and in each phase.
+        busy: the share that are busy and in each phase.
+        length: the queue's mean length.
+        tail: the chance that the queue is longer than 0, 1, and so on.
+    """
+
+    idle: Float[Array, "*batch phases"]
+    busy: Float[Array, "*batch phases"]
+    length: PerChain
+    tail: Float[Array, "*batch count"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class QueueChain:
+    """What the queues of a batch share.
+
+    The phases form a lattice, and a busy slot never moves to an earlier row of it. If it never
+    lowers the phase at all, the chain is *rising*: that is far quicker, and needs every chance to
+    serve above the load. Any other chain need only be stable, and may have all phases in one row.
+
+    Attributes:
+        table: `table[s, k]` is the chance of move k from phase s if the choice is (taken,
+            declined). The moves are those that serve, those that keep, and those of an idle slot.
+            Then come the chance to serve, which is given apart so that it is exact, and the reward
+            of an idle slot.
+        costs: what each phase adds to `Averages.held`.
+        pattern: the offset of each move. Each of the three kinds begins with the offset 0.
+        first_mode_moves: how many moves belong to a busy slot.
+    """
+
+    table: Table
+    costs: Float[Array, "phases"]
+    pattern: Pattern = dataclasses.field(metadata={"static": True})
+    first_mode_moves: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls,
+        served: Moves,
+        kept: Moves,
+        idle: Moves,
+        row: int,
+        rewards: Float[Array, "2 2 phases"],
+        costs: Float[Array, "phases"],
+    ) -> "QueueChain":
+        """The queue with these three kinds of move. The first offset of each kind must be 0.
+
+        `row` is as in `Pattern`. `rewards` is (taken or declined, chance to serve or idle reward,
+        phase).
+        """
+        table, (served_offsets, kept_offsets, idle_offsets) = tabulate(
+            [served, kept, idle], rewards
+        )
+        busy_offsets = served_offsets + kept_offsets
+        pattern = Pattern(busy_offsets + idle_offsets, row)
+        return cls(table, costs, pattern, first_mode_moves=len(busy_offsets))
+
+    def averages(self, choices: Pair, load: PerChain, active: Active) -> Averages:
+        """The means. They are zero where not `active`, and NaN where a choice is no probability."""
+        operands = QueueOperands(self.table, *choices, costs=self.costs, load=load)
+        return Averages(*self._run("queue_averages", operands, active, results=((), (), ())))
+
+    def levels(self, choices: Pair, load: PerChain, count: int, active: Active) -> Levels:
+        """The distribution over phases and lengths, with `count` entries of the tail."""
+        # With no costs, what the kernel finds to be held is just the queue's length.
+        operands = QueueOperands(self.table, *choices, costs=0 * self.costs, load=load)
+        phases = len(self.table)
+        results = (phases,), (phases,), (), (count,)
+        return Levels(*self._run("queue_levels", operands, active, results=results, tail=count))
+
+    def _run(
+        self,
+        name: str,
+        operands: QueueOperands,
+        active: Active,
+        *,
+        results: tuple[Shape, ...],
+        tail: int = 0,
+    ) -> list[Array]:
+        """The results of the operation of this name, which have these shapes for one chain."""
+        operation = Operation(
+            name,
+            self.pattern,
+            self.first_mode_moves,
+            operands=operand_shapes(operands),
+            results=results,
+            tail=tail,
+        )
+        return calls.run(operation, active, *operands)

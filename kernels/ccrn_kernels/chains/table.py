@@ -1,0 +1,29 @@
+"""Builds the table of moves and rewards that all the chains of a batch share."""
+
+from collections.abc import Sequence
+
+from jax import Array
+from jaxtyping import Float
+
+from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.formulas import band
+from ccrn_kernels.operations import Offsets, Table
+
+# The chances of some moves if the choice is (taken, declined), and how far each of them goes.
+Moves = tuple[Float[Array, "2 moves states"], Offsets]
+# One array for the first mode and one for the second.
+Pair = tuple[Array, Array]
+
+
+def tabulate(
+    groups: Sequence[Moves], rewards: Float[Array, "2 2 states"]
+) -> tuple[Table, list[Offsets]]:
+    """The table with each group's moves in turn and then the two rewards, and each group's offsets.
+
+    `rewards` is (taken or declined, which reward, state). Within a group, moves with the same
+    offset are added up.
+    """
+    canonical = [band.canonical(chances, offsets) for chances, offsets in groups]
+    columns = xp.concat([*(chances for chances, _ in canonical), rewards], axis=1)
+    table = columns.transpose(2, 1, 0).copy()  # contiguous, or the kernel would copy it each call
+    return table, [offsets for _, offsets in canonical]

@@ -1,0 +1,1 @@
+"""How work is run, whatever it is: arrays, precision, devices, chunks, threads and forks."""

@@ -1,0 +1,37 @@
+"""One piece of array code for both NumPy and JAX.
+
+Code that is written on `xp` runs at once in NumPy when it is given NumPy arrays, and becomes part
+of a JAX program when it is given JAX's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def in_jax(*trees: object) -> bool:
+    """Whether any leaf of these pytrees is a JAX array, traced or not."""
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracer(value: object) -> bool:
+    """Whether this stands in for an array while `jax.jit`, `jax.vmap` or `jax.grad` traces."""
+    # A tracer passes for an instance of `jax.Array`, but its class does not derive from that.
+    return isinstance(value, jax.Array) and not issubclass(type(value), jax.Array)
+
+
+class _EitherLibrary:
+    """Each function is `jax.numpy`'s if a positional argument holds a JAX array, or else NumPy's."""
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def function(*arguments: object, **keywords: object) -> object:
+            library = jnp if in_jax(arguments) else np
+            return getattr(library, name)(*arguments, **keywords)
+
+        return function
+
+
+xp = _EitherLibrary()

@@ -1,0 +1,64 @@
+"""Works through a long batch of NumPy rows a chunk at a time, so that memory stays bounded.
+
+Inputs and results are pytrees of arrays that have one row, on their first axis, for each entry.
+"""
+
+import concurrent.futures
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from ccrn_kernels.execution.threads import with_current_device
+
+Rows = TypeVar("Rows")
+
+
+def join_chunks(solve: Callable[[slice], Rows], *, count: int, size: int, threads: int) -> Rows:
+    """The results of `count` entries as whole NumPy arrays, from `solve` on slices of `size`.
+
+    The last slice may reach beyond `count`. Any rows that `solve` returns for that part are dropped.
+    """
+    first = solve(slice(size))  # alone, since it may compile
+    whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), first)
+
+    def store(start: int) -> None:
+        chunk = slice(start, start + size)
+        parts = first if start == 0 else solve(chunk)
+        for array, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
+            array[chunk] = part[: count - start]
+
+    if count <= size:
+        store(0)
+    else:
+        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+            list(pool.map(with_current_device(store), range(0, count, size)))
+    return whole
+
+
+def padded(rows: Rows, size: int) -> tuple[Rows, Bool[np.ndarray, "size"]]:
+    """The rows with zeros appended up to `size`, and which of those rows were given."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def pad(array: np.ndarray) -> np.ndarray:
+        widths = [(0, size - count)] + [(0, 0)] * (array.ndim - 1)
+        return np.pad(array, widths)
+
+    if count < size:
+        rows = jax.tree.map(pad, rows)
+    return rows, np.arange(size) < count
+
+
+def next_power_of(base: int, number: int) -> int:
+    """The least power of `base` that is not below `number`."""
+    power = 1
+    while power < number:
+        power *= base
+    return power
+
+
+def previous_power_of_two(number: int) -> int:
+    """The greatest power of 2 that is not above `number`, which is at least 1."""
+    return 1 << (number.bit_length() - 1)

@@ -1,0 +1,1 @@
+"""Array formulas that both the chains and the xla back end need."""

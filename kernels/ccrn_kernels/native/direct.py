@@ -1,0 +1,81 @@
+"""Calls the C++ kernel on NumPy arrays where they lie, without going through XLA.
+
+JAX copies any array that is not aligned to 64 bytes, and NumPy's seldom are. For small chains that
+copy takes longer than the solve.
+
+Operands have the chains on their first axis. One with fewer rows than there are chains has each
+row repeated for consecutive chains, without a copy.
+"""
+
+import struct
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.native import loader
+from ccrn_kernels.operations import Operation, Pattern
+
+# As `ElementType` in simd/call.h and `Status` in simd/binding.cc number them.
+_ELEMENT_TYPES = {np.dtype(bool): 1, np.dtype(np.float64): 2}
+_OTHER_TYPE = 0
+_REFUSED = 1
+_OUT_OF_MEMORY = 2
+
+_CONTIGUOUS_AND_ALIGNED = ("C", "A")
+
+
+def call(
+    operation: Operation, chains: int, active: ArrayLike, *operands: ArrayLike
+) -> list[np.ndarray]:
+    """The results of an operation that is no derivative, each with one row for each chain."""
+    inputs = [np.require(active, bool, _CONTIGUOUS_AND_ALIGNED)]
+    inputs += [np.require(operand, float, _CONTIGUOUS_AND_ALIGNED) for operand in operands]
+    results = [np.empty((chains, *shape)) for shape in operation.results]
+    fill_results(operation.name, operation.pattern, operation.first_mode_moves, inputs, results)
+    return results
+
+
+def fill_results(
+    name: str,
+    pattern: Pattern,
+    first_mode_moves: int,
+    inputs: list[np.ndarray],
+    results: list[np.ndarray],
+) -> None:
+    """Hands arrays to the kernel just as they are, and it writes into `results`.
+
+    The inputs are the flags of the active chains, and then the operands that `simd/signatures.h`
+    lists.
+
+    Raises:
+        ValueError: with the name of an array that does not fit that list. Nothing is then written.
+        MemoryError: if the kernel cannot get its workspace.
+    """
+    words = list(pattern.offsets)
+    for array in inputs + results:
+        words += _description(array)
+    kernel = loader.library()
+    status = kernel.ccrn_call_in_place(
+        name.encode(),
+        cores(),
+        len(pattern.offsets),
+        first_mode_moves,
+        pattern.row,
+        len(inputs),
+        len(results),
+        struct.pack(f"{len(words)}q", *words),
+    )
+    if status == _REFUSED:
+        raise ValueError(kernel.ccrn_last_refusal().decode(errors="replace"))
+    if status == _OUT_OF_MEMORY:
+        raise MemoryError("out of memory in the banded kernel")
+
+
+def _description(array: np.ndarray) -> tuple[int, int, int, int]:
+    """What the kernel is told of an array: its address, element type, rows and size."""
+    # The kernel reads `size` values from the address on, so an array with gaps has no address.
+    address = array.ctypes.data if array.flags.c_contiguous else 0
+    element_type = _ELEMENT_TYPES.get(array.dtype, _OTHER_TYPE)
+    rows = len(array) if array.ndim else 0
+    return address, element_type, rows, array.size
