@@ -1,5 +1,8 @@
 import ast
+import graphlib
 from pathlib import Path
+
+import pytest
 
 import ccrn_jax
 import ccrn_kernels
@@ -8,15 +11,141 @@ from samples import TESTS
 # Each may import those before it.
 LAYERS = ["version", "checks", "files", "model", "text", "progress", "analysis", "runtime"]
 LAYERS += ["search", "formats", "report", "cli", "__main__"]
+# Each may import itself and those of a lower rank. So neither back end knows the other.
+KERNEL_RANKS = {
+    "operations": 0,
+    "execution": 1,
+    "formulas": 2,
+    "native": 3,
+    "xla": 3,
+    "primitive": 4,
+    "chains": 5,
+}
+JAX_INTERNALS = ("_src", "core", "experimental", "extend", "interpreters", "lib")
 ROOT = Path(ccrn_jax.__file__).parent
+KERNELS = Path(ccrn_kernels.__file__).parent
+each_package = pytest.mark.parametrize("package", [ROOT, KERNELS], ids=lambda path: path.name)
+
+
+def parsed(path):
+    return ast.parse(path.read_text(encoding="utf-8"))
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """The dotted name of everything that a file imports, at its top or anywhere else."""
+    for node in ast.walk(parsed(path)):
         if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import, which these tests cannot follow"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+
+
+def import_circle(package):
+    """The modules of some import circle in a package, or an empty set if it has none."""
+    files = {}
+    for path in [*package.rglob("*.py"), *package.rglob("*.pyi")]:
+        dotted = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        files.setdefault(dotted.removesuffix(".__init__"), []).append(path)
+
+    graph = {module: set() for module in files}
+    for module, paths in files.items():
+        for name in (name for path in paths for name in imports(path)):
+            parts = name.split(".")
+            prefixes = [".".join(parts[:length]) for length in range(1, len(parts) + 1)]
+            loaded = [prefix for prefix in prefixes if prefix in files]
+            graph[module].update(loaded[-1:])
+            # Python also runs each `__init__.py` on the way, except those that it is already in.
+            graph[module].update(
+                folder for folder in loaded[:-1] if not f"{module}.".startswith(f"{folder}.")
+            )
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return set(error.args[1])
+    return set()
+
+
+def jax_internals(path):
+    """The internals of JAX that a file imports, reaches as an attribute, or names in a string."""
+    names = set(imports(path))
+    for node in ast.walk(parsed(path)):
+        if isinstance(node, ast.Attribute):
+            names.add(ast.unparse(node))
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            names.add(node.value)
+    prefixes = tuple(f"jax.{module}." for module in JAX_INTERNALS)
+    return {name for name in names if f"{name}.".startswith(prefixes)}
+
+
+def only_exports(statement):
+    """Whether a statement is a docstring, an import, or one that says what is exported."""
+    match statement:
+        case ast.Import() | ast.ImportFrom() | ast.Expr(ast.Constant()):
+            return True
+        case ast.If(ast.Name("TYPE_CHECKING"), body, []):
+            return all(map(only_exports, body))
+        case ast.Assign() | ast.Expr():
+            return ast.unparse(statement).startswith(("__all__", "__getattr__, __dir__, __all__"))
+    return False
+
+
+@each_package
+def test_no_import_closes_a_circle(package):
+    assert not import_circle(package)
+
+
+@pytest.mark.parametrize(
+    ("sources", "circle"),
+    [
+        ({"a": "import p.b", "b": "from p.c import x", "c": ""}, set()),
+        ({"a": "import p.b", "b": "from p.c import x", "c": "from p import a"}, {"a", "b", "c"}),
+        ({"a": "import p.b", "b": "def late():\n from p.a import x"}, {"a", "b"}),
+        ({"a": "import p.b", "b": "if TYPE_CHECKING:\n import p.a"}, {"a", "b"}),
+        ({"a": "import p.d.b", "d/__init__": "import p.a", "d/b": ""}, {"a", "d"}),
+        ({"d/__init__": "from p.d.a import x", "d/a": "from p.d import b", "d/b": ""}, set()),
+        ({"d/__init__": "from p.d.a import x", "d/a": "from p.d import y"}, {"d", "d.a"}),
+    ],
+)
+def test_a_circle_is_found_where_there_is_one(tmp_path, sources, circle):
+    for name, source in sources.items():
+        path = tmp_path / "p" / f"{name}.py"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(source)
+    assert import_circle(tmp_path / "p") == {f"p.{module}" for module in circle}
+
+
+def test_the_kernels_import_only_lower_layers():
+    for path in set(KERNELS.rglob("*.py")) - {KERNELS / "__init__.py"}:
+        layer = Path(path.relative_to(KERNELS).parts[0]).stem
+        lower = {other for other, rank in KERNEL_RANKS.items() if rank < KERNEL_RANKS[layer]}
+        own = (name for name in imports(path) if name.split(".")[0] == "ccrn_kernels")
+        used = {f"{name}.".split(".")[1] for name in own}
+        assert used <= lower | {layer}, path
+
+
+@each_package
+def test_only_the_primitive_uses_the_internals_of_jax(package):
+    assert jax_internals(KERNELS / "primitive" / "rules.py")
+    assert jax_internals(KERNELS / "primitive" / "fork_hook.py")
+    for path in package.rglob("*.py"):
+        if path.parent != KERNELS / "primitive":
+            assert not jax_internals(path), path
+
+
+@each_package
+def test_an_init_file_only_re_exports(package):
+    for path in package.rglob("__init__.py"):
+        assert all(map(only_exports, parsed(path).body)), path
+
+
+@each_package
+def test_no_two_names_in_a_folder_differ_by_a_plural(package):
+    folders = {path.parent for path in package.rglob("*.py")}
+    names = {path.with_suffix("") for path in package.rglob("*.py")} | folders
+    for name in names:
+        plurals = f"{name.name}s", f"{name.name}es", f"{name.name.removesuffix('y')}ies"
+        assert not names & {name.with_name(plural) for plural in plurals}, name
 
 
 def test_imports_run_one_way():

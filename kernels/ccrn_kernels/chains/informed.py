@@ -1,7 +1,7 @@
 """A bound on a rising queue's mean reward, over a box of choices that may depend on its level q.
 
 A *box* gives each choice of each phase a low and a high end. A decision process that is *informed*
-of q may pick either end at each level, so it earns at least as much as any fixed choices in the box.
+of q may pick either end at each level, so it earns no less than any fixed choices in the box.
 
 It needs costs that act as a potential: in every busy slot, the chance to serve less the mean rise
 in cost is one number, the `drift`. So a busy slot lowers q + cost by drift - load on average,
@@ -37,7 +37,7 @@ def solve(
 
     Args:
         chain: a rising queue, in NumPy arrays.
-        boxes: the probabilities of the choices, as (box, low or high end, busy or idle slot, phase).
+        boxes: the choices' probabilities, as (box, low or high end, busy or idle slot, phase).
         chosen: the choices to start from, laid out as `InformedBound.chosen`. Its shape sets `top`.
         load: the chance that a packet arrives in a slot.
         drift: as at the top of this module. It must be above the load.

@@ -24,7 +24,7 @@ def is_tracer(value: object) -> bool:
 
 
 class _EitherLibrary:
-    """Each function is `jax.numpy`'s if a positional argument holds a JAX array, or else NumPy's."""
+    """Each function is `jax.numpy`'s if a positional argument holds a JAX array, else NumPy's."""
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def function(*arguments: object, **keywords: object) -> object:

@@ -19,7 +19,7 @@ Rows = TypeVar("Rows")
 def join_chunks(solve: Callable[[slice], Rows], *, count: int, size: int, threads: int) -> Rows:
     """The results of `count` entries as whole NumPy arrays, from `solve` on slices of `size`.
 
-    The last slice may reach beyond `count`. Any rows that `solve` returns for that part are dropped.
+    The last slice may reach beyond `count`. Rows that `solve` returns for that part are dropped.
     """
     first = solve(slice(size))  # alone, since it may compile
     whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), first)

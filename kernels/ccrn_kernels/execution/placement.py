@@ -72,7 +72,7 @@ def on_cpu_unless_large(batch: int, work: int) -> contextlib.AbstractContextMana
 
 
 class CopiedToHost:
-    """A base for a class that copies its arrays to NumPy, so that work can still go where they were.
+    """A base for a class that copies its arrays to NumPy, so that work can go where they were.
 
     Attributes:
         source_devices: the devices that the user had put the arrays on, or (). It is a slot, so it
@@ -126,8 +126,10 @@ def _chosen_devices(arguments: Iterable[object]) -> Devices:
 def _devices_of(values: Iterable[object]) -> Devices:
     """The devices of the first value that was put on some, or that has such an attribute; or ()."""
     for value in values:
-        if isinstance(value, CopiedToHost) and getattr(value, "source_devices", ()):
-            return value.source_devices
+        if isinstance(value, CopiedToHost):
+            source_devices = getattr(value, "source_devices", ())
+            if source_devices:
+                return source_devices
         attributes = getattr(value, "__dict__", {}).values()
         for part in (value, *attributes):
             if isinstance(part, jax.Array) and not is_tracer(part) and part.committed:

@@ -22,15 +22,13 @@ _OTHER_TYPE = 0
 _REFUSED = 1
 _OUT_OF_MEMORY = 2
 
-_CONTIGUOUS_AND_ALIGNED = ("C", "A")
-
 
 def call(
     operation: Operation, chains: int, active: ArrayLike, *operands: ArrayLike
 ) -> list[np.ndarray]:
     """The results of an operation that is no derivative, each with one row for each chain."""
-    inputs = [np.require(active, bool, _CONTIGUOUS_AND_ALIGNED)]
-    inputs += [np.require(operand, float, _CONTIGUOUS_AND_ALIGNED) for operand in operands]
+    inputs = [np.require(active, bool, ["CONTIGUOUS", "ALIGNED"])]
+    inputs += [np.require(operand, float, ["CONTIGUOUS", "ALIGNED"]) for operand in operands]
     results = [np.empty((chains, *shape)) for shape in operation.results]
     fill_results(operation.name, operation.pattern, operation.first_mode_moves, inputs, results)
     return results

@@ -13,7 +13,7 @@ then does without it.
 import functools
 import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ from ccrn_kernels.operations import Operation, Shape
 from ccrn_kernels.primitive import flat_batch, sharding
 
 if TYPE_CHECKING:
-    from jax.core import ShapedArray
+    from jax.core import AbstractValue, ShapedArray
     from jax.extend.mlir import ir
     from jax.interpreters.ad import UndefinedPrimal
 
@@ -107,8 +107,10 @@ def _lowering_rule(
     return lower(plain_context, *values, operation=operation, cpu_backend=cpu_backend)
 
 
-def _without_mesh(array_type: "ShapedArray") -> "ShapedArray":
-    return jax.typeof(jax.ShapeDtypeStruct(array_type.shape, array_type.dtype))
+def _without_mesh(array_type: "AbstractValue") -> "ShapedArray":
+    """The type of an array of the same shape and dtype that is on no mesh."""
+    shaped = cast("ShapedArray", array_type)
+    return jax.typeof(jax.ShapeDtypeStruct(shaped.shape, shaped.dtype))
 
 
 @float64()
@@ -170,7 +172,8 @@ def _transpose_rule(
 ) -> list[Array | None]:
     """For a derivative, the cotangent of each linear input that JAX asks for; None for the rest."""
     fixed = 1 + operation.derivatives[-1].fixed  # with the flags
-    inputs = [*arrays[:fixed], *map(instantiate_zeros, cotangents)]
+    primals = cast(Sequence[Array], arrays[:fixed])
+    inputs = [*primals, *map(instantiate_zeros, cotangents)]
     results = bind(*inputs, operation=operation.transposed(), cpu_backend=cpu_backend)
     input_cotangents: list[Array | None] = [None] * fixed
     for linear_input, result in zip(arrays[fixed:], results, strict=True):
