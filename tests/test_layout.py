@@ -44,13 +44,18 @@ def imports(path):
 def import_circle(package):
     """The modules of some import circle in a package, or an empty set if it has none."""
     files = {}
-    for path in [*package.rglob("*.py"), *package.rglob("*.pyi")]:
+    for path in package.rglob("*.py"):
         dotted = ".".join(path.relative_to(package.parent).with_suffix("").parts)
-        files.setdefault(dotted.removesuffix(".__init__"), []).append(path)
+        files[dotted.removesuffix(".__init__")] = path
 
     graph = {module: set() for module in files}
-    for module, paths in files.items():
-        for name in (name for path in paths for name in imports(path)):
+    for module, path in files.items():
+        names = list(imports(path))
+        stub = path.with_suffix(".pyi")
+        if stub.exists():  # it lists what a package imports on first use
+            lazy = (node for node in parsed(stub).body if isinstance(node, ast.ImportFrom))
+            names += [f"{module}.{node.module}" for node in lazy]
+        for name in names:
             parts = name.split(".")
             prefixes = [".".join(parts[:length]) for length in range(1, len(parts) + 1)]
             loaded = [prefix for prefix in prefixes if prefix in files]

@@ -66,12 +66,19 @@ def totals_until_exit(
         rewards=xp.concat([rewards, 0 * rewards], axis=1),  # and then their marks
         start=start,
     )
+    # Under `jax.shard_map`, a loop's state must vary over the same devices from its first step on.
+    # So these zeros take their type from a number that depends on all the inputs.
+    like_the_inputs = chances[..., 0] + exits[..., 0] + start[0]
+
+    def zeros(*own_shape: int) -> Array:
+        return xp.zeros_like(like_the_inputs, shape=(*batch, *own_shape))
+
     fill = _Fill(
-        moves=xp.zeros((*batch, width, width)),
-        exits=xp.zeros((*batch, width)),
-        rewards=xp.zeros((*batch, width, 2 * count)),
-        start=xp.zeros((*batch, width)),
-        totals=xp.zeros((*batch, 2 * count)),
+        moves=zeros(width, width),
+        exits=zeros(width),
+        rewards=zeros(width, 2 * count),
+        start=zeros(width),
+        totals=zeros(2 * count),
     )
     if in_jax(rows):
         fill, _ = lax.scan(lambda fill, row: (_eliminate(fill, row), None), fill, rows)
