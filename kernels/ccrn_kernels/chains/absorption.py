@@ -44,7 +44,7 @@ def totals_until_exit(
     chances: Float[Array, "*batch moves"],
     exits: Float[Array, "*batch states"],
     rewards: Float[np.ndarray, "states rewards"],
-    start: Float[Array, "states"],
+    start: Float[Array, "*#batch states"],
 ) -> Float[Array, "*batch rewards"]:
     """The mean total of each reward from a distribution `start` until the chain exits.
 
@@ -64,11 +64,11 @@ def totals_until_exit(
         from_later=xp.moveaxis(chances[..., from_later], -2, 0),
         exits=xp.moveaxis(exits, -1, 0),
         rewards=xp.concat([rewards, 0 * rewards], axis=1),  # and then their marks
-        start=start,
+        start=xp.moveaxis(start, -1, 0),
     )
     # Under `jax.shard_map`, a loop's state must vary over the same devices from its first step on.
     # So these zeros take their type from a number that depends on all the inputs.
-    like_the_inputs = chances[..., 0] + exits[..., 0] + start[0]
+    like_the_inputs = chances[..., 0] + exits[..., 0] + start[..., 0]
 
     def zeros(*own_shape: int) -> Array:
         return xp.zeros_like(like_the_inputs, shape=(*batch, *own_shape))
