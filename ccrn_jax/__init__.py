@@ -10,7 +10,7 @@
 
 import lazy_loader
 
-import ccrn_kernels.forks  # noqa: F401  (it must see every fork from now on)
+import ccrn_kernels.primitive.fork_hook  # noqa: F401  (it must see every fork from now on)
 
 # Each name is imported on first use, so that `ccrn --help` need not start JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -9,8 +9,8 @@ import jax
 import pytest
 
 from ccrn_jax import cli
-from ccrn_kernels import native
-from ccrn_kernels.backend import cpu_backend
+from ccrn_kernels.native import loader
+from ccrn_kernels.primitive.backend import cpu_backend
 
 # Compiling is most of the tests' time. The processes that they start inherit this.
 quickly = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
@@ -52,13 +52,13 @@ def instruction_set(request, monkeypatch):
         pytest.skip("the SIMD kernel is not in use")
     monkeypatch.setenv("CCRN_SIMD", request.param)
     try:
-        assert native.instruction_set()[0] == request.param
+        assert loader.instruction_set()[0] == request.param
         yield
     except ValueError:
         pytest.skip(f"this processor has no {request.param}")
     finally:
         monkeypatch.undo()
-        native.instruction_set()
+        loader.instruction_set()
 
 
 def _wanted(item):

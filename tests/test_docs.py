@@ -51,7 +51,7 @@ def anchors(page):
         "ccrn_jax.analysis.api",
         "ccrn_jax.search.api",
         "ccrn_jax.search.sweeps",
-        "ccrn_kernels.api",
+        "ccrn_kernels.chains.band_chain",
     ],
 )
 def test_docstrings(module):

@@ -12,7 +12,9 @@ import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax.model.policy import written_out
-from ccrn_kernels import backend, native
+from ccrn_kernels.execution import threads
+from ccrn_kernels.native import loader
+from ccrn_kernels.primitive import backend
 from measure import agree, fastest, table, text, timed
 from peers import solvers
 
@@ -98,9 +100,9 @@ def _flops(size: int) -> int:
 
 def _peak_flops() -> float:
     """Independent multiply-adds in registers, on every core."""
-    with concurrent.futures.ThreadPoolExecutor(native.cores()) as pool:
+    with concurrent.futures.ThreadPoolExecutor(threads.cores()) as pool:
 
         def spin() -> float:
-            return sum(pool.map(native.library().ccrn_multiply_adds, [10**8] * native.cores()))
+            return sum(pool.map(loader.library().ccrn_multiply_adds, [10**8] * threads.cores()))
 
         return spin() / fastest({"peak": spin})["peak"]

@@ -10,7 +10,7 @@ from scipy import linalg
 import ccrn_jax as ccrn
 from ccrn_jax.model.chains import phases, queue_chain
 from ccrn_jax.model.state_order import choices
-from ccrn_kernels.native import cores
+from ccrn_kernels.execution.threads import cores
 
 
 def blocks(net: ccrn.Network, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from quantecon.markov.gth_solve import _gth_solve_jit
 
-from ccrn_kernels.precision import in_float64
+from ccrn_kernels.execution.precision import in_float64
 
 Solver = Callable[[], np.ndarray]
 

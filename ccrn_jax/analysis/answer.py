@@ -17,9 +17,9 @@ from ccrn_jax.analysis import cases
 from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.snapshots import is_cheap, snapshot
-from ccrn_jax.model.system import System
 from ccrn_jax.model.policy import Policy, written_out
-from ccrn_kernels import placement
+from ccrn_jax.model.system import System
+from ccrn_kernels.execution import threads
 
 # Pickles of the second release look for `Question` under this name.
 sys.modules["ccrn_jax.analysis.result"] = sys.modules[__name__]
@@ -103,7 +103,9 @@ class Answer(Result):
         )
         if copies_policy and copies_given:
             return self._keep(kept)
-        return self._keep(kept, Borrowed(placement.for_thread(solve), given=not copies_given))
+        return self._keep(
+            kept, Borrowed(threads.with_current_device(solve), given=not copies_given)
+        )
 
     def _keep(self, question: Question, borrowed: Borrowed | None = None) -> Self:
         """Itself, as the answer to this question, which is not copied."""

@@ -23,13 +23,13 @@ from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
 from ccrn_jax.model.network import checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted
 from ccrn_jax.model.system import System, states
-from ccrn_kernels.placement import follows_user
-from ccrn_kernels.precision import numbers, traced
+from ccrn_kernels.execution.placement import on_users_devices
+from ccrn_kernels.execution.precision import numbers, traced
 
 MAX_LONGEST = 100_000
 
 
-@follows_user
+@on_users_devices
 def transition_matrix(
     net: System, policy: Policy, rho: ArrayLike
 ) -> Float[Array | np.ndarray, "*batch states states"]:
@@ -58,7 +58,7 @@ def transition_matrix(
     return batches.run(rates.transition_matrix, net, policy, rho, lambda _: 8 * states(net) ** 2)
 
 
-@follows_user
+@on_users_devices
 def stationary(
     net: System, policy: Policy, rho: ArrayLike
 ) -> Float[Array | np.ndarray, "*batch battery relay"]:
@@ -86,7 +86,7 @@ def stationary(
     return Decoupled().distribution(net, policy, lambda_p=None, rho=rho)
 
 
-@follows_user
+@on_users_devices
 def service_rates(net: System, policy: Policy, rho: ArrayLike) -> Rates:
     """The service rates of both users at a given ρ: the paper's equations 2 and 4.
 
@@ -118,7 +118,7 @@ def service_rates(net: System, policy: Policy, rho: ArrayLike) -> Rates:
     return found._to_batch(question, _service_rates_again, rates.work(net))
 
 
-@follows_user
+@on_users_devices
 def evaluate(
     net: System, policy: Policy, lambda_p: ArrayLike, model: str = "decoupled"
 ) -> OperatingPoint:
@@ -157,7 +157,7 @@ def evaluate_snapshots(
     return point._keep(question)
 
 
-@follows_user
+@on_users_devices
 def queues(net: System, policy: Policy, lambda_p: ArrayLike, longest: int = 100) -> Queues:
     """The queues of the real protocol under each policy and load, from the coupled model.
 

@@ -11,7 +11,7 @@ from ccrn_jax.model.policy import GREEDY, Policy
 from ccrn_jax.model.state_order import choices
 from ccrn_jax.model.system import System, table_of
 from ccrn_jax.model.table import Scalar
-from ccrn_kernels.dispatch import xp
+from ccrn_kernels.execution.arrays import xp
 
 
 def backlogged_rate(

@@ -19,9 +19,11 @@ from jaxtyping import Bool, Float
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, batch_shapes, unchecked
 from ccrn_jax.model.system import System
-from ccrn_kernels import backend, dispatch, placement, sharding
-from ccrn_kernels.dispatch import jvp_along, varies
-from ccrn_kernels.precision import float64, traced
+from ccrn_kernels.chains import chunked
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.precision import float64, traced
+from ccrn_kernels.execution.tangents import jvp_along, varies
+from ccrn_kernels.primitive import backend, sharding
 
 Result = TypeVar("Result")
 Loads: TypeAlias = Float[Array | np.ndarray, "*batch"]  # of λp, or of ρ
@@ -88,8 +90,8 @@ def run(
         return [unchecked(a, b), rows_of_values(chunk)]
 
     system = system._without_defaults()
-    with placement.suiting(count, work):
-        flat = dispatch.in_chunks(analysis, system, arguments, count, footprint(system))
+    with placement.on_cpu_unless_large(count, work):
+        flat = chunked.in_chunks(analysis, system, arguments, count, footprint(system))
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], flat)
 
 
@@ -122,7 +124,7 @@ def _run_traced(
     def with_all_moves(system: System, policy: Policy, values: Loads) -> Result:
         return _compiled(analysis, system, policy, values)
 
-    if not (optional and system._is_finite() and backend.reads_numpy()):
+    if not (optional and system._is_finite() and backend.uses_native()):
         return with_all_moves(system, policy, values)
 
     def with_needed_moves(system: System, policy: Policy, values: Loads) -> Result:

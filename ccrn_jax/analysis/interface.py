@@ -20,7 +20,7 @@ from ccrn_jax.analysis.box_bounds import BoxBounds
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
-from ccrn_kernels.precision import traced
+from ccrn_kernels.execution.precision import traced
 
 PerLoad = Float[np.ndarray, "loads"]
 

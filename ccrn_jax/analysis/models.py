@@ -16,7 +16,7 @@ from ccrn_jax.analysis.paper_slot import (
 from ccrn_jax.model.network import Network, checked_system
 from ccrn_jax.model.structure import drains_at_one_rate, structure_of
 from ccrn_jax.model.system import System
-from ccrn_kernels.precision import traced
+from ccrn_kernels.execution.precision import traced
 
 # The most able model of each name.
 MODELS: dict[str, type[Model]] = {kind.name: kind for kind in (PapersSlot, InformedCoupled)}

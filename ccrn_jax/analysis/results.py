@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis.answer import Answer
-from ccrn_kernels.dispatch import xp
+from ccrn_kernels.execution.arrays import xp
 
 # NumPy's arrays, unless the analysis ran under a JAX transformation.
 Values: TypeAlias = Float[Array | np.ndarray, "*batch"]

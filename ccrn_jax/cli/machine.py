@@ -9,7 +9,9 @@ from typing import Any
 import jax
 
 from ccrn_jax.version import __version__
-from ccrn_kernels import backend, native, placement
+from ccrn_kernels.execution import placement, threads
+from ccrn_kernels.native import loader
+from ccrn_kernels.primitive import backend
 
 _LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "optax"
 
@@ -18,13 +20,13 @@ def facts() -> dict[str, Any]:
     name, reason = backend.cpu_backend()
     if (place := placement.platform()) != "cpu":
         name, reason = "xla", f"work runs on the {place}"
-    simd, lanes = native.instruction_set() if name == "native" else (None, None)
+    simd, lanes = loader.instruction_set() if name == "native" else (None, None)
     return {
         "version": __version__,
         "python": platform.python_version(),
         **{library: importlib.metadata.version(library) for library in _LIBRARIES},
         "devices": [f"{d.platform}:{d.id} ({d.device_kind})" for d in jax.local_devices()],
-        "cores": native.cores(),
+        "cores": threads.cores(),
         "backend": name,
         "backend_reason": reason or None,
         "simd": simd,

@@ -12,7 +12,7 @@ from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import BEYOND_THE_PAPER, FIELDS
 from ccrn_jax.model.policy import Policy, check_values, fitted
-from ccrn_kernels.precision import numbers
+from ccrn_kernels.execution.precision import numbers
 
 
 class Candidate(NamedTuple):

@@ -26,7 +26,7 @@ from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import BEYOND_THE_PAPER, PROBABILITIES, SIZES
 from ccrn_jax.model.policy import Policy, written_out
-from ccrn_kernels.precision import numbers
+from ccrn_kernels.execution.precision import numbers
 
 _LOAD_TOLERANCE = 1.01e-6  # so that a load can be copied from a table printed to six decimals
 _SAVE_AS_V7 = "use save('policy.mat', 'a', 'b', '-v7')"

@@ -11,12 +11,14 @@ from ccrn_jax.model.state_order import longest_first, strides, to_lattice, to_st
 from ccrn_jax.model.structure import structure_of
 from ccrn_jax.model.system import System, states, table_of
 from ccrn_jax.model.table import ByChoice, Moves, MoveTable, combined
-from ccrn_kernels.dispatch import remembered, xp
-from ccrn_kernels.queue_chain import QueueChain
-from ccrn_kernels.two_mode_chain import TwoModeChain, capped_weights
+from ccrn_kernels.chains.queue_chain import QueueChain
+from ccrn_kernels.chains.two_mode_chain import TwoModeChain
+from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.caching import cached_for_floats
+from ccrn_kernels.formulas.equation import capped_weights
 
 
-@remembered
+@cached_for_floats
 def slot_chain(system: System) -> TwoModeChain:
     """The chain of the decoupled model, in which each slot is busy or idle by chance.
 
@@ -38,7 +40,7 @@ def slot_weights(
     return capped_weights(rho, table_of(system).most_idle)
 
 
-@remembered
+@cached_for_floats
 def queue_chain(system: System) -> QueueChain:
     """The chain of the coupled model: the primary queue, with the system's states as its phases.
 

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.system import System
-from ccrn_kernels.dispatch import xp
+from ccrn_kernels.execution.arrays import xp
 
 CONTINUOUS = ("full", "identical", "battery", "relay")
 FAMILIES = (*CONTINUOUS, "threshold")

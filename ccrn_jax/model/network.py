@@ -22,8 +22,8 @@ from ccrn_jax.model.parameters import (
 from ccrn_jax.model.state_order import band_width
 from ccrn_jax.model.system import FreeEntries, System, states
 from ccrn_jax.model.table import MoveTable, Scalar
-from ccrn_kernels.dispatch import xp
-from ccrn_kernels.precision import numbers, traced
+from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.precision import numbers, traced
 
 MAX_STATES = 1_000_000
 MAX_BAND = 65_000_000  # states × half-width, which sets the memory of one solve: M = N = 400

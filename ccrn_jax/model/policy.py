@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from ccrn_jax import checks
 from ccrn_jax.model import pytree
 from ccrn_jax.model.system import System
-from ccrn_kernels import placement
-from ccrn_kernels.precision import numbers
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.precision import numbers
 
 # An entry for each state of a system. For a `Network`, the lattice is (battery, relay).
 Probabilities: TypeAlias = Float[Array | np.ndarray, "*batch_and_lattice"]
@@ -23,7 +23,7 @@ _CHECKED_AT_ONCE = 1 << 17
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Policy:
+class Policy(placement.CopiedToHost):
     """What the secondary user does with i quanta in its battery and j packets in its relay.
 
     Both arrays broadcast to (..., M + 1, N + 1), and leading axes are a batch. A full relay admits
@@ -55,7 +55,7 @@ class Policy:
         def __init__(self, a: ArrayLike | Array, b: ArrayLike | Array) -> None: ...
 
     def __post_init__(self) -> None:
-        placement.remember(self, self.a, self.b)
+        self.note_source_devices(self.a, self.b)
         for name in ("a", "b"):
             values = numbers(name, getattr(self, name))
             if values.size <= _CHECKED_AT_ONCE:

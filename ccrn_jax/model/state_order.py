@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System, states
-from ccrn_kernels.dispatch import xp
+from ccrn_kernels.execution.arrays import xp
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 

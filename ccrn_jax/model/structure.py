@@ -9,7 +9,7 @@ from jax.tree_util import PyTreeDef
 
 from ccrn_jax.model.state_order import longest_first
 from ccrn_jax.model.system import System, table_of
-from ccrn_kernels.dispatch import remembered
+from ccrn_kernels.execution.caching import cached_for_floats
 
 
 class Structure(NamedTuple):
@@ -29,7 +29,7 @@ class Structure(NamedTuple):
     leading_axis: int | None
 
 
-@remembered
+@cached_for_floats
 def structure_of(system: System) -> Structure:
     """The structure of a system's table."""
     return _structure_of_kind(jax.tree.structure(system._without_defaults()))

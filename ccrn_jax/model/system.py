@@ -14,7 +14,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ccrn_jax.model.table import MoveTable
-from ccrn_kernels.dispatch import remembered, xp
+from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.caching import cached_for_floats
 
 
 class FreeEntries(NamedTuple):
@@ -85,7 +86,7 @@ class System(abc.ABC):
         return lambda_p, most  # since least_service ≤ μp ≤ 1
 
 
-@remembered
+@cached_for_floats
 def table_of(system: System) -> MoveTable:
     """The system's table of moves. It is shared between calls, so do not write to it."""
     return system._table()

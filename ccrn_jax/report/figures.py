@@ -22,7 +22,7 @@ from ccrn_jax.search.grid import Grid
 from ccrn_jax.search.linear_program import LinearProgram
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Region
-from ccrn_kernels.native import cores
+from ccrn_kernels.execution.threads import cores
 
 _POINTS = 50  # the loads on a curve, unless its method is slow
 

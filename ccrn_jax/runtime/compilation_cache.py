@@ -75,7 +75,9 @@ def mend_on_warning() -> None:
 def _remove_damaged(program: str) -> bool:
     """Removes this program's damaged entries, and returns whether there were any."""
     folder = Path(os.environ.get(_FOLDER_VARIABLE, os.devnull))
-    decompress = _jax_decompressor()
+    from ccrn_kernels.primitive.internals import unpack_cache_entry  # it imports JAX
+
+    decompress = unpack_cache_entry
     removed = False
     for entry in folder.glob(f"{program}-*-cache"):
         with contextlib.suppress(OSError):  # another process may be doing the same
@@ -83,19 +85,6 @@ def _remove_damaged(program: str) -> bool:
                 entry.unlink()
                 removed = True
     return removed
-
-
-def _jax_decompressor() -> Callable[[bytes], bytes]:
-    """The function with which JAX unpacks an entry, which depends on the libraries installed.
-
-    JAX has no public name for it. If the private one goes, this returns a function that unpacks
-    nothing, so that only an empty entry counts as damaged.
-    """
-    try:
-        from jax._src.compilation_cache import decompress_executable
-    except ImportError:
-        return bytes
-    return decompress_executable
 
 
 def _is_whole(content: bytes, decompress: Callable[[bytes], bytes]) -> bool:

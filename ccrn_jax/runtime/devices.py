@@ -13,8 +13,8 @@ from jax.sharding import Mesh as Mesh
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Int
 
-from ccrn_kernels import placement
-from ccrn_kernels.native import cores
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.threads import cores
 
 T = TypeVar("T")
 

@@ -23,9 +23,9 @@ from ccrn_jax.runtime import interruptions
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method, Problem, Progress, Solution
 from ccrn_jax.search.results import Optimum, Region
-from ccrn_kernels import placement
-from ccrn_kernels.placement import follows_user
-from ccrn_kernels.precision import numbers, traced
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.placement import on_users_devices
+from ccrn_kernels.execution.precision import numbers, traced
 
 MAX_LOADS = 10_000
 MAX_POLICY_VALUES = 1 << 25  # loads × states, since each load has its own policy
@@ -43,7 +43,7 @@ Result = TypeVar("Result", bound=Optimum)
 _followed = contextvars.ContextVar[list]("searches")
 
 
-@follows_user
+@on_users_devices
 def optimize(
     net: Network,
     lambda_p: Any,
@@ -69,7 +69,7 @@ def optimize(
     return find_optimum(net, lambda_p, method, model, max_delay, progress, gap, alone=True)
 
 
-@follows_user
+@on_users_devices
 def region(
     net: Network,
     lambda_p: Any = None,

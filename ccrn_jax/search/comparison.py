@@ -26,7 +26,7 @@ from ccrn_jax.search.grid import MAX_WORK, Grid, span_search
 from ccrn_jax.search.grid.numbering import Numbering
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Region
-from ccrn_kernels.placement import follows_user
+from ccrn_kernels.execution.placement import on_users_devices
 
 POINTS = 20
 _GRID_WORK = 2.5e11  # what a default grid may take: about half a minute on two cores
@@ -58,7 +58,7 @@ class Comparison(Result):
         return [dataclasses.replace(case, summary=case.summary | times, arrays=case.arrays | trace)]
 
 
-@follows_user
+@on_users_devices
 def compare(
     net: Network,
     lambda_p: Any = None,

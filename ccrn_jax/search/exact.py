@@ -5,8 +5,8 @@ import dataclasses
 from ccrn_jax.analysis.interface import HasOptimum, Model
 from ccrn_jax.model.network import Network
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels import placement
-from ccrn_kernels.native import cores
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.threads import cores
 
 _WORK_A_CALL = 10**9  # of one solve at each load: the whole optimum then takes about a second
 

@@ -17,7 +17,7 @@ from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
-from ccrn_kernels import backend
+from ccrn_kernels.primitive import backend
 
 _QUICK_WORK = 2e8
 
@@ -76,7 +76,7 @@ class Problem:
 
     def point_so_far(self, policy: Policy, mu_s: np.ndarray) -> OperatingPoint:
         """From each policy's μs, which is negative if it failed. The rest is NaN unless quick."""
-        if backend.reads_numpy() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
+        if backend.uses_native() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
             return self.model.evaluate(self.net, policy, self.lambda_p)
         unknown = np.full(len(mu_s), np.nan)
         delay = unknown if self.model.has_delay else None

@@ -20,8 +20,8 @@ from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import FIELDS
 from ccrn_jax.model.policy import Policy, fitted
 from ccrn_jax.search import api
-from ccrn_kernels.placement import follows_user
-from ccrn_kernels.precision import numbers
+from ccrn_kernels.execution.placement import on_users_devices
+from ccrn_kernels.execution.precision import numbers
 
 MAX_CASES = 10_000
 _PARTS = 1000  # of each case, in the progress
@@ -53,7 +53,7 @@ class Combination(NamedTuple):
     max_delay: float | None
 
 
-@follows_user
+@on_users_devices
 def sweep(
     net: Network,
     lambda_p: Any = None,

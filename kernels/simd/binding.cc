@@ -16,7 +16,7 @@
 
 namespace ccrn {
 
-// How a direct call ended. ccrn_kernels/native.py uses the same numbers.
+// How a direct call ended. ccrn_kernels/native/direct.py uses the same numbers.
 enum class Status : int { kDone = 0, kRefused = 1, kOutOfMemory = 2 };
 
 namespace {

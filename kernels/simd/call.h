@@ -8,7 +8,7 @@
 
 namespace ccrn {
 
-// ccrn_kernels/native.py uses the same numbers.
+// ccrn_kernels/native/direct.py uses the same numbers.
 enum class ElementType : int64_t { kOther = 0, kBool = 1, kFloat64 = 2 };
 
 // An array in row-major order, with no gaps.

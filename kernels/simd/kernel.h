@@ -1,4 +1,4 @@
-// The problems that the kernel solves, as plain data. ccrn_kernels/operation.py lists the arrays.
+// The problems that the kernel solves, as plain data. ccrn_kernels/operations.py lists the arrays.
 #pragma once
 
 #include <cstddef>

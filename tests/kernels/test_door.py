@@ -9,8 +9,10 @@ import pytest
 
 import ccrn_jax as ccrn
 from ccrn_jax.model.chains import queue_chain, slot_chain
-from ccrn_kernels import backend, native
-from ccrn_kernels.operation import Pattern
+from ccrn_kernels.native import direct as kernel_direct
+from ccrn_kernels.native import loader
+from ccrn_kernels.operations import Pattern
+from ccrn_kernels.primitive import backend
 
 pytestmark = pytest.mark.skipif(backend.cpu_backend()[0] != "native", reason="no SIMD kernel")
 
@@ -31,11 +33,11 @@ class Call:
     def directly(self):
         inputs = list(self.inputs.values())
         results = list(self.results.values())
-        native.fill_results(self.name, self.pattern, self.split, inputs, results)
+        kernel_direct.fill_results(self.name, self.pattern, self.split, inputs, results)
         return results
 
     def through_ffi(self):
-        native.library()
+        loader.library()
         with jax.enable_x64(), jax.default_device("cpu"):
             types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self.results.values()]
             results = jax.ffi.ffi_call("ccrn_call", types)(
@@ -55,7 +57,7 @@ def good_call(name):
     """A call of this operation that fits it, with each array under the kernel's name for it."""
     chain = queue_chain(NET) if name.startswith("queue") else slot_chain(NET)
     pattern = chain.pattern
-    split = chain.split
+    split = chain.first_mode_moves
 
     def filled(value, *shape):
         return np.full((CHAINS, *shape), float(value))
@@ -291,6 +293,6 @@ def test_the_informed_bound_needs_three_levels_and_a_rising_queue():
     assert_refused(call, "'starting choices' must have rows of length 18; got 12")
     falling = queue_chain(dataclasses.replace(NET, p_md=0.1))
     call = good_call("queue_informed")
-    call = dataclasses.replace(call, pattern=falling.pattern, split=falling.split)
+    call = dataclasses.replace(call, pattern=falling.pattern, split=falling.first_mode_moves)
     call.inputs["table"] = falling.table[None]
     assert_refused(call, "'offsets' must not go down in a busy slot")

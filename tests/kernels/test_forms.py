@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from ccrn_kernels.operation import Pattern
+from ccrn_kernels.operations import Pattern
 from ccrn_kernels.xla import forms, panels, straight_line, tiles
 from ccrn_kernels.xla.chains import Stored
 

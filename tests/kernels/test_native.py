@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import dense
-from ccrn_kernels import backend, native, stationary
-from ccrn_kernels.two_mode_chain import TwoModeChain
+from ccrn_kernels import stationary
+from ccrn_kernels.chains.two_mode_chain import TwoModeChain
+from ccrn_kernels.native import loader
+from ccrn_kernels.primitive import backend
 from samples import assert_close
 
 pytestmark = pytest.mark.skipif(backend.cpu_backend()[0] != "native", reason="no SIMD kernel")
@@ -106,7 +108,7 @@ def test_concurrent_calls_on_many_threads(instruction_set):
 
 @pytest.mark.parametrize("version", [(0, 0), (0, 999), (99, 3)])
 def test_a_kernel_for_an_older_or_a_newer_jaxlib_is_left_out(monkeypatch, caplog, version):
-    kernel, register = native.library(), native.register
+    kernel, register = loader.library(), loader.register
 
     def inside(address, words):
         return ctypes.c_void_p.from_address(address + 8 * words).value
@@ -118,8 +120,8 @@ def test_a_kernel_for_an_older_or_a_newer_jaxlib_is_left_out(monkeypatch, caplog
         metadata = inside(inside(frame, 1), 3)
         (ctypes.c_int * 2).from_address(metadata + 24)[:] = version
 
-    monkeypatch.setattr(native, "register", lambda *_: register("ccrn_other", of_that_version))
-    monkeypatch.setattr(native, "_loaded", native._loaded.__wrapped__)
+    monkeypatch.setattr(loader, "register", lambda *_: register("ccrn_other", of_that_version))
+    monkeypatch.setattr(loader, "_library_or_reason", loader._library_or_reason.__wrapped__)
     monkeypatch.delenv("CCRN_BACKEND", raising=False)
     name, reason = backend.cpu_backend()
     assert name == "xla"
@@ -136,4 +138,4 @@ def test_unknown_settings_are_refused(monkeypatch):
         backend.cpu_backend()
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="CCRN_SIMD"):
         patch.setenv("CCRN_SIMD", "mmx")
-        native.instruction_set()
+        loader.instruction_set()

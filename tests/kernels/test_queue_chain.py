@@ -9,7 +9,7 @@ import pytest
 
 import dense
 import precise
-from ccrn_kernels.queue_chain import QueueChain
+from ccrn_kernels.chains.queue_chain import QueueChain
 from ccrn_kernels.xla.queue import busy_period
 from samples import assert_close, with_gpu_forms
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from ccrn_kernels.backend import cpu_backend
+from ccrn_kernels.primitive.backend import cpu_backend
 
 # The parent starts JAX itself, so the package has loaded none of its own code by then.
 PROGRAM = """

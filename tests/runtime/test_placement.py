@@ -12,7 +12,8 @@ import pytest
 import ccrn_jax as ccrn
 from ccrn_jax.analysis.simulation import runs as simulation
 from ccrn_jax.runtime import devices
-from ccrn_kernels import placement, primitive
+from ccrn_kernels.execution import placement
+from ccrn_kernels.primitive import calls
 
 NET, HALF = ccrn.Network(2, 2), ccrn.Policy(0.5, 0.5)
 # Prints the devices that each call's compiled work ran on.
@@ -21,7 +22,7 @@ import json, jax, numpy as np, ccrn_jax as ccrn
 from ccrn_jax.analysis.simulation import runs as simulation
 from ccrn_jax.search.gradient import ascent
 from ccrn_jax.search.grid import span_search
-from ccrn_kernels import dispatch
+from ccrn_kernels.execution import caching
 
 used, report = set(), {}
 def watched(function):
@@ -32,8 +33,8 @@ def watched(function):
     return call
 simulation._each_case = watched(simulation._each_case)
 span_search.step, ascent.advance = watched(span_search.step), watched(ascent.advance)
-compiled = dispatch.compiled
-dispatch.compiled = lambda function: watched(compiled(function))
+compiled = caching.cached_jit
+caching.cached_jit = lambda function: watched(compiled(function))
 
 def note(name, result):
     report[name] = sorted(used), float(np.sum(getattr(result, "mu_s", result)))
@@ -120,7 +121,7 @@ def first_platform(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(simulation, "_each_case", stop)
     monkeypatch.setattr(devices, "mesh", stop)
-    first.watch_the_kernel = lambda: monkeypatch.setattr(primitive, "run", stop)
+    first.watch_the_kernel = lambda: monkeypatch.setattr(calls, "run", stop)
     return first
 
 

@@ -20,8 +20,10 @@ from ccrn_jax.model.chains import queue_chain
 from ccrn_jax.model.policy import GREEDY
 from ccrn_jax.model.state_order import band_width
 from ccrn_jax.model.system import System, states, table_of
-from ccrn_kernels import backend, informed
-from ccrn_kernels.native import cores
+from ccrn_kernels import operations
+from ccrn_kernels.chains import informed
+from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.primitive import backend
 
 # Whether the high end of the box is taken: in an idle slot, at each level from 1 to the top, and in
 # a last row that the kernel keeps for the top level.
@@ -79,14 +81,14 @@ class Informed:
 
     def _solve(
         self, boxes: Boxes, choices: Sequence[InformedChoices], enough: float
-    ) -> informed.Informed:
+    ) -> operations.InformedBound:
         """The kernel's answer, with the top level raised until it is high enough."""
         chain = queue_chain(self._system)
         service = float(table_of(self._system).least_service)
         while True:
             chosen = np.stack([self._up_to_top(rows) for rows in choices])
             found = informed.solve(chain, boxes, chosen, self._load, service, enough)
-            too_low = (found.owed > _LARGEST_TRUNCATION_ERROR) & (found.bound > enough)
+            too_low = (found.truncation_error > _LARGEST_TRUNCATION_ERROR) & (found.bound > enough)
             if self._top >= self._highest_top or not too_low.any():
                 return found
             choices = list(found.chosen)

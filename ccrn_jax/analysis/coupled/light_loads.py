@@ -20,8 +20,9 @@ from jax import Array, lax
 from ccrn_jax.analysis.batches import Active, Analysis, Loads
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
-from ccrn_kernels.dispatch import in_jax, jvp_along, varies
-from ccrn_kernels.precision import float64
+from ccrn_kernels.execution.arrays import in_jax
+from ccrn_kernels.execution.precision import float64
+from ccrn_kernels.execution.tangents import jvp_along, varies
 
 Result = TypeVar("Result")
 _Arguments = tuple[System, Policy, Loads, Active]

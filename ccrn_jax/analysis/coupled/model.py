@@ -21,8 +21,8 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import band_width
 from ccrn_jax.model.structure import structure_of
 from ccrn_jax.model.system import System, states
-from ccrn_kernels.dispatch import queue_footprint
-from ccrn_kernels.precision import traced
+from ccrn_kernels.chains.chunked import queue_footprint
+from ccrn_kernels.execution.precision import traced
 
 MAX_PHASES = 3_000
 

@@ -12,9 +12,9 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import choices, coordinates, longest_first, strides, to_states
 from ccrn_jax.model.system import System, table_of
 from ccrn_jax.model.table import ByChoice, Moves
-from ccrn_kernels.absorption import totals_until_exit
-from ccrn_kernels.dispatch import xp
-from ccrn_kernels.precision import in_float64
+from ccrn_kernels.chains.absorption import totals_until_exit
+from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.precision import in_float64
 
 ByState = Float[Array, "*batch states"]
 

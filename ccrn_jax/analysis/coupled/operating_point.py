@@ -19,8 +19,9 @@ from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.chains import queue_chain, to_phases
 from ccrn_jax.model.policy import Policy, batch_shapes
 from ccrn_jax.model.system import System
-from ccrn_kernels.dispatch import in_jax, light, xp
-from ccrn_kernels.queue_chain import QueueChain
+from ccrn_kernels.chains.chunked import RunsOnNumpy
+from ccrn_kernels.chains.queue_chain import QueueChain
+from ccrn_kernels.execution.arrays import in_jax, xp
 
 _LEAST_LOAD = 1e-280  # a smaller one counts as 0, since its products would underflow
 
@@ -82,4 +83,4 @@ def large_load(system: System, policy: Policy, lambda_p: Loads, active: Active) 
     return xp.where(delay < math.inf, xp.minimum(limit, 1 / delay), limit)
 
 
-evaluate = light(with_slopes_at_light_loads(_operating_point, large_load))
+evaluate = RunsOnNumpy(with_slopes_at_light_loads(_operating_point, large_load))

@@ -16,13 +16,14 @@ from ccrn_jax.model.chains import phases
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import coordinates, to_lattice, to_states
 from ccrn_jax.model.system import System, table_of
-from ccrn_kernels.dispatch import light, xp
+from ccrn_kernels.chains.chunked import RunsOnNumpy
+from ccrn_kernels.execution.arrays import xp
 
 
 @functools.cache
 def analysis(longest: int) -> Analysis[Queues]:
     """The analysis that gives the tail of the primary queue up to this length."""
-    return light(with_slopes_at_light_loads(functools.partial(_queues, longest), large_load))
+    return RunsOnNumpy(with_slopes_at_light_loads(functools.partial(_queues, longest), large_load))
 
 
 def _queues(

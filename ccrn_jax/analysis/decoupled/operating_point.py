@@ -10,14 +10,15 @@ from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import choices
 from ccrn_jax.model.system import System, table_of
-from ccrn_kernels.dispatch import light, xp
-from ccrn_kernels.two_mode_chain import Equation
+from ccrn_kernels.chains.chunked import RunsOnNumpy
+from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.formulas.equation import Equation
 
 # A stable primary queue is idle at least this often. Any closer to 1, and h(ρ) is h(1) to rounding.
 BUSIEST = 1 - 1e-13
 
 
-@light
+@RunsOnNumpy
 def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
     """The rates at the smallest root. It is stable if there is one, which is equation 3."""
     return where_stable(primary_point(system, policy, lambda_p, active))

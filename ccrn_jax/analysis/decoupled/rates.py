@@ -15,8 +15,8 @@ from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import band_width, choices, to_lattice
 from ccrn_jax.model.system import System, states, table_of
-from ccrn_kernels.band import dense
-from ccrn_kernels.dispatch import light, solve_footprint
+from ccrn_kernels.chains.chunked import RunsOnNumpy, solve_footprint
+from ccrn_kernels.formulas.band import dense
 
 
 def transition_matrix(
@@ -39,7 +39,7 @@ def stationary(
     return to_lattice(system, pi)
 
 
-@light
+@RunsOnNumpy
 def service_rates(system: System, policy: Policy, rho: Loads, active: Active) -> Rates:
     """μp and μs. The kernel sums over π as it eliminates, so π itself is never formed."""
     weights = slot_weights(system, rho)

@@ -12,8 +12,8 @@ from scipy.sparse import linalg
 
 from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.network import Network
-from ccrn_kernels import band
-from ccrn_kernels.graph import reachable
+from ccrn_kernels.chains.graph import reachable
+from ccrn_kernels.formulas import band
 
 _MOST_ROUNDS = 30
 _DISCOUNT = 1e-12  # keeps a policy with several closed classes solvable
@@ -35,7 +35,7 @@ class Process:
 
     def __init__(self, net: Network, box: np.ndarray) -> None:
         chain, self._net = slot_chain(net), net
-        self._modes = (np.arange(len(chain.offsets)) >= chain.split).astype(int)
+        self._modes = (np.arange(len(chain.offsets)) >= chain.first_mode_moves).astype(int)
         yes, (taken, declined) = box[:, [*self._modes, 0, 1]], np.asarray(chain.table).T
         rows = yes * taken + (1 - yes) * declined
         self._moves, self._rewards = rows[:, :-2], rows[:, -2:]  # at each end of the box

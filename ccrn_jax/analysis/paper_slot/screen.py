@@ -23,7 +23,7 @@ from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import GREEDY, Policy
 from ccrn_jax.model.state_order import band_width, choices
 from ccrn_jax.model.system import states
-from ccrn_kernels.dispatch import xp
+from ccrn_kernels.execution.arrays import xp
 
 _ROUNDING = 1e-13  # what the screen allows for in ρ, in h and in μs
 _LIGHTEST = 1e-100  # a lighter load is not screened at the nodes

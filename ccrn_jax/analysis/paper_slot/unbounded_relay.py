@@ -19,7 +19,7 @@ from ccrn_jax.analysis.interface import PerLoad
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.system import System, table_of
-from ccrn_kernels.dispatch import light
+from ccrn_kernels.chains.chunked import RunsOnNumpy
 
 # The relay is stable if its arrivals exceed its service by no more than rounding.
 RELAY_TOLERANCE = 1e-12
@@ -41,7 +41,7 @@ def relay_rates(system: System, policy: Policy, point: OperatingPoint) -> RelayR
     )
 
 
-@light
+@RunsOnNumpy
 def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
     """The rates at the smallest root of ρ·μp(ρ) = λp, if the relay is stable there too."""
     point = primary_point(system, policy, lambda_p, active)

@@ -22,8 +22,8 @@ from ccrn_jax.analysis.snapshots import snapshot
 from ccrn_jax.model.network import Network, checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
 from ccrn_jax.model.system import states
-from ccrn_kernels import placement
-from ccrn_kernels.precision import numbers, traced
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.precision import numbers, traced
 
 Load: TypeAlias = Real[ArrayLike, "*#batch"] | Sequence[float]
 
@@ -33,7 +33,7 @@ MAX_SLOTS = 10**9  # keeps the sum of a growing queue's lengths within 64 bits
 MAX_RUNS = 1_000_000  # over the whole batch
 
 
-@placement.follows_user
+@placement.on_users_devices
 def simulate(
     net: Network,
     policy: Policy,

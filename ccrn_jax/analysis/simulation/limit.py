@@ -20,7 +20,7 @@ from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import Policy, written_out
 from ccrn_jax.model.state_order import band_width
 from ccrn_jax.model.system import states
-from ccrn_kernels.dispatch import light, solve_footprint
+from ccrn_kernels.chains.chunked import RunsOnNumpy, solve_footprint
 
 
 class Backlog(NamedTuple):
@@ -84,7 +84,7 @@ def _limit_bounds(net: Network, policy: Policy, loads: Loads[PerCase]) -> tuple[
     return np.where(silent, least_if_silent, saturated), np.where(silent, direct, saturated)
 
 
-@light
+@RunsOnNumpy
 def _saturated_limit(
     net: Network, policy: Policy, lambda_p: Float[Array, "cases"], active: Bool[Array, "*cases"]
 ) -> Float[Array, "cases"]:

@@ -13,9 +13,10 @@ from ccrn_jax.analysis.simulation import slot_rules
 from ccrn_jax.analysis.simulation.slot_rules import Events, Loads, Queues
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
-from ccrn_kernels import placement
-from ccrn_kernels.native import cores
-from ccrn_kernels.precision import in_float64
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution import threads as kernel_threads
+from ccrn_kernels.execution.precision import in_float64
+from ccrn_kernels.execution.threads import cores
 
 Counts: TypeAlias = Int[np.ndarray, "cases runs"]
 Samples: TypeAlias = Float[np.ndarray, "cases runs"]
@@ -94,7 +95,7 @@ class Runs:
 
         shares = np.split(np.arange(runs), threads)
         with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            played = pool.map(placement.for_thread(play_share), shares)
+            played = pool.map(kernel_threads.with_current_device(play_share), shares)
             return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *played)
 
 

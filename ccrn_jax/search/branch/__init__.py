@@ -16,7 +16,7 @@ from ccrn_jax.search.branch.incumbent import Incumbent
 from ccrn_jax.search.branch.tree import Tree
 from ccrn_jax.search.grid.numbering import MAX_LEVELS
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels import placement
+from ccrn_kernels.execution import placement
 
 PROVED = 1e-9
 _PARTS = 1000  # of each load, in the progress

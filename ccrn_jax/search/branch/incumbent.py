@@ -15,7 +15,7 @@ from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.state_order import coordinates, to_lattice, to_states
-from ccrn_kernels import backend
+from ccrn_kernels.primitive import backend
 
 _WORK_A_CALL = 5e8
 _FEWEST, _MOST = 16, 4096  # policies in a call
@@ -44,7 +44,7 @@ class Incumbent:
     def consider(self, points: np.ndarray) -> bool:
         """Takes the best of these if it is better. Among equals the first wins."""
         self.evaluated += len(points)
-        if not backend.reads_numpy():  # each new size of batch would be compiled
+        if not backend.uses_native():  # each new size of batch would be compiled
             points = np.resize(points, (-(-len(points) // 64) * 64, *points.shape[1:]))
         found = self.model.evaluate(self.net, self.policy(points), np.array(self.load))
         scores = np.where(found.stable, found.mu_s, -1.0)

@@ -19,10 +19,10 @@ from ccrn_jax.runtime import devices
 from ccrn_jax.search.gradient import ascent, hops, optimizers
 from ccrn_jax.search.gradient.waves import Starts, Summit, Wave
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels import placement
-from ccrn_kernels.dispatch import compiled
-from ccrn_kernels.native import cores
-from ccrn_kernels.precision import float64, in_float64
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.caching import cached_jit
+from ccrn_kernels.execution.precision import float64, in_float64
+from ccrn_kernels.execution.threads import cores
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
@@ -109,7 +109,7 @@ class Gradient(Method):
     def _solve(self, problem: Problem) -> Solution:
         net, model, climbs = problem.net, problem.model, len(problem.lambda_p) * self.starts
         deadline = self._deadline()
-        with placement.suiting(climbs, model.work(net) * self.steps), float64():
+        with placement.on_cpu_unless_large(climbs, model.work(net) * self.steps), float64():
             values, work = model.footprint(net) + 80 * states(net), _SOLVES_A_STEP * model.work(net)
             most = max(devices.batch_size(values, work, cached=False), cores())
             size = min(most, -(-climbs // devices.mesh().size))
@@ -172,7 +172,7 @@ class Gradient(Method):
         net, model = problem.net, problem.model
         policy = families.sharing(net, self.family).policy(theta)
         with placement.on_cpu():
-            return in_float64(compiled(type(model).settle), model, net, policy, problem.lambda_p)
+            return in_float64(cached_jit(type(model).settle), model, net, policy, problem.lambda_p)
 
     def _history(self, summit: Summit) -> np.ndarray:
         """With any steps past the most for one start counted in its last."""

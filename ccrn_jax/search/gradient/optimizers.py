@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from ccrn_jax import checks
-from ccrn_kernels.precision import float64
+from ccrn_kernels.execution.precision import float64
 
 FIRST_STEP = 0.1
 # Optax has no way to ask which extra arguments an update takes, and some refuse the rest.

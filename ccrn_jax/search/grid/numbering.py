@@ -22,7 +22,7 @@ import numpy as np
 from ccrn_jax.model import families
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_kernels.dispatch import xp
+from ccrn_kernels.execution.arrays import xp
 
 MAX_LEVELS = 1 << 24
 # Devices decode positions below this in float64, which is exact there and far faster than integer

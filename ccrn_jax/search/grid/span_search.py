@@ -15,8 +15,9 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
 from ccrn_jax.search.grid.numbering import Numbering
-from ccrn_kernels import backend, placement
-from ccrn_kernels.precision import float64
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.precision import float64
+from ccrn_kernels.primitive import backend
 
 # Policies are ranked by μs in these units, and ties go to the lowest position. Rounding differs
 # between machines and batch sizes, and must not decide between policies that are equally good.
@@ -52,7 +53,7 @@ class SpanSearch:
     def __call__(self, start: int, stop: int, scores: list[int]) -> tuple[Best, int]:
         """The best of the span wherever it beats `scores`, and the least span worth a call."""
         each = work(self.net, self.model, len(scores))
-        with placement.suiting(self.numbering.count, each):
+        with placement.on_cpu_unless_large(self.numbering.count, each):
             return self._best(start, stop, scores)
 
     def sizes(self, chunk: int, gpu: bool) -> Sizes:

@@ -105,7 +105,7 @@ def _occupation_program(net: Network, rho: float) -> Program:
         arrivals = sparse.dia_array((rates, -offsets), (size, size))
         return (arrivals - sparse.diags_array(rates.sum(0))).tocsr()
 
-    busy, idle = slice(chain.split), slice(chain.split, len(chain.offsets))
+    busy, idle = slice(chain.first_mode_moves), slice(chain.first_mode_moves, len(chain.offsets))
     admit, refuse = (rho * net_inflow(busy, choice) for choice in (0, 1))
     own, relay = ((1 - rho) * net_inflow(idle, choice) for choice in (0, 1))
     (admitted, _), (sent, sent_anyway) = chain.table[:, -2:].transpose(1, 2, 0)

@@ -20,8 +20,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from ccrn_kernels import band
-from ccrn_kernels.operation import Offsets, Pattern
+from ccrn_kernels.formulas import band
+from ccrn_kernels.operations import Offsets, Pattern
 from ccrn_kernels.xla.extended import Extended, Numbers, binary_exponent, power_of_two
 from ccrn_kernels.xla.shapes import Band, PerChain, PerState, Results
 

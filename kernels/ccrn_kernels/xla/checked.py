@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ccrn_kernels.operation import Operation
+from ccrn_kernels.operations import Operation
 from ccrn_kernels.xla import long_run, tiles
 from ccrn_kernels.xla.chains import Chain, Stored, TwoMode
 from ccrn_kernels.xla.derivatives import differentiated
@@ -57,7 +57,7 @@ def _chain_of(operation: Operation, operands: Sequence[Operand], exact: bool = F
     return TwoMode(
         pattern=operation.eliminated,
         row_offsets=operation.pattern.offsets,
-        split=operation.split,
+        split=operation.first_mode_moves,
         table=table,
         choices=(first_choices, second_choices),
         weights=(first_weight, second_weight),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import jax
 from jax import Array
 
-from ccrn_kernels.operation import Derivative
+from ccrn_kernels.operations import Derivative
 from ccrn_kernels.xla import tiles
 from ccrn_kernels.xla.shapes import Operand, Results
 

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ccrn_kernels.operation import Pattern
+from ccrn_kernels.operations import Pattern
 from ccrn_kernels.xla.extended import Extended, Numbers
 from ccrn_kernels.xla.scans import flipped, long_scan, scan
 

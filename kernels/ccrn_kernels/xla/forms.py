@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from jax import Array
 from jaxtyping import Float
 
-from ccrn_kernels.operation import Operation
+from ccrn_kernels.operations import Operation
 from ccrn_kernels.xla import elimination, panels, straight_line
 from ccrn_kernels.xla.chains import ALL_STATES, CarriedColumns, Chain
 from ccrn_kernels.xla.shapes import PerChain, PerState

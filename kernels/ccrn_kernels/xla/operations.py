@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from ccrn_kernels.operation import Operation
+from ccrn_kernels.operations import Operation
 from ccrn_kernels.xla import checked, forms, root_search, tiles
 from ccrn_kernels.xla.shapes import Operand, Results
 

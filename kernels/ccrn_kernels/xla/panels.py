@@ -27,7 +27,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ccrn_kernels.operation import Pattern
+from ccrn_kernels.operations import Pattern
 from ccrn_kernels.xla.chains import ALL_STATES, CarriedColumns, Chain
 from ccrn_kernels.xla.shapes import PerChain, PerState
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ccrn_kernels.operation import Operation
-from ccrn_kernels.two_mode_chain import Equation
+from ccrn_kernels.formulas.equation import Equation
+from ccrn_kernels.operations import Operation
 from ccrn_kernels.xla import checked, smallest_root, tiles
 from ccrn_kernels.xla.chains import DECLINED, TAKEN
 from ccrn_kernels.xla.forms import Form

@@ -28,7 +28,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ccrn_kernels.two_mode_chain import Equation
+from ccrn_kernels.formulas.equation import Equation
 from ccrn_kernels.xla.shapes import ChainMask, PerChain
 
 _TOLERANCE = 2e-15  # of the residual, relative to the target

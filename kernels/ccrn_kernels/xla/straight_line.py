@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ccrn_kernels.operation import Pattern
+from ccrn_kernels.operations import Pattern
 from ccrn_kernels.xla.chains import CarriedColumns, Chain
 from ccrn_kernels.xla.shapes import PerChain, PerState
 

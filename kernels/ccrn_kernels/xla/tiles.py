@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int, PyTree, Shaped
 
-from ccrn_kernels.operation import Pattern
+from ccrn_kernels.operations import Pattern
 from ccrn_kernels.xla.shapes import ChainMask, Operand
 
 Operands = Sequence[PyTree]

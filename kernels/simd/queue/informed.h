@@ -1,4 +1,4 @@
-// The best choices for a queue if they may depend on its level. ccrn_kernels/informed.py says what
+// The best choices for a queue if they may depend on its level. chains/informed.py says what
 // the operands and results are, and why the bound is one.
 //
 // Given the values at level 0, each phase from the top down is a small decision process over the

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ccrn_kernels.operation import Operation
+from ccrn_kernels.operations import Operation
 from ccrn_kernels.xla.extended import Extended
 from ccrn_kernels.xla.queue import falling, rising, tiers
 from ccrn_kernels.xla.queue.busy_slot import BusySlot

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ccrn_kernels import band
-from ccrn_kernels.operation import Offsets, Operation
+from ccrn_kernels.formulas import band
+from ccrn_kernels.operations import Offsets, Operation
 from ccrn_kernels.xla import tiles
 from ccrn_kernels.xla.chains import DECLINED, TAKEN, AtStates, Chain, States
 from ccrn_kernels.xla.extended import Extended, Numbers
@@ -115,8 +115,8 @@ def _cycle(
 ) -> Cycle:
     """Returns the cycle of one chain, from its operands."""
     move_rows = len(operation.pattern.offsets)
-    idle_offsets = operation.pattern.offsets[operation.split :]
-    idle_moves = _mean_over_choice(idle_choices, table[:, operation.split : move_rows])
+    idle_offsets = operation.pattern.offsets[operation.first_mode_moves :]
+    idle_moves = _mean_over_choice(idle_choices, table[:, operation.first_mode_moves : move_rows])
     period, ends = BusyPeriod.of(operation, _busy_slot(operation, table, busy_choices, load), exact)
 
     begins = load * band.dense(idle_moves, idle_offsets)
@@ -143,8 +143,8 @@ def _busy_slot(
     offsets = operation.pattern.offsets
     first_kept = offsets.index(0, 1)  # each kind of move begins with the offset 0
     served_rows = slice(first_kept)
-    kept_rows = slice(first_kept, operation.split)
-    moves = _mean_over_choice(choices, table[:, : operation.split])
+    kept_rows = slice(first_kept, operation.first_mode_moves)
+    moves = _mean_over_choice(choices, table[:, : operation.first_mode_moves])
     return BusySlot(
         served=band.dense(moves[served_rows], offsets[served_rows]),
         kept=band.dense(moves[kept_rows], offsets[kept_rows]),
