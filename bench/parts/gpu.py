@@ -10,6 +10,7 @@ import numpy as np
 import card
 import ccrn_jax as ccrn
 from ccrn_jax.analysis import models
+from ccrn_jax.analysis.interface import HasScreen
 from ccrn_jax.model.chains import slot_chain
 from ccrn_jax.model.policy import unchecked
 from ccrn_jax.search.grid import span_search
@@ -62,6 +63,7 @@ def grid_step(size: int) -> card.Cost:
     net, loads = ccrn.Network(size, size), np.array([LOAD])
     model, numbering = models.choose(net, "decoupled"), Numbering.of(net, "full", 2)
     search = span_search.SpanSearch(net, model, numbering, loads, None)
+    assert isinstance(model, HasScreen)
     screen = model.screen(net, loads, np.zeros(1))
     step = functools.partial(span_search.step, mesh, numbering, search.sizes(BATCHES[size], True))
     arguments = net._without_defaults(), model, loads, *numbering.split(0), BATCHES[size], screen

@@ -42,7 +42,7 @@ def _costs(size: int) -> dict[str, float]:
     policy, many = (calls.random_policies(net, n) for n in (count, calls.BATCHES[size]))
     each = [ccrn.Policy(a, b) for a, b in zip(policy.a[:few], policy.b[:few], strict=True)]
     peer = functools.partial(protocol.delays, LOAD, [protocol.blocks(net, one) for one in each])
-    agree(coupled(net, policy, LOAD).primary_delay[:few] / peer(), 1, 1e-9)
+    agree(np.asarray(coupled(net, policy, LOAD).primary_delay)[:few] / peer(), 1, 1e-9)
     seconds = fastest(
         {
             "solve": lambda: ccrn.service_rates(net, many, calls.RHO),
@@ -67,7 +67,8 @@ def _simulator() -> None:
     net, policy = _problem(3)
     network = net.f_pd, net.f_ps, net.f_sd, net.delta
     ours = functools.partial(ccrn.simulate, net, policy, LOAD, slots=SLOTS, runs=RUNS, warmup=0)
-    peer = functools.partial(protocol.simulate, policy.a, policy.b, network, LOAD, SLOTS, RUNS)
+    a, b = np.asarray(policy.a), np.asarray(policy.b)
+    peer = functools.partial(protocol.simulate, a, b, network, LOAD, SLOTS, RUNS)
     (result, first), (means, peer_first) = timed(ours), timed(peer)
     agree(result.mu_s, means[:, 0].mean(), 6 * result.mu_s_error)
     seconds = fastest({"simulate": ours, "Numba loop on every core": peer})

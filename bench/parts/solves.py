@@ -63,7 +63,8 @@ def solves_a_second(size: int) -> tuple[dict[str, float], dict[str, float]]:
     def ours(name: str, count: int, device: Any) -> tuple[int, Callable[[], np.ndarray]]:
         def call() -> np.ndarray:
             with mock.patch.dict(os.environ, CCRN_BACKEND=name), jax.default_device(device):
-                return ccrn.service_rates(net, ccrn.Policy(a[:count], b[:count]), rho[:count]).mu_p
+                rates = ccrn.service_rates(net, ccrn.Policy(a[:count], b[:count]), rho[:count])
+                return np.asarray(rates.mu_p)
 
         return count, call
 
@@ -74,7 +75,7 @@ def solves_a_second(size: int) -> tuple[dict[str, float], dict[str, float]]:
     if jax.default_backend() != "cpu":
         contenders["GPU"] = ours("xla", most, jax.devices()[0])
     sample = written_out(net, ccrn.Policy(a[:few], b[:few]))
-    matrices = ccrn.transition_matrix(net, sample, rho[:few])
+    matrices = np.asarray(ccrn.transition_matrix(net, sample, rho[:few]))
     contenders[PEERS[0]] = few, solvers.quantecon_gth(matrices)
     contenders[PEERS[1]] = few, solvers.lapack_banded(matrices, size + 2)
     contenders[DENSE] = few, solvers.jax_dense(matrices)

@@ -10,7 +10,6 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ccrn_jax.analysis import cases
@@ -20,6 +19,7 @@ from ccrn_jax.analysis.snapshots import is_cheap, snapshot
 from ccrn_jax.model.policy import Policy, written_out
 from ccrn_jax.model.system import System
 from ccrn_kernels.execution import threads
+from ccrn_kernels.execution.arrays import EitherArray
 
 # Pickles of the second release look for `Question` under this name.
 sys.modules["ccrn_jax.analysis.result"] = sys.modules[__name__]
@@ -35,7 +35,7 @@ class Question(NamedTuple):
 
     network: System
     policy: Policy
-    given: dict[str, Float[Array | np.ndarray, "*batch"]]  # `lambda_p` or `rho`, by name
+    given: dict[str, Float[EitherArray, "*batch"]]  # `lambda_p` or `rho`, by name
     settings: dict[str, object]  # the others
 
 
@@ -47,7 +47,7 @@ class Borrowed(NamedTuple):
 
 
 class Answer(Result):
-    """The result of an analysis. It is a frozen dataclass, with its question beside its fields.
+    """The result of an analysis: a frozen dataclass, with its question beside its fields.
 
     The question holds copies of the caller's arrays. Those that are too large to copy for nothing
     are borrowed until the question is first needed, and are then copied and checked.
@@ -68,7 +68,7 @@ class Answer(Result):
         """The policy that was asked about."""
         return self._own_question().policy
 
-    def _first_field(self) -> Array | np.ndarray:
+    def _first_field(self) -> EitherArray:
         """One that has just the shape of the batch."""
         return next(iter(vars(self).values()))
 
@@ -76,7 +76,7 @@ class Answer(Result):
         self,
         network: System,
         policy: Policy,
-        given: dict[str, Float[Array | np.ndarray, "*batch"]],
+        given: dict[str, Float[EitherArray, "*batch"]],
         **settings: object,
     ) -> Self:
         """Itself, as the answer to a copy of this question."""

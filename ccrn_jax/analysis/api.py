@@ -9,7 +9,6 @@ In all of them the leading axes of the policy are a batch, and broadcast with `r
 import math
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -23,6 +22,7 @@ from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
 from ccrn_jax.model.network import checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted
 from ccrn_jax.model.system import System, states
+from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.placement import on_users_devices
 from ccrn_kernels.execution.precision import numbers, traced
 
@@ -32,7 +32,7 @@ MAX_LONGEST = 100_000
 @on_users_devices
 def transition_matrix(
     net: System, policy: Policy, rho: ArrayLike
-) -> Float[Array | np.ndarray, "*batch states states"]:
+) -> Float[EitherArray, "*batch states states"]:
     """The matrix of one slot of the battery and the relay: the paper's equations 5 to 10.
 
     Args:
@@ -61,7 +61,7 @@ def transition_matrix(
 @on_users_devices
 def stationary(
     net: System, policy: Policy, rho: ArrayLike
-) -> Float[Array | np.ndarray, "*batch battery relay"]:
+) -> Float[EitherArray, "*batch battery relay"]:
     """π, the long-run distribution of the battery and the relay from the empty state.
 
     Args:

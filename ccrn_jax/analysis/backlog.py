@@ -1,7 +1,6 @@
 """How fast a long primary backlog is served. The real protocol is stable only below that load."""
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ccrn_jax.analysis.batches import Active, Loads
@@ -11,12 +10,12 @@ from ccrn_jax.model.policy import GREEDY, Policy
 from ccrn_jax.model.state_order import choices
 from ccrn_jax.model.system import System, table_of
 from ccrn_jax.model.table import Scalar
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 
 def backlogged_rate(
     system: System, policy: Policy, active: Active
-) -> Scalar | Float[Array, "*batch"]:
+) -> Scalar | Float[EitherArray, "*batch"]:
     """μp in a busy period that begins in state 0 and never ends.
 
     If busy slots can trap another system in a state that serves more slowly, this overstates its
@@ -25,7 +24,7 @@ def backlogged_rate(
     least_service = table_of(system).least_service
     if system._backlog_gets_least_service():
         return least_service
-    always_busy = slot_weights(system, np.float64(1))
+    always_busy = slot_weights(system, np.array(1.0))
     extra_service, _ = slot_chain(system).averages(choices(system, policy), always_busy, active)
     return least_service + extra_service
 

@@ -13,7 +13,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Bool, Float
 
 from ccrn_jax import checks
@@ -21,13 +21,14 @@ from ccrn_jax.model.policy import Policy, batch_shapes, unchecked
 from ccrn_jax.model.system import System
 from ccrn_kernels.chains import chunked
 from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.precision import float64, traced
 from ccrn_kernels.execution.tangents import jvp_along, varies
 from ccrn_kernels.primitive import backend, sharding
 
 Result = TypeVar("Result")
-Loads: TypeAlias = Float[Array | np.ndarray, "*batch"]  # of λp, or of ρ
-Active: TypeAlias = Bool[Array | np.ndarray | np.bool, "*batch"]
+Loads: TypeAlias = Float[EitherArray, "*batch"]  # of λp, or of ρ
+Active: TypeAlias = Bool[EitherArray | np.bool, "*batch"]
 Analysis: TypeAlias = Callable[[System, Policy, Loads, Active], Result]
 
 MAX_VALUES = 1 << 27  # in one result array: 1 GiB
@@ -96,7 +97,7 @@ def run(
 
 
 def _row_reader(
-    array: np.ndarray | Array, batch: tuple[int, ...], rank: int
+    array: EitherArray, batch: tuple[int, ...], rank: int
 ) -> Callable[[slice], np.ndarray]:
     """A function that gives a run of the array's rows, as if it were broadcast and flattened.
 
@@ -149,11 +150,15 @@ def _run_traced(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled(analysis: Analysis[Result], system: System, policy: Policy, values: Array) -> Result:
+def _compiled(
+    analysis: Analysis[Result], system: System, policy: Policy, values: EitherArray
+) -> Result:
     """The analysis of every entry. If the batch is sharded, each device takes its own part."""
     parameters, kind = jax.tree.flatten(system)
 
-    def of_shard(a: Array, b: Array, values: Array, *parameters: Array) -> Result:
+    def of_shard(
+        a: EitherArray, b: EitherArray, values: EitherArray, *parameters: EitherArray
+    ) -> Result:
         return analysis(jax.tree.unflatten(kind, parameters), unchecked(a, b), values, np.True_)
 
     arrays = [policy.a, policy.b, values, *parameters]

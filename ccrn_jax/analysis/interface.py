@@ -6,11 +6,9 @@ a model such an ability only on a system where its premise holds.
 
 import abc
 import math
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ccrn_jax import checks
@@ -20,16 +18,22 @@ from ccrn_jax.analysis.box_bounds import BoxBounds
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
+from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.precision import traced
 
 PerLoad = Float[np.ndarray, "loads"]
 
 
 class Merit(NamedTuple):
-    """What gradient ascent climbs, for each entry of a batch."""
+    """What gradient ascent climbs, for each entry of a batch.
 
-    value: Float[Array, "*batch"]  # μs if stable; if not it is negative, and rises to stability
-    excess: Float[Array, "*batch"] | None  # over a constraint, which is met at or below 0
+    Attributes:
+        value: μs where the policy is stable. Elsewhere it is negative, and rises towards stability.
+        excess: over the model's constraint, which is met at or below 0. None if it has none.
+    """
+
+    value: Float[EitherArray, "*batch"]
+    excess: Float[EitherArray, "*batch"] | None
 
 
 class Model(abc.ABC):
@@ -40,10 +44,13 @@ class Model(abc.ABC):
 
     name: ClassVar[str]
     has_delay: ClassVar[bool] = False  # whether its operating points have a `primary_delay`
-    # The operating points, with no check of the arguments or the results. JAX can trace it.
-    analysis: ClassVar[Callable[[System, Policy, Loads, Active], OperatingPoint]]
 
     max_delay: float | None = None
+
+    @staticmethod
+    @abc.abstractmethod
+    def analysis(system: System, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
+        """The operating points, with no check of the arguments or results. JAX can trace it."""
 
     def evaluate(self, system: System, policy: Policy, lambda_p: Loads) -> OperatingPoint:
         """The operating points of a batch of any size, with those that break `max_delay` unstable.
@@ -51,8 +58,9 @@ class Model(abc.ABC):
         Raises:
             ArithmeticError: if one could not be resolved.
         """
-        analysis = type(self).analysis
-        point = batches.run(analysis, system, policy, lambda_p, self.footprint, self.work(system))
+        point = batches.run(
+            self.analysis, system, policy, lambda_p, self.footprint, self.work(system)
+        )
         if not traced(point) and math.isnan(np.sum(point.mu_s)):
             raise ArithmeticError(
                 f"the operating point of a policy on {system} could not be resolved"
@@ -73,7 +81,7 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def distribution(
         self, system: System, policy: Policy, lambda_p: Loads | None, rho: Loads | None
-    ) -> Float[Array, "*batch_and_lattice"]:
+    ) -> Float[EitherArray, "*batch_and_lattice"]:
         """The distribution of the state at an operating point, with its ρ if that is known."""
 
     def lambda_p_max(self, system: System) -> float:
@@ -147,22 +155,22 @@ class GridScreen(Protocol):
     """
 
     @property
-    def open(self) -> Bool[Array | np.ndarray, "loads"]:
+    def open(self) -> Bool[EitherArray, "loads"]:
         """Whether any policy at all can pass at each load."""
 
     def survivors(
         self, system: System, policy: Policy, lambda_p: Loads, active: Active
-    ) -> Bool[Array, "loads policies"]:
+    ) -> Bool[EitherArray, "loads policies"]:
         """The first stage, for a row of policies at all loads at once."""
 
     def in_window(
         self,
         system: System,
         policy: Policy,
-        load: Int[Array, "*batch"],
+        load: Int[EitherArray, "*batch"],
         lambda_p: Loads,
         active: Active,
-    ) -> Bool[Array, "*batch"]:
+    ) -> Bool[EitherArray, "*batch"]:
         """The second and dearer stage, for each policy at the load `lambda_p[load]`."""
 
 

@@ -5,16 +5,14 @@ import math
 from typing import TypeAlias
 
 import jax
-import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis.answer import Answer
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 # NumPy's arrays, unless the analysis ran under a JAX transformation.
-Values: TypeAlias = Float[Array | np.ndarray, "*batch"]
-Flags: TypeAlias = Bool[Array | np.ndarray, "*batch"]
+Values: TypeAlias = Float[EitherArray, "*batch"]
+Flags: TypeAlias = Bool[EitherArray, "*batch"]
 
 
 @jax.tree_util.register_dataclass
@@ -89,8 +87,8 @@ class Queues(Answer):
     primary_queue: Values
     relay_queue: Values
     battery: Values
-    distribution: Float[Array | np.ndarray, "*batch battery relay"]
-    primary_tail: Float[Array | np.ndarray, "*batch lengths"]
+    distribution: Float[EitherArray, "*batch battery relay"]
+    primary_tail: Float[EitherArray, "*batch lengths"]
 
     _kind = "queues"
     _ARRAYS = "distribution", "primary_tail"

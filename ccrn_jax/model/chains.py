@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from ccrn_jax.model.state_order import longest_first, strides, to_lattice, to_states
@@ -13,7 +12,7 @@ from ccrn_jax.model.system import System, states, table_of
 from ccrn_jax.model.table import ByChoice, Moves, MoveTable, combined
 from ccrn_kernels.chains.queue_chain import QueueChain
 from ccrn_kernels.chains.two_mode_chain import TwoModeChain
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.execution.caching import cached_for_floats
 from ccrn_kernels.formulas.equation import capped_weights
 
@@ -34,8 +33,8 @@ def slot_chain(system: System) -> TwoModeChain:
 
 
 def slot_weights(
-    system: System, rho: Float[Array, "*batch"]
-) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    system: System, rho: Float[EitherArray, "*batch"]
+) -> tuple[Float[EitherArray, "*batch"], Float[EitherArray, "*batch"]]:
     """The probabilities of the busy moves and of the idle moves: ρ, and 1 - ρ or `most_idle`."""
     return capped_weights(rho, table_of(system).most_idle)
 
@@ -75,7 +74,7 @@ def phases(system: System) -> Int[np.ndarray, "states"]:
     return numbers.transpose(_phase_axes(system)).ravel()
 
 
-def to_phases(system: System, values: Float[Array, "*batch_and_lattice"]) -> Array:
+def to_phases(system: System, values: Float[EitherArray, "*batch_and_lattice"]) -> EitherArray:
     """From (..., *lattice), or a shape that broadcasts to it, to (..., S) in order of phase."""
     by_state = to_states(system, values)
     if _phase_axes(system) == longest_first(system.shape):
@@ -109,7 +108,7 @@ def _serving_where_unreachable(table: MoveTable) -> MoveTable:
 
 def _diagonals(
     system: System, moves: Moves, axes: tuple[int, ...]
-) -> tuple[Float[Array, "answer steps states"], tuple[int, ...]]:
+) -> tuple[Float[EitherArray, "answer steps states"], tuple[int, ...]]:
     """The moves as diagonals of a matrix, and how far each is from the main one.
 
     The step of all zeros comes first, and then the others from the shortest to the longest.
@@ -123,7 +122,7 @@ def _diagonals(
 
 def _stacked(
     system: System, values: Sequence[ByChoice], axes: tuple[int, ...]
-) -> Float[Array, "answer values states"]:
+) -> Float[EitherArray, "answer values states"]:
     """The values in one array, with the states numbered along these axes."""
     full = xp.stack([xp.broadcast_to(value, (2, *system.shape)) for value in values], 1)
     in_order = full.transpose(0, 1, *(2 + axis for axis in axes))

@@ -11,13 +11,12 @@
 import dataclasses
 
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.system import System
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 CONTINUOUS = ("full", "identical", "battery", "relay")
 FAMILIES = (*CONTINUOUS, "threshold")
@@ -35,7 +34,7 @@ class Sharing:
     b: Int[np.ndarray, "*lattice"]
     parameters: int
 
-    def policy(self, values: Float[Array | np.ndarray, "*batch parameters"]) -> Policy:
+    def policy(self, values: Float[EitherArray, "*batch parameters"]) -> Policy:
         """The policies with these parameters."""
         return unchecked(values[..., self.a], values[..., self.b])
 
@@ -73,7 +72,7 @@ def threshold_rules(system: System) -> int:
 
 
 def threshold_policy(
-    system: System, admit: Float[Array, "*batch"], relay: Float[Array, "*batch"]
+    system: System, admit: Float[EitherArray, "*batch"], relay: Float[EitherArray, "*batch"]
 ) -> Policy:
     """The 0/1 policies with these rule numbers, which are whole but given as floats.
 
@@ -84,7 +83,9 @@ def threshold_policy(
     i, j = np.indices(system.shape, sparse=True)
     free = system._free_entries()
 
-    def applies(rule: Float[Array, "*batch"], packets: Int[np.ndarray, "1 relay"]) -> Array:
+    def applies(
+        rule: Float[EitherArray, "*batch"], packets: Int[np.ndarray, "1 relay"]
+    ) -> EitherArray:
         """Rule 1 + k·levels + l applies with at least k of these packets, and l quanta."""
         number = rule[..., None, None] - 1
         least_packets = xp.floor((number + 0.5) / levels)

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import Self
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from ccrn_jax import checks
 from ccrn_jax.model import pytree, sensing, slot
@@ -22,7 +22,7 @@ from ccrn_jax.model.parameters import (
 from ccrn_jax.model.state_order import band_width
 from ccrn_jax.model.system import FreeEntries, System, states
 from ccrn_jax.model.table import MoveTable, Scalar
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.execution.precision import numbers, traced
 
 MAX_STATES = 1_000_000
@@ -147,7 +147,7 @@ class Network(Parameters, System):
         """The relay fills or stops admitting. Only a collision then depends on the state."""
         return self.N < math.inf and "p_md" not in self._optional_parameters()
 
-    def _idle_distribution(self) -> Float[Array, "battery relay"]:
+    def _idle_distribution(self) -> Float[EitherArray, "battery relay"]:
         """The relay is empty, and the battery is a birth-death chain that false alarms charge."""
         p_fa = 0.0 if self.p_fa is None else self.p_fa
         up = self.delta * p_fa
@@ -156,15 +156,15 @@ class Network(Parameters, System):
         larger = xp.maximum(up, down)
         i, j = np.indices(self.shape, sparse=True)
 
-        def powers(base: Scalar) -> Float[Array, "battery 1"]:
+        def powers(base: Scalar) -> Float[EitherArray, "battery 1"]:
             return xp.cumprod(xp.where(i == 0, 1.0, base), axis=0)
 
         weights = powers(up / larger) * powers(down / larger)[::-1]  # upⁱ·downᴹ⁻ⁱ
         return weights / weights.sum() * (j == 0)
 
     def _rho_range(
-        self, lambda_p: Float[Array, "*batch"]
-    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        self, lambda_p: Float[EitherArray, "*batch"]
+    ) -> tuple[Float[EitherArray, "*batch"], Float[EitherArray, "*batch"]]:
         _, most = super()._rho_range(lambda_p)
         most_service = self.f_pd + overheard(self) * (self.N > 0)
         least = lambda_p / xp.maximum(most_service, 1e-300)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -13,10 +12,11 @@ from ccrn_jax import checks
 from ccrn_jax.model import pytree
 from ccrn_jax.model.system import System
 from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.precision import numbers
 
 # An entry for each state of a system. For a `Network`, the lattice is (battery, relay).
-Probabilities: TypeAlias = Float[Array | np.ndarray, "*batch_and_lattice"]
+Probabilities: TypeAlias = Float[EitherArray, "*batch_and_lattice"]
 
 # A pass over a larger array would cost as much as solving it, so its values are checked on use.
 _CHECKED_AT_ONCE = 1 << 17
@@ -52,7 +52,7 @@ class Policy(placement.CopiedToHost):
 
     if TYPE_CHECKING:  # it takes anything that makes an array
 
-        def __init__(self, a: ArrayLike | Array, b: ArrayLike | Array) -> None: ...
+        def __init__(self, a: ArrayLike | EitherArray, b: ArrayLike | EitherArray) -> None: ...
 
     def __post_init__(self) -> None:
         self.note_source_devices(self.a, self.b)

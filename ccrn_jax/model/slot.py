@@ -93,4 +93,5 @@ def papers_slot(net: Parameters) -> MoveTable:
 
 def _without_relay_steps(moves: Moves) -> Moves:
     """The moves of the battery alone, for a relay that is no part of the state."""
-    return combined(*({(battery, 0): p} for (battery, _), p in moves.items()))
+    each: list[Moves] = [{(battery, 0): p} for (battery, _), p in moves.items()]
+    return combined(*each)

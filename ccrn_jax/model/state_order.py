@@ -6,17 +6,16 @@ possible, which makes the band of the transition matrix narrow. The origin is st
 
 import functools
 import math
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System, states
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
-AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+Values = TypeVar("Values", bound=EitherArray)
 
 
 @functools.lru_cache
@@ -36,7 +35,7 @@ def band_width(system: System) -> int:
     return sum(strides(system.shape, longest_first(system.shape)))
 
 
-def to_states(system: System, values: AnyArray) -> AnyArray:
+def to_states(system: System, values: Values) -> Values:
     """From (..., *lattice), or a shape that broadcasts to it, to (..., S)."""
     shape = system.shape
     batch = values.shape[: -len(shape)]
@@ -45,14 +44,14 @@ def to_states(system: System, values: AnyArray) -> AnyArray:
     return full.transpose(*range(len(batch)), *axes).reshape(*batch, states(system))
 
 
-def to_lattice(system: System, values: AnyArray) -> AnyArray:
+def to_lattice(system: System, values: Values) -> Values:
     """From (..., S) to (..., *lattice): the inverse of `to_states`."""
     shape = system.shape
     batch = values.shape[:-1]
     axes = longest_first(shape)
     in_order = values.reshape(*batch, *(shape[axis] for axis in axes))
     places = [len(batch) + axes.index(axis) for axis in range(len(shape))]
-    return in_order.transpose(*range(len(batch)), *places)
+    return cast(Values, in_order.transpose(*range(len(batch)), *places))
 
 
 def coordinates(system: System) -> Int[np.ndarray, "variables states"]:
@@ -62,6 +61,6 @@ def coordinates(system: System) -> Int[np.ndarray, "variables states"]:
 
 def choices(
     system: System, policy: Policy
-) -> tuple[Float[Array, "*batch states"], Float[Array, "*batch states"]]:
+) -> tuple[Float[EitherArray, "*batch states"], Float[EitherArray, "*batch states"]]:
     """a and b of each state."""
     return to_states(system, policy.a), to_states(system, policy.b)

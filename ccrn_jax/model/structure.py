@@ -48,7 +48,7 @@ def _structure_of_kind(kind: PyTreeDef) -> Structure:
     on_a_grid = len(system.shape) == 2 and abs(steps).max() <= 1 and not opposed.any()
     rising = on_a_grid and (busy_steps >= 0).all() and system._backlog_gets_least_service()
 
-    can_lead = (busy_steps >= 0).all(axis=0) & (idle_steps >= -1).all(axis=0)
+    can_lead = (busy_steps.min(axis=0) >= 0) & (idle_steps.min(axis=0) >= -1)
     candidates = [axis for axis in longest_first(system.shape) if can_lead[axis]]
     return Structure(bool(on_a_grid), bool(rising), candidates[0] if candidates else None)
 

@@ -10,11 +10,10 @@ from collections.abc import Collection
 from typing import NamedTuple, Self
 
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
 from ccrn_jax.model.table import MoveTable
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.execution.caching import cached_for_floats
 
 
@@ -73,13 +72,13 @@ class System(abc.ABC):
         """Whether a busy period that goes on for ever is served at just `least_service`."""
         return False
 
-    def _idle_distribution(self) -> Float[Array, "*lattice"] | None:
+    def _idle_distribution(self) -> Float[EitherArray, "*lattice"] | None:
         """The long-run distribution with no primary user, if no choice can then change it or μs."""
         return None
 
     def _rho_range(
-        self, lambda_p: Float[Array, "*batch"]
-    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        self, lambda_p: Float[EitherArray, "*batch"]
+    ) -> tuple[Float[EitherArray, "*batch"], Float[EitherArray, "*batch"]]:
         """The least and the most ρ at which any policy can have ρ·μp(ρ) = λp."""
         least_service = table_of(self).least_service
         most = xp.where(least_service > 0, lambda_p / xp.maximum(least_service, 1e-300), 1.0)

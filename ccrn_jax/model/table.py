@@ -9,13 +9,14 @@ The table lists what follows from either answer, so one table serves every polic
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ccrn_kernels.execution.arrays import EitherArray
+
 # One number, which JAX may be tracing.
-Scalar: TypeAlias = float | Float[Array, ""]
+Scalar: TypeAlias = float | Float[EitherArray, ""]
 # A value for each answer (yes, no) in each state, or anything that broadcasts to that.
-ByChoice: TypeAlias = float | Float[Array | np.ndarray, "#answer *#lattice"]
+ByChoice: TypeAlias = float | Float[EitherArray, "#answer *#lattice"]
 # How much each state variable changes, as (+1, 0) for one more quantum and no more packets.
 Step: TypeAlias = tuple[int, ...]
 # The probability of each step. One that would leave the lattice has probability 0.
@@ -51,8 +52,8 @@ class MoveTable(NamedTuple):
     delivered: ByChoice
     held: Int[np.ndarray, "*#lattice"]
     most_idle: Scalar = 1.0
-    least_service_is_rounded: bool | Bool[Array, ""] = True
-    unreachable: Bool[Array | np.ndarray, "*#lattice"] | None = None
+    least_service_is_rounded: bool | Bool[EitherArray, ""] = True
+    unreachable: Bool[EitherArray, "*#lattice"] | None = None
 
     @property
     def busy(self) -> Moves:

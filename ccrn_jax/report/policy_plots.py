@@ -43,7 +43,7 @@ def policy_figure(best: Optimum, title: str | None = None) -> Figure:
     net = best.network
     if best.stable:
         model = models.for_evaluation(best.network, best.model)
-        distribution = model.distribution(net, best.policy, best.lambda_p, best.rho)
+        distribution = np.asarray(model.distribution(net, best.policy, best.lambda_p, best.rho))
         visited = distribution > _NEVER
         a_ax, b_ax, distribution_ax = styles.new_axes(3)
         outcome = rf"$\mu_s = {best.mu_s:.6f}$"
@@ -53,9 +53,9 @@ def policy_figure(best: Optimum, title: str | None = None) -> Figure:
         outcome = "no stable policy"
 
     a_is_free, b_is_free = net._free_entries()
-    _draw_choice(a_ax, best.policy.a, a_is_free, visited)
+    _draw_choice(a_ax, np.asarray(best.policy.a), a_is_free, visited)
     _label_panel(a_ax, net, "$a$: chance to admit a primary packet")
-    _draw_choice(b_ax, best.policy.b, b_is_free, visited)
+    _draw_choice(b_ax, np.asarray(best.policy.b), b_is_free, visited)
     _label_panel(b_ax, net, "$b$: chance to send an own packet")
     if best.stable:
         _draw_distribution(distribution_ax, distribution, visited)

@@ -28,12 +28,12 @@ Shape = tuple[int, ...]
 
 # `table[s, k]` is the chance of move k from state s, if that state's yes-or-no choice is (taken,
 # declined). The last two columns are no moves: each kind of chain keeps its rewards there.
-Table = Float[Array, "states moves+2 2"]
+Table = Float[Array | np.ndarray, "states moves+2 2"]
 # The probability that the choice is taken, in each state of each chain.
-Choices = Float[Array, "*batch states"]
-PerChain = Float[Array, "*batch"]
+Choices = Float[Array | np.ndarray, "*batch states"]
+PerChain = Float[Array | np.ndarray, "*batch"]
 # Which chains of a batch are wanted. The results of the others are 0.
-Active = Bool[Array, "*batch"]
+Active = Bool[Array | np.ndarray | np.bool, "*batch"]
 
 
 class Move(NamedTuple):
@@ -207,7 +207,7 @@ class QueueOperands(NamedTuple):
     table: Table
     first_choices: Choices
     second_choices: Choices
-    costs: Float[Array, "states"]
+    costs: Float[Array | np.ndarray, "states"]
     load: PerChain
 
 
@@ -227,10 +227,10 @@ def operand_shapes(operands: AveragesOperands | RootOperands | QueueOperands) ->
 class InformedOperands(NamedTuple):
     """One queue and a batch of boxes, as `informed.solve` describes them."""
 
-    table: Float[Array, "1 states moves+2 2"]
+    table: Float[Array | np.ndarray, "1 states moves+2 2"]
     boxes: Float[np.ndarray, "boxes 2 2 states"]
     chosen: Bool[np.ndarray, "boxes top+2 states"]
-    costs: Float[Array, "1 states"]
+    costs: Float[Array | np.ndarray, "1 states"]
     load_drift_enough: Float[np.ndarray, "1 3"]
 
 

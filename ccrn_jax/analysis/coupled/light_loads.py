@@ -74,7 +74,7 @@ def with_slopes_at_light_loads(
     return either
 
 
-def _add_slope(light: Array, position: Array, value: Array, nearby: Array) -> Array:
+def _add_slope(light: Active, position: Loads, value: Array, nearby: Array) -> Array:
     """The value, plus a 0 that has the cubic's derivatives along `position`, the load in spacings.
 
     `nearby` has the values just above 0 and at the nodes, on its first axis.

@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ccrn_jax import checks
@@ -22,6 +21,7 @@ from ccrn_jax.model.state_order import band_width
 from ccrn_jax.model.structure import structure_of
 from ccrn_jax.model.system import System, states
 from ccrn_kernels.chains.chunked import queue_footprint
+from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.precision import traced
 
 MAX_PHASES = 3_000
@@ -75,7 +75,7 @@ class Coupled(Model):
 
     def distribution(
         self, system: System, policy: Policy, lambda_p: Loads | None, rho: Loads | None
-    ) -> Float[Array | np.ndarray, "*batch_and_lattice"]:
+    ) -> Float[EitherArray, "*batch_and_lattice"]:
         return self.queues(system, policy, np.asarray(lambda_p), longest=0).distribution
 
     def lambda_p_max(self, system: System) -> float:

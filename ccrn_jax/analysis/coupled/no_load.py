@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from ccrn_jax.analysis.batches import Loads
@@ -13,10 +12,10 @@ from ccrn_jax.model.state_order import choices, coordinates, longest_first, stri
 from ccrn_jax.model.system import System, table_of
 from ccrn_jax.model.table import ByChoice, Moves
 from ccrn_kernels.chains.absorption import totals_until_exit
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.execution.precision import in_float64
 
-ByState = Float[Array, "*batch states"]
+ByState = Float[EitherArray, "*batch states"]
 
 
 class LonePacket(NamedTuple):
@@ -31,7 +30,7 @@ class _Moves(NamedTuple):
 
     sources: Int[np.ndarray, "moves"]
     targets: Int[np.ndarray, "moves"]
-    chances: Float[Array, "*batch moves"]
+    chances: Float[EitherArray, "*batch moves"]
 
 
 def distribution(system: System, policy: Policy) -> ByState:
@@ -113,7 +112,7 @@ def _listed(system: System, moves: Moves, yes: ByState, starts: Int[np.ndarray, 
 
 
 def _sums_by_source(
-    chances: Float[Array, "*batch moves"], sources: Int[np.ndarray, "moves"], states: int
+    chances: Float[EitherArray, "*batch moves"], sources: Int[np.ndarray, "moves"], states: int
 ) -> ByState:
     """The total chance of the moves from each state."""
     # Row s lists the moves from s, and is filled out with the place of an appended 0.
@@ -125,5 +124,5 @@ def _sums_by_source(
     return padded[..., rows].sum(-1)
 
 
-def _by_state(system: System, values: ByChoice) -> Float[Array, "answer states"]:
+def _by_state(system: System, values: ByChoice) -> Float[EitherArray, "answer states"]:
     return to_states(system, xp.broadcast_to(values, (2, *system.shape)))

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Float
 
 from ccrn_jax.analysis.backlog import backlogged_rate, is_stable
@@ -21,7 +21,7 @@ from ccrn_jax.model.policy import Policy, batch_shapes
 from ccrn_jax.model.system import System
 from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.chains.queue_chain import QueueChain
-from ccrn_kernels.execution.arrays import in_jax, xp
+from ccrn_kernels.execution.arrays import EitherArray, in_jax, xp
 
 _LEAST_LOAD = 1e-280  # a smaller one counts as 0, since its products would underflow
 
@@ -30,7 +30,7 @@ class PrimaryQueue(NamedTuple):
     """A batch of primary queues, ready for the kernel."""
 
     chain: QueueChain
-    choices: tuple[Float[Array, "*batch phases"], Float[Array, "*batch phases"]]  # a and b
+    choices: tuple[Float[EitherArray, "*batch phases"], Float[EitherArray, "*batch phases"]]
     stable: Active
     loaded: Active  # stable with a load above 0: those that the kernel is to solve
     load: Loads  # λp for those, and 0 for the others
@@ -83,4 +83,10 @@ def large_load(system: System, policy: Policy, lambda_p: Loads, active: Active) 
     return xp.where(delay < math.inf, xp.minimum(limit, 1 / delay), limit)
 
 
-evaluate = RunsOnNumpy(with_slopes_at_light_loads(_operating_point, large_load))
+_with_slopes = with_slopes_at_light_loads(_operating_point, large_load)
+
+
+@RunsOnNumpy
+def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
+    """The rates and the delay of each policy under each load."""
+    return _with_slopes(system, policy, lambda_p, active)

@@ -5,7 +5,6 @@ import math
 
 import jax
 import numpy as np
-from jax import Array
 
 from ccrn_jax.analysis.batches import Active, Analysis, Loads
 from ccrn_jax.analysis.coupled import no_load
@@ -17,7 +16,7 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import coordinates, to_lattice, to_states
 from ccrn_jax.model.system import System, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 
 @functools.cache
@@ -35,11 +34,11 @@ def _queues(
     stable = xp.broadcast_to(stable, mean_length.shape)
 
     by_state = (when_idle + when_busy)[..., np.argsort(phases(system))]
-    by_state = xp.where(loaded[..., None], by_state, no_load.distribution(system, policy))
+    by_state = xp.where(xp.expand_dims(loaded, -1), by_state, no_load.distribution(system, policy))
     held = to_states(system, table_of(system).held).astype(float)
     battery = coordinates(system)[0].astype(float)
 
-    def if_stable(values: Array) -> Array:
+    def if_stable(values: EitherArray) -> EitherArray:
         return xp.where(stable.T, values.T, math.nan).T  # transposed, to align the batch's axes
 
     found = mean_length, by_state @ held, by_state @ battery, to_lattice(system, by_state), tail

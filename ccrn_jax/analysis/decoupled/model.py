@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ccrn_jax.analysis import batches
@@ -16,6 +15,7 @@ from ccrn_jax.analysis.interface import Merit, Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System, states, table_of
+from ccrn_kernels.execution.arrays import EitherArray
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +28,7 @@ class Decoupled(Model):
 
     def distribution(
         self, system: System, policy: Policy, lambda_p: Loads | None, rho: Loads | None
-    ) -> Float[Array, "*batch_and_lattice"]:
+    ) -> Float[EitherArray, "*batch_and_lattice"]:
         if rho is None:
             assert lambda_p is not None
             rho = self.evaluate(system, policy, lambda_p).rho

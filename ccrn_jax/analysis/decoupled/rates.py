@@ -6,7 +6,6 @@ functions is an analysis, as `batches.run` takes them.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from ccrn_jax.analysis.batches import Active, Loads
@@ -16,12 +15,13 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import band_width, choices, to_lattice
 from ccrn_jax.model.system import System, states, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy, solve_footprint
+from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.formulas.band import dense
 
 
 def transition_matrix(
     system: System, policy: Policy, rho: Loads, active: Active
-) -> Float[Array, "*batch states states"]:
+) -> Float[EitherArray, "*batch states states"]:
     """P(ρ) = ρ·Busy + (1 - ρ)·Idle, with the states in row-major order: i·(N + 1) + j."""
     chain = slot_chain(system)
     diagonals = chain.diagonals(choices(system, policy), slot_weights(system, rho))
@@ -33,7 +33,7 @@ def transition_matrix(
 
 def stationary(
     system: System, policy: Policy, rho: Loads, active: Active
-) -> Float[Array, "*batch_and_lattice"]:
+) -> Float[EitherArray, "*batch_and_lattice"]:
     """π, the long-run distribution from the empty state."""
     pi = slot_chain(system).distribution(choices(system, policy), slot_weights(system, rho), active)
     return to_lattice(system, pi)

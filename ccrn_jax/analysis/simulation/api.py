@@ -19,7 +19,7 @@ from ccrn_jax.analysis.simulation.runs import PerCase, Runs, measure
 from ccrn_jax.analysis.simulation.slot_rules import Loads
 from ccrn_jax.analysis.simulation.verdicts import Verdict, judge
 from ccrn_jax.analysis.snapshots import snapshot
-from ccrn_jax.model.network import Network, checked_system
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
 from ccrn_jax.model.system import states
 from ccrn_kernels.execution import placement
@@ -81,7 +81,8 @@ def simulate(
         raise ValueError(
             "simulate cannot run inside jax.jit, jax.vmap or jax.grad; pass it a batch"
         )
-    net = checked_system(net)
+    checks.instance("net", net, Network)
+    net = net._as_float64()
     policy = snapshot(fitted(net, policy))  # a `progress` function might refill the caller's arrays
     check_values(policy)
     loads = snapshot(_checked_loads(lambda_p, lambda_s))
@@ -152,7 +153,7 @@ def _flat_runs(
 ) -> Runs:
     """The runs of a batch of this shape, with its cases along one axis."""
 
-    def flat(array: Float[np.ndarray, "..."], *core: int) -> Float[np.ndarray, "cases ..."]:
+    def flat(array: Float[ArrayLike, "..."], *core: int) -> Float[np.ndarray, "cases ..."]:
         return np.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
 
     has_sensing = net.p_fa or net.p_md or net.listen_cost

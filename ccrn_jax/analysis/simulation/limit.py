@@ -8,8 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.backlog import backlogged_rate, rounding_of_limit
@@ -19,7 +17,8 @@ from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import Policy, written_out
 from ccrn_jax.model.state_order import band_width
-from ccrn_jax.model.system import states
+from ccrn_jax.model.system import System, states
+from ccrn_jax.model.table import Scalar
 from ccrn_kernels.chains.chunked import RunsOnNumpy, solve_footprint
 
 
@@ -86,12 +85,12 @@ def _limit_bounds(net: Network, policy: Policy, loads: Loads[PerCase]) -> tuple[
 
 @RunsOnNumpy
 def _saturated_limit(
-    net: Network, policy: Policy, lambda_p: Float[Array, "cases"], active: Bool[Array, "*cases"]
-) -> Float[Array, "cases"]:
+    net: System, policy: Policy, lambda_p: batches.Loads, active: batches.Active
+) -> Scalar | batches.Loads:
     """`backlogged_rate`, with the arguments that `batches.run` passes."""
     return backlogged_rate(net, policy, active)
 
 
-def _footprint(net: Network) -> int:
+def _footprint(net: System) -> int:
     """The values that one case of `_saturated_limit` holds in memory."""
     return 2 * states(net) + solve_footprint(states(net), band_width(net))

@@ -15,37 +15,37 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from ccrn_kernels.execution.arrays import in_jax, xp
+from ccrn_kernels.execution.arrays import EitherArray, in_jax, xp
 
 
 class _Row(NamedTuple):
     """What the chain gives for one state."""
 
-    to_later: Float[Array, "*batch width"]  # its moves to the next `width` states
-    from_later: Float[Array, "*batch width"]  # and theirs to it
-    exits: Float[Array, "*batch"]
-    rewards: Float[Array, "*batch rewards"]
-    start: Float[Array, "*batch"]
+    to_later: Float[EitherArray, "*batch width"]  # its moves to the next `width` states
+    from_later: Float[EitherArray, "*batch width"]  # and theirs to it
+    exits: Float[EitherArray, "*batch"]
+    rewards: Float[EitherArray, "*batch rewards"]
+    start: Float[EitherArray, "*batch"]
 
 
 class _Fill(NamedTuple):
     """What the states that are eliminated add to the next `width` states, and to the answer."""
 
-    moves: Float[Array, "*batch width width"]
-    exits: Float[Array, "*batch width"]
-    rewards: Float[Array, "*batch width rewards"]
-    start: Float[Array, "*batch width"]
-    totals: Float[Array, "*batch rewards"]
+    moves: Float[EitherArray, "*batch width width"]
+    exits: Float[EitherArray, "*batch width"]
+    rewards: Float[EitherArray, "*batch width rewards"]
+    start: Float[EitherArray, "*batch width"]
+    totals: Float[EitherArray, "*batch rewards"]
 
 
 def totals_until_exit(
     sources: Int[np.ndarray, "moves"],
     targets: Int[np.ndarray, "moves"],
-    chances: Float[Array, "*batch moves"],
-    exits: Float[Array, "*batch states"],
+    chances: Float[EitherArray, "*batch moves"],
+    exits: Float[EitherArray, "*batch states"],
     rewards: Float[np.ndarray, "states rewards"],
-    start: Float[Array, "*#batch states"],
-) -> Float[Array, "*batch rewards"]:
+    start: Float[EitherArray, "*#batch states"],
+) -> Float[EitherArray, "*batch rewards"]:
     """The mean total of each reward from a distribution `start` until the chain exits.
 
     A step from a state earns its rewards, which are not negative. It then exits, takes one of the
@@ -136,7 +136,7 @@ def _eliminate(fill: _Fill, row: _Row) -> _Fill:
     )
 
 
-def _shifted(values: Array, axis: int) -> Array:
+def _shifted(values: EitherArray, axis: int) -> EitherArray:
     """The values without the first entry along an axis, and with a 0 appended."""
     first, rest = xp.split(values, [1], axis=axis)
     return xp.concat([rest, xp.zeros_like(first)], axis=axis)

@@ -16,6 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ccrn_kernels.chains.table import Moves, Pair, tabulate
+from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.operations import (
     Active,
     Operation,
@@ -53,10 +54,10 @@ class Levels(NamedTuple):
         tail: the chance that the queue is longer than 0, 1, and so on.
     """
 
-    idle: Float[Array, "*batch phases"]
-    busy: Float[Array, "*batch phases"]
+    idle: Float[EitherArray, "*batch phases"]
+    busy: Float[EitherArray, "*batch phases"]
     length: PerChain
-    tail: Float[Array, "*batch count"]
+    tail: Float[EitherArray, "*batch count"]
 
 
 @jax.tree_util.register_dataclass
@@ -79,7 +80,7 @@ class QueueChain:
     """
 
     table: Table
-    costs: Float[Array, "phases"]
+    costs: Float[EitherArray, "phases"]
     pattern: Pattern = dataclasses.field(metadata={"static": True})
     first_mode_moves: int = dataclasses.field(metadata={"static": True})
 
@@ -90,8 +91,8 @@ class QueueChain:
         kept: Moves,
         idle: Moves,
         row: int,
-        rewards: Float[Array, "2 2 phases"],
-        costs: Float[Array, "phases"],
+        rewards: Float[EitherArray, "2 2 phases"],
+        costs: Float[EitherArray, "phases"],
     ) -> "QueueChain":
         """The queue with these three kinds of move. The first offset of each kind must be 0.
 

@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 
-from jax import Array
 from jaxtyping import Float
 
-from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.formulas import band
 from ccrn_kernels.operations import Offsets, Table
 
 # The chances of some moves if the choice is (taken, declined), and how far each of them goes.
-Moves = tuple[Float[Array, "2 moves states"], Offsets]
+Moves = tuple[Float[EitherArray, "2 moves states"], Offsets]
 # One array for the first mode and one for the second.
-Pair = tuple[Array, Array]
+Pair = tuple[EitherArray, EitherArray]
 
 
 def tabulate(
-    groups: Sequence[Moves], rewards: Float[Array, "2 2 states"]
+    groups: Sequence[Moves], rewards: Float[EitherArray, "2 2 states"]
 ) -> tuple[Table, list[Offsets]]:
     """The table with each group's moves in turn and then the two rewards, and each group's offsets.
 

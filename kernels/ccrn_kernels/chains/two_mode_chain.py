@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float
 
 from ccrn_kernels.chains import band_chain
 from ccrn_kernels.chains.table import Moves, Pair, tabulate
-from ccrn_kernels.execution.arrays import in_jax
+from ccrn_kernels.execution.arrays import EitherArray, in_jax
 from ccrn_kernels.execution.precision import float64
 from ccrn_kernels.execution.tangents import jvp_along
 from ccrn_kernels.formulas import band
@@ -54,7 +54,7 @@ class Root(NamedTuple):
 
     x: PerChain
     rewards: Pair
-    found: Bool[Array, "*batch"]
+    found: Bool[EitherArray, "*batch"]
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +78,7 @@ class TwoModeChain:
 
     @classmethod
     def of(
-        cls, first: Moves, second: Moves, row: int, rewards: Float[Array, "2 2 states"]
+        cls, first: Moves, second: Moves, row: int, rewards: Float[EitherArray, "2 2 states"]
     ) -> "TwoModeChain":
         """The chain with these moves in each mode. A move with the offset 0 is left out.
 
@@ -146,7 +146,7 @@ class TwoModeChain:
         *,
         results: int,
         quick: bool = False,
-    ) -> list[PerChain]:
+    ) -> list[Array]:
         """So many results of the operation of this name. Each is one number a chain."""
         operation = Operation(
             name,
@@ -158,7 +158,7 @@ class TwoModeChain:
         )
         return calls.run(operation, active, *operands)
 
-    def _expected(self, column: int, choice: Choices) -> Float[Array, "*batch states"]:
+    def _expected(self, column: int, choice: Choices) -> Float[EitherArray, "*batch states"]:
         """One column of the table, averaged over whether the choice is taken."""
         return choice * self.table[:, column, 0] + (1 - choice) * self.table[:, column, 1]
 

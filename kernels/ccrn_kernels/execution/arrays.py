@@ -5,11 +5,14 @@ of a JAX program when it is given JAX's.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+# What code on `xp` takes and gives.
+EitherArray: TypeAlias = jax.Array | np.ndarray
 
 
 def in_jax(*trees: object) -> bool:

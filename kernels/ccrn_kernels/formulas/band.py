@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from ccrn_kernels.execution.arrays import xp
 from ccrn_kernels.operations import Offsets
 
-Diagonals = Float[Array, "*batch moves states"]
+Diagonals = Float[Array | np.ndarray, "*batch moves states"]
 
 
 def targets(offsets: Offsets, states: int) -> Int[np.ndarray, "moves states"]:
