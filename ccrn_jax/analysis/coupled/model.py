@@ -95,7 +95,10 @@ class Coupled(Model):
         return Merit(value, excess=jnp.log(delay / self.max_delay) + margin)
 
     def why_no_box_bounds(self, system: System) -> str | None:
-        return "for the coupled model with p_md or listen_cost"
+        causes = system._optional_parameters()
+        if "p_md" in causes or "listen_cost" in causes:
+            return "for the coupled model with p_md or listen_cost"
+        return "for the coupled model on this system"
 
     def footprint(self, system: System) -> int:
         return 2 * states(system) + queue_footprint(states(system))
