@@ -31,6 +31,8 @@ endif()
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# A product and a sum may fuse, and a square root is one instruction. A Release build also defines
+# NDEBUG, which leaves out the assertions; sanitize.sh names no build type, and so keeps them.
 add_compile_options(-Wall -Wextra -ffp-contract=fast -fno-math-errno)
 
 add_library(ccrn_simd MODULE simd/binding.cc simd/exact.cc simd/queue/exact.cc)

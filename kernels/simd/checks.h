@@ -10,6 +10,7 @@
 
 #include "call.h"
 #include "signatures.h"
+#include "table.h"
 
 namespace ccrn {
 namespace {
@@ -189,6 +190,8 @@ class CallChecker {
     }
   }
 
+  const Buffer& StartingChoices() const { return call_.Operand(signatures::kStartingChoices); }
+
   // The values in a row of this extent, for chains of so many states.
   Index Length(Extent extent, Index states) const {
     switch (extent) {
@@ -207,7 +210,7 @@ class CallChecker {
       case Extent::kTable:
         return 2 * (call_.MoveCount() + 2) * states;
       case Extent::kLevels:
-        return std::max(call_.Operand(kChosenFirst).RowLength() / states, kLeastLevels) * states;
+        return std::max(StartingChoices().RowLength() / states, kLeastLevels) * states;
       case Extent::kAny:
         break;
     }
@@ -229,8 +232,7 @@ class CallChecker {
     const Index first = offset > 0 ? states_ - offset : 0;
     const Index end = offset > 0 ? states_ : -offset;
     for (Index state = first; state < end; ++state) {
-      const double* chances = table + 2 * (state * (call_.MoveCount() + 2) + k);
-      if (chances[0] != 0 || chances[1] != 0) {
+      if (TableRow(table, call_.MoveCount(), state).Move(k).IsPresent()) {
         Fail("'table' has a move from state ", state, " to ", state + offset, ", outside its ",
              states_, " states");
       }
@@ -242,11 +244,12 @@ class CallChecker {
     for (Index k = 0; k < call_.split; ++k) {
       if (call_.offsets[k] < 0) Fail("'offsets' must not go down in a busy slot");
     }
-    const Buffer& choices = call_.Operand(kChosenFirst);
+    const Buffer& choices = StartingChoices();
     for (Index i = 0; i < choices.size; ++i) {
       const double choice = choices.Values()[i];
       if (choice * (1 - choice) != 0) {  // one test, which a mix of 0s and 1s does not mispredict
-        Fail("'", signature_.operands[kChosenFirst].name, "' must be 0 or 1; got ", choice);
+        const Field& field = signature_.operands[signatures::kStartingChoices];
+        Fail("'", field.name, "' must be 0 or 1; got ", choice);
       }
     }
   }

@@ -1,8 +1,12 @@
-// The gradient of a mean reward. Along the move from s to t it is π[s]·(h[t] - h[s]).
+// The gradient of a mean reward π·r. Along the move from s to t it is π[s]·(h[t] - h[s]).
 //
-// h is the reward above the mean that a state collects on its way to an anchor. Its rounding error
-// grows with the time that takes, so the time is solved for too. State 0 is tried as the anchor,
-// then the most likely state. A chain that is slow to reach even that goes the exact way.
+// h, the relative value, is the reward above the mean that a state collects on its way to one
+// chosen state, the anchor. Its rounding error grows with the time that takes, so the time is
+// solved for too. State 0 is tried as the anchor, then the most likely state. A chain that is slow
+// to reach even that goes the exact way.
+//
+// The parameter `Gradient` is TwoModeGradient or StoredGradient. It supplies the rows and r, and
+// turns the derivatives along the moves into the results of its operation.
 #pragma once
 
 #include <memory>
@@ -13,195 +17,137 @@
 namespace ccrn {
 namespace {
 
+// If no state takes more steps than this to reach the anchor, about nine digits of h are left.
 constexpr double kLongestTime = 1e6;
 
-// The reward is the two modes' own, weighted by their cotangents.
+// Which of the vectors of `Factors` holds what. Each is indexed by position.
+namespace anchored {
+constexpr Index kDistribution = 0;    // π
+constexpr Index kRelativeValues = 1;  // h
+constexpr Index kTimes = 2;           // the mean steps until the chain leaks from the anchor
+}  // namespace anchored
+
+// On each lane where the anchor took too long to reach, moves it to the most likely position.
 template <class V>
-class TwoModeGradient {
- public:
-  CCRN_INLINE TwoModeGradient(const Problem& problem, const Chains<V>& chains)
-      : problem_(problem),
-        chains_(chains),
-        weights_{Scalars(problem.operands[kWeights], chains),
-                 Scalars(problem.operands[kWeights + 1], chains)},
-        cotangents_{Scalars(problem.operands[kCotangents], chains),
-                    Scalars(problem.operands[kCotangents + 1], chains)} {}
-
-  // Not a lambda, since GCC and Clang want the attributes of a mutable one in different places.
-  template <bool Ordered>
-  struct RowReader {
-    TwoModeGradient& owner;
-    TwoModeSource<V, Ordered> source;
-
-    CCRN_INLINE V operator()(Index p, V* moves) {
-      V rewards[2];
-      source.Load(p, moves, rewards);
-      owner.validity_ = source.Validity();
-      return owner.cotangents_[0] * rewards[0] + owner.cotangents_[1] * rewards[1];
-    }
-  };
-
-  template <bool Ordered>
-  CCRN_INLINE RowReader<Ordered> Rows() {
-    return {*this, TwoModeSource<V, Ordered>(problem_, chains_, weights_)};
+CCRN_INLINE void MoveAnchors(V& anchors, V longest_time, const V* pi, Index states) {
+  V most_mass = {};
+  for (Index p = 0; p < states; ++p) {
+    const Mask<V> better = (pi[p] > most_mass) & (longest_time > kLongestTime);
+    anchors = better ? Filled<V>(p) : anchors;
+    most_mass = Greater(pi[p], most_mass);
   }
+}
 
-  V unit() const { return Filled<V>(1); }
-  OneChain Chain() const { return {problem_, chains_[0], {weights_[0], weights_[1]}}; }
-
-  template <class Mass, class Slope>
-  CCRN_INLINE void Store(Mass mass, Slope slope) const {
-    const Band band = problem_.band;
-    CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
-      const Index first = mode ? problem_.split : 0, end = mode ? band.count : problem_.split;
-      const Index reward = band.count + mode;
-      const Result of_table = problem_.results[0], of_choices = problem_.results[kChoices + mode];
-      BackwardReader<V> choices(problem_.operands[kChoices + mode], chains_);
-      BackwardWriter<V> writer(of_choices, chains_);
-      V of_weight = {};
-      for (Index state = band.states - 1; state >= 0; --state) {
-        const Index row = state * 2 * (band.count + 2);
-        const double* table = problem_.table + row;
-        const V yes = choices[state], rewarded = cotangents_[mode] * mass(state);
-        V chosen = {}, declined = {};
-        for (Index k = first; k < end; ++k) {
-          const V each = slope(state, k);
-          chosen += each * table[2 * k], declined += each * table[2 * k + 1];
-        }
-        of_weight += yes * chosen + (1.0 - yes) * declined;
-        if (of_choices.length) {
-          const double gain = table[2 * reward] - table[2 * reward + 1];
-          writer.Put(state, (weights_[mode] * (chosen - declined) + rewarded * gain) * validity_);
-        }
-        if (!of_table.length) continue;
-        const auto split = [&](Index k, V total) {
-          ccrn::Store(of_table, chains_, row + 2 * k, total * yes);
-          ccrn::Store(of_table, chains_, row + 2 * k + 1, total * (1.0 - yes));
-        };
-        for (Index k = first; k < end; ++k) split(k, weights_[mode] * slope(state, k));
-        split(reward, rewarded);
-      }
-      if (const Result& result = problem_.results[kWeights + mode]; result.length) {
-        ccrn::Store(result, chains_, 0, of_weight * validity_);
-      }
-    }
-  }
-
- private:
-  const Problem& problem_;
-  const Chains<V> chains_;
-  const V weights_[2], cotangents_[2];
-  V validity_ = {};
-};
-
-// The reward is the cotangent of π.
-template <class V>
-class StoredGradient {
- public:
-  StoredGradient(const Problem& problem, const Chains<V>& chains)
-      : problem_(problem), chains_(chains), source_(problem, chains) {}
-
-  template <bool Ordered>
-  auto Rows() const {
-    return [this, rewards = LaneRows<V>(problem_.operands[1], chains_)](Index p, V* moves) {
-      source_.Load(p, moves);
-      return rewards[problem_.band.states - 1 - p];
-    };
-  }
-
-  V unit() const { return source_.unit(); }
-  OneChain Chain() const { return {problem_, chains_[0], {}}; }
-
-  template <class Mass, class Slope>
-  void Store(Mass, Slope slope) const {
-    const Band& band = problem_.band;
-    for (Index k = 0, at = 0; k < band.count; ++k) {
-      for (Index state = 0; state < band.states; ++state) {
-        ccrn::Store(problem_.results[0], chains_, at++, slope(state, k));
-      }
-    }
-  }
-
- private:
-  const Problem& problem_;
-  const Chains<V> chains_;
-  const StoredSource<V> source_;
-};
-
-// Leaves π, h and the times in the first three vectors, and returns the longest time. The anchors
-// are positions, none before `first`, and move to the most likely ones.
-template <class V, Index W, class Rows>
-CCRN_INLINE V SolveAbout(V& anchors, Index first, Index states, Factors<V, W>& factors, Rows rows) {
-  V *pi = factors.Vector(0), *h = factors.Vector(1), *times = factors.Vector(2);
+// Fills the three vectors of `anchored`, and returns the longest of the times. `anchors` has a
+// position for each lane, none before `earliest_anchor`. Those that were too far are then moved.
+// `read_row(p, moves)` writes the moves of position p and returns its reward.
+//
+// The anchor leaks at the rate 1, which ends a visit to the chain. With A as in factors.h, A⁻¹·r is
+// the reward until then, A⁻¹·1 is the time, and the anchor's row of A⁻¹ is in proportion to π.
+template <class V, Index W, class ReadRow>
+CCRN_INLINE V SolveAboutAnchors(V& anchors, Index earliest_anchor, Index states,
+                                Factors<V, W>& factors, ReadRow read_row) {
+  V* pi = factors.Vector(anchored::kDistribution);
+  V* h = factors.Vector(anchored::kRelativeValues);
+  V* times = factors.Vector(anchored::kTimes);
   Tally<V> unused;
   const auto load = [&](Index p, V* moves, V* carried) CCRN_INLINE_LAMBDA {
     pi[p] = anchors == double(p) ? Filled<V>(1) : V{};
-    carried[0] = pi[p] + kRestart, carried[1] = rows(p, moves), carried[2] = Filled<V>(1);
+    carried[carry::kLeak] = pi[p] + kRestart;
+    carried[carry::kFirstSide] = read_row(p, moves);
+    carried[carry::kSecondSide] = Filled<V>(1);
   };
   factors.template Eliminate<kCarried>(load, unused);
-  factors.Right(h, times);
-  factors.Left(pi, first);
+  factors.SolveRight(h, times);
+  factors.SolveLeft(pi, earliest_anchor);
 
-  V total = {}, mean = {}, longest = {}, most = {};
+  V time_from_anchor = {};
+  V reward_from_anchor = {};
+  V longest_time = {};
   for (Index p = 0; p < states; ++p) {
-    total += pi[p], longest = Greater(times[p], longest);
-    mean = anchors == double(p) ? h[p] : mean;
+    time_from_anchor += pi[p];
+    longest_time = Greater(times[p], longest_time);
+    reward_from_anchor = anchors == double(p) ? h[p] : reward_from_anchor;
   }
-  const V scale = 1.0 / total;
-  mean *= scale;
-  for (Index p = 0; p < states; ++p) pi[p] *= scale, h[p] -= mean * times[p];
-  if (!Any(longest > kLongestTime)) return longest;
+  const V per_step = 1.0 / time_from_anchor;
+  const V mean_reward = reward_from_anchor * per_step;
   for (Index p = 0; p < states; ++p) {
-    anchors = ((pi[p] > most) & (longest > kLongestTime)) ? Filled<V>(p) : anchors;
-    most = Greater(pi[p], most);
+    pi[p] *= per_step;
+    h[p] -= mean_reward * times[p];
   }
-  return longest;
+  if (Any(longest_time > kLongestTime)) MoveAnchors(anchors, longest_time, pi, states);
+  return longest_time;
 }
 
+// Writes the results of the chain share.chains[index], the exact way.
 template <template <class> class Gradient>
-__attribute__((noinline)) void ExactGradient(const Problem& problem, const Share& share, Index at) {
+__attribute__((noinline)) void ExactGradient(const Problem& problem, const Share& share,
+                                             Index index) {
   const Band& band = problem.band;
+  const Index row_length = 2 * band.width + 1;
   // Not std::vector, whose code the linker would share among the instruction sets.
-  const std::unique_ptr<double[]> scratch(
-      new double[(band.count + 2) * band.states + 2 * band.width + 1]);
-  double *rewards = scratch.get(), *pi = rewards + band.states, *slopes = pi + band.states;
-  Gradient<double> gradient(problem, Chains<double>(share, at));
-  auto rows = gradient.template Rows<false>();
-  for (Index p = 0; p < band.states; ++p)
-    rewards[band.states - 1 - p] = rows(p, slopes + band.width);
+  const std::unique_ptr<double[]> memory(new double[(band.count + 2) * band.states + row_length]);
+  double* rewards = memory.get();                          // [S]
+  double* pi = rewards + band.states;                      // [S]
+  double* slopes = pi + band.states;                       // [K][S]
+  double* unused_row = slopes + band.count * band.states;  // [row_length]
+
+  Gradient<double> gradient(problem, Chains<double>(share, index));
+  auto read_row = gradient.template ReadRows<RowOrder::kLastDown>();
+  for (Index p = 0; p < band.states; ++p) {
+    rewards[band.states - 1 - p] = read_row(p, unused_row + band.width);
+  }
   ExactSlopes(gradient.Chain(), rewards, pi, slopes);
-  gradient.Store([&](Index state) { return pi[state]; },
-                 [&](Index state, Index k) { return slopes[k * band.states + state]; });
+  const auto mass = [&](Index state) { return pi[state]; };
+  const auto slope = [&](Index state, Index k) { return slopes[k * band.states + state]; };
+  gradient.StoreResults(mass, slope);
 }
 
-template <template <class> class Gradient, class V, Index W, bool Ordered>
+// Writes the gradient for each chain of a share. W is the half-width, or kAnyWidth.
+template <template <class> class Gradient, class V, Index W, RowOrder Sequence>
 void SolveGradient(const Problem& problem, const Share& share) {
-  const Index last = problem.band.states - 1;
+  constexpr bool kOrdered = Sequence == RowOrder::kOrdered;
+  assert(kOrdered == (problem.order != nullptr));
+  const Index states = problem.band.states;
+  const Index move_count = problem.band.count;
   const int64_t* offsets = problem.band.offsets;
-  Factors<V, W> factors(problem.band, problem.order, share.scratch);
-  const V *pi = factors.Vector(0), *h = factors.Vector(1);
   const Order* order = problem.order;
-  const auto place = [=](Index state) { return Ordered ? order->positions[state] : last - state; };
-  const auto step = [=, count = problem.band.count](Index p, Index k) {
-    return Ordered ? order->steps[p * count + k] : -offsets[k];
+  const auto position = [=](Index state) {
+    return kOrdered ? order->positions[state] : states - 1 - state;
   };
+  // How many positions move k goes on from position p.
+  const auto step = [=](Index p, Index k) {
+    return kOrdered ? order->steps[p * move_count + k] : -offsets[k];
+  };
+
+  Factors<V, W> factors(problem.band, order, share.scratch);
+  const V* pi = factors.Vector(anchored::kDistribution);
+  const V* h = factors.Vector(anchored::kRelativeValues);
   for (Index first = 0; first < share.count; first += kLanesOf<V>) {
     const Chains<V> chains(share, first);
     Gradient<V> gradient(problem, chains);
     if (problem.table) PrefetchChoices<V>(problem, share, first + kLanesOf<V>);
-    V anchors = Filled<V>(place(0)), longest;
-    for (const Index earliest : {place(0), Index{0}}) {
-      longest = SolveAbout(anchors, earliest, last + 1, factors, gradient.template Rows<Ordered>());
-      if (!Any(longest > kLongestTime)) break;
+
+    // The first try is about state 0. In the second, an anchor may be at any position.
+    V anchors = Filled<V>(position(0));
+    V longest_time;
+    for (const Index earliest_anchor : {position(0), Index{0}}) {
+      longest_time = SolveAboutAnchors(anchors, earliest_anchor, states, factors,
+                                       gradient.template ReadRows<Sequence>());
+      if (!Any(longest_time > kLongestTime)) break;
     }
-    const V unit = gradient.unit();
-    gradient.Store([&](Index state) CCRN_INLINE_LAMBDA { return pi[place(state)]; },
-                   [&](Index state, Index k) CCRN_INLINE_LAMBDA {
-                     const Index p = place(state);
-                     return pi[p] * (h[p + step(p, k)] - h[p]) * unit;
-                   });
+
+    const V time_unit = gradient.time_unit();
+    const auto mass = [&](Index state) CCRN_INLINE_LAMBDA { return pi[position(state)]; };
+    const auto slope = [&](Index state, Index k) CCRN_INLINE_LAMBDA {
+      const Index p = position(state);
+      return pi[p] * (h[p + step(p, k)] - h[p]) * time_unit;
+    };
+    gradient.StoreResults(mass, slope);
+
     for (Index lane = 0; lane < chains.count; ++lane) {
-      if (Lane(longest, lane) > kLongestTime) ExactGradient<Gradient>(problem, share, first + lane);
+      const bool too_slow = Lane(longest_time, lane) > kLongestTime;
+      if (too_slow) ExactGradient<Gradient>(problem, share, first + lane);
     }
   }
 }

@@ -1,99 +1,130 @@
-// The operations of kernel.h, for the instruction set that CCRN_ISA names.
+// The solvers of kernel.h, for the instruction set that CCRN_ISA names.
+//
+// A solver is a template, on its number type and often on more. The functions here pick, at run
+// time, the instance that suits a problem and a share.
 #include "distribution.h"
 #include "gradient.h"
 #include "queue/informed.h"
 #include "queue/operations.h"
 #include "smallest_root.h"
+#include "stored_gradient.h"
+#include "two_mode_gradient.h"
 
 namespace ccrn {
 namespace {
 
-// Calls solve(V{}, W) with the number type and the fixed half-width, or 0, that suit a share.
+// An argument that only passes a type to a generic lambda.
+template <class T>
+struct TypeTag {
+  using Type = T;
+};
+
+// Likewise for a half-width.
+template <Index W>
+using WidthTag = std::integral_constant<Index, W>;
+
+// For a solver that has one instance for packs and one for a lone chain.
+template <Solver Packed, Solver Lone>
+void RunPackedOrLone(const Problem& problem, const Share& share) {
+  const Solver solver = share.packed ? Packed : Lone;
+  solver(problem, share);
+}
+
+// Calls solve(TypeTag<V>, WidthTag<W>) for the `Factors<V, W>` that suit a share. It counts down
+// from W to the band's half-width. Only packs have instances for a fixed one.
 template <Index W = kNarrow, class Solve>
 void WithFactors(const Problem& problem, const Share& share, Solve solve) {
   if constexpr (W > 1) {
     if (problem.band.width < W) return WithFactors<W - 1>(problem, share, solve);
   }
-  if (!share.packed) return solve(0.0, std::integral_constant<Index, 0>());
-  if (problem.band.width > kNarrow) return solve(Pack{}, std::integral_constant<Index, 0>());
-  solve(Pack{}, std::integral_constant<Index, W>());
-}
-
-template <Solver Packed, Solver Lone>
-void Run(const Problem& problem, const Share& share) {
-  (share.packed ? Packed : Lone)(problem, share);
-}
-
-// Calls solve(a null pointer to the cycles that suit a share).
-template <class Solve>
-void WithCycles(const Problem& problem, const Share& share, Solve solve) {
-  const auto with = [&](auto number) {
-    using V = decltype(number);
-    if (problem.band.falling) return solve(static_cast<TieredCycles<V, Pack>*>(nullptr));
-    solve(static_cast<RisingCycles<V, Pack>*>(nullptr));
-  };
-  share.packed ? with(Pack{}) : with(0.0);
-}
-
-void RunQueueAverages(const Problem& problem, const Share& share) {
-  WithCycles(problem, share, [&](auto* kind) {
-    SolveQueueAverages<std::remove_pointer_t<decltype(kind)>>(problem, share);
-  });
-}
-
-void RunQueueGradient(const Problem& problem, const Share& share) {
-  WithCycles(problem, share, [&](auto* kind) {
-    SolveQueueGradient<std::remove_pointer_t<decltype(kind)>>(problem, share);
-  });
-}
-
-void RunQueueLevels(const Problem& problem, const Share& share) {
-  WithCycles(problem, share, [&](auto* kind) {
-    SolveQueueLevels<std::remove_pointer_t<decltype(kind)>>(problem, share);
-  });
+  if (!share.packed) return solve(TypeTag<double>(), WidthTag<kAnyWidth>());
+  if (problem.band.width > kNarrow) return solve(TypeTag<Pack>(), WidthTag<kAnyWidth>());
+  solve(TypeTag<Pack>(), WidthTag<W>());
 }
 
 void RunDistribution(const Problem& problem, const Share& share) {
   WithFactors(problem, share, [&](auto number, auto width) {
-    SolveDistribution<decltype(number), width>(problem, share);
+    SolveDistribution<typename decltype(number)::Type, width>(problem, share);
   });
 }
 
 template <template <class> class Gradient>
 void RunGradient(const Problem& problem, const Share& share) {
   WithFactors(problem, share, [&](auto number, auto width) {
-    if constexpr (width == 0) {
-      if (problem.order) return SolveGradient<Gradient, decltype(number), 0, true>(problem, share);
+    using V = typename decltype(number)::Type;
+    if constexpr (width == kAnyWidth) {
+      if (problem.order) {
+        return SolveGradient<Gradient, V, kAnyWidth, RowOrder::kOrdered>(problem, share);
+      }
     }
-    SolveGradient<Gradient, decltype(number), width, false>(problem, share);
+    SolveGradient<Gradient, V, width, RowOrder::kLastDown>(problem, share);
   });
 }
 
+// Calls solve(TypeTag<the class that solves the cycles of a share's queues>). That depends on the
+// number type, and on whether the phase can fall while the queue is busy.
+template <class Solve>
+void WithCycles(const Problem& problem, const Share& share, Solve solve) {
+  const auto with_number = [&](auto number) {
+    using V = typename decltype(number)::Type;
+    if (problem.band.falling) return solve(TypeTag<TieredCycles<V, Pack>>());
+    solve(TypeTag<RisingCycles<V, Pack>>());
+  };
+  if (share.packed) return with_number(TypeTag<Pack>());
+  with_number(TypeTag<double>());
+}
+
+void RunQueueAverages(const Problem& problem, const Share& share) {
+  WithCycles(problem, share, [&](auto cycles) {
+    SolveQueueAverages<typename decltype(cycles)::Type>(problem, share);
+  });
+}
+
+void RunQueueGradient(const Problem& problem, const Share& share) {
+  WithCycles(problem, share, [&](auto cycles) {
+    SolveQueueGradient<typename decltype(cycles)::Type>(problem, share);
+  });
+}
+
+void RunQueueLevels(const Problem& problem, const Share& share) {
+  WithCycles(problem, share, [&](auto cycles) {
+    SolveQueueLevels<typename decltype(cycles)::Type>(problem, share);
+  });
+}
+
+// Keeps the multipliers busy, and returns the number of floating-point operations that it did.
 double MultiplyAdds(Index rounds) {
-  constexpr Index kIndependent = 12;
+  constexpr Index kIndependent = 12;  // enough sums that none waits for its own last result
   Pack sums[kIndependent];
   CCRN_UNROLL for (Index i = 0; i < kIndependent; ++i) sums[i] = Pack{} + double(i + rounds);
   for (Index round = 0; round < rounds; ++round) {
     CCRN_UNROLL for (Index i = 0; i < kIndependent; ++i) sums[i] = sums[i] * 0.5 + 0.25;
   }
-  [[maybe_unused]] volatile Pack sink;
+  [[maybe_unused]] volatile Pack sink;  // so that the compiler cannot drop the work
   CCRN_UNROLL for (Index i = 0; i < kIndependent; ++i) sink = sums[i];
   return 2.0 * kLanes * kIndependent * rounds;
 }
 
+constexpr Kernel MakeKernel() {
+  Kernel kernel{};
+  kernel.name = CCRN_ISA_NAME;
+  kernel.lanes = kLanes;
+  kernel.averages = RunPackedOrLone<SolveAverages<Pack>, SolveAverages<double>>;
+  kernel.averages_gradient = RunGradient<TwoModeGradient>;
+  kernel.smallest_root = RunPackedOrLone<SolveSmallestRoot<Pack>, SolveSmallestRoot<double>>;
+  kernel.distribution = RunDistribution;
+  kernel.distribution_gradient = RunGradient<StoredGradient>;
+  kernel.queue_averages = RunQueueAverages;
+  kernel.queue_averages_gradient = RunQueueGradient;
+  kernel.queue_levels = RunQueueLevels;
+  kernel.queue_informed = SolveInformed;
+  kernel.multiply_adds = MultiplyAdds;
+  return kernel;
+}
+
 }  // namespace
 
-const Kernel CCRN_ISA = {CCRN_ISA_NAME,
-                         kLanes,
-                         Run<SolveAverages<Pack>, SolveAverages<double>>,
-                         RunGradient<TwoModeGradient>,
-                         Run<SolveSmallestRoot<Pack>, SolveSmallestRoot<double>>,
-                         RunDistribution,
-                         RunGradient<StoredGradient>,
-                         RunQueueAverages,
-                         RunQueueGradient,
-                         RunQueueLevels,
-                         SolveInformed,
-                         MultiplyAdds};
+// A constant, so that loading the library runs no instruction that the processor may lack.
+constexpr Kernel CCRN_ISA = MakeKernel();
 
 }  // namespace ccrn

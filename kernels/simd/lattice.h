@@ -1,102 +1,123 @@
-// Chains that walk on a grid, along its rows, its columns and one diagonal.
+// GTH elimination of chains that walk on a grid, along its rows, its columns and one diagonal.
 //
-// With rows of L states the moves are 1, L and L + 1, up in the first mode and down in the second.
-// Mirroring every row turns them into -1, L and L - 1, so the band gets narrower by one. Knowing
-// the moves when compiling also saves building and copying the rest of the band.
+// A row of the grid is called a level here, to tell it from a row of the matrix. With levels of L
+// states the moves are 1, L and L + 1, up in the first mode and down in the second. Mirroring every
+// level turns them into -1, L and L - 1, so the band gets narrower by one. Knowing the moves when
+// compiling also saves building and copying the rest of the band.
 #pragma once
 
 #include "narrow.h"
+#include "table.h"
 
 namespace ccrn {
 namespace {
 
 constexpr Index kLatticeMoves = 6;
+constexpr Index kLatticeSplit = 3;   // the moves of each mode
+constexpr Index kShortestLevel = 3;  // with fewer states, two mirrored moves would coincide
 
-constexpr Index LatticeOffset(Index L, Index k, bool mirrored) {
-  const Index along = mirrored ? -1 : 1, steps[] = {along, L, L + along};
-  return k < 3 ? steps[k] : -steps[k - 3];
+// The offset of move k, where a step along a level has the offset `along`: 1, or -1 if mirrored.
+constexpr Index LatticeOffset(Index L, Index k, Index along) {
+  const Index up[kLatticeSplit] = {along, L, L + along};
+  return k < kLatticeSplit ? up[k] : -up[k - kLatticeSplit];
 }
 
-// L, or 0 if the chain is no such walk. With L < 3 two mirrored moves would coincide.
-inline Index LatticeRow(const Problem& problem) {
+// Whether the chains of a table are such a walk, with L = the half-width - 1.
+inline bool WalksOnLattice(const Problem& problem) {
   const Band& band = problem.band;
   const Index L = band.width - 1;
-  if (band.count != kLatticeMoves || problem.split != 3 || L < 3 || band.states % L) return 0;
+  if (band.count != kLatticeMoves || problem.split != kLatticeSplit) return false;
+  if (L < kShortestLevel || band.states % L != 0) return false;
   for (Index k = 0; k < kLatticeMoves; ++k) {
-    if (band.offsets[k] != LatticeOffset(L, k, false)) return 0;
-    if (k % 3 == 1) continue;
-    for (Index edge = k < 3 ? L - 1 : 0; edge < band.states; edge += L) {
-      const double* move = problem.table + 2 * (edge * (kLatticeMoves + 2) + k);
-      if (move[0] != 0 || move[1] != 0) return 0;  // it would wrap round to another row
+    if (band.offsets[k] != LatticeOffset(L, k, /*along=*/1)) return false;
+    const bool keeps_its_column = k % kLatticeSplit == 1;
+    if (keeps_its_column) continue;
+    // From the end of a level, this move would wrap round to another.
+    const Index edge = k < kLatticeSplit ? L - 1 : 0;
+    for (Index state = edge; state < band.states; state += L) {
+      if (TableRow(problem, state).Move(k).IsPresent()) return false;
     }
   }
-  return L;
+  return true;
 }
 
-// The same as EliminateNarrow, a level of L states at a time. Each level goes from its lowest state
-// up, which is the mirroring, except the last: there state 0 has to be left to the end.
+// The same as EliminateNarrow of narrow.h, a level of L states at a time from the top.
+//
+// Each level goes from its lowest state up, which is the mirroring. In the bottom level that would
+// take state 0 first, so that level is gathered as a dense block and goes from its highest down.
 template <Index L, class Source>
 class LatticeElimination {
  public:
   CCRN_INLINE LatticeElimination(Source& source, double restart, Tally<Pack>& tally)
       : source_(source), restart_(restart), tally_(tally) {}
 
-  CCRN_INLINE void Run(Index states, Pack* last) {
-    Level<kTop>(states - L);
-    for (Index lowest = states - 2 * L; lowest > 0; lowest -= L) Level<kMiddle>(lowest);
-    Level<kBottom>(0);
-    Close<L - 1>();
-    CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) last[e] = bottom_[0][L + e];
+  // Eliminates every state but state 0, and writes what that then carries to `last_carried`.
+  CCRN_INLINE void Run(Index states, Pack* last_carried) {
+    assert(states % L == 0 && states >= 2 * L);
+    TakeLevel<kTop>(states - L);
+    for (Index lowest = states - 2 * L; lowest > 0; lowest -= L) TakeLevel<kMiddle>(lowest);
+    TakeLevel<kBottom>(0);
+    EliminateBottom<L - 1>();
+    CCRN_UNROLL for (Index i = 0; i < kCarried; ++i) last_carried[i] = bottom_[0][L + i];
   }
 
  private:
-  enum Place { kTop, kMiddle, kBottom };
+  enum Height { kTop, kMiddle, kBottom };
 
-  template <Place Where>
-  CCRN_INLINE void Level(Index lowest) {
-    Pack choices[L][2];
-    CCRN_UNROLL for (Index q = L - 1; q >= 0; --q) source_.Read(lowest + q, choices[q]);
-    CCRN_UNROLL for (Index q = 0; q < L; ++q) {
-      Pack moves[2 * L + 1], carried[kCarried] = {Filled<Pack>(restart_)};
-      CCRN_UNROLL for (Pack& move : moves) move = -Pack{};  // unlike 0, -0 vanishes from a sum
-      source_.Build(lowest + q, choices[q], moves + L, carried + 1,
-                    [](Index k) { return -LatticeOffset(L, k, true); });
+  // Builds the row of each state from `lowest` to lowest + L - 1, and reroutes its moves into
+  // finished rows. Then it finishes the row, or at the bottom puts it in the block.
+  template <Height Level>
+  CCRN_INLINE void TakeLevel(Index lowest) {
+    const auto step = [](Index k) { return -LatticeOffset(L, k, /*along=*/-1); };
+    Pack choices[L][kModes];
+    CCRN_UNROLL for (Index column = L - 1; column >= 0; --column) {
+      source_.ReadChoices(lowest + column, choices[column]);
+    }
+    CCRN_UNROLL for (Index column = 0; column < L; ++column) {
+      Pack moves[2 * L + 1];  // to the positions from L before its own to L after
+      Pack carried[kCarried] = {Filled<Pack>(restart_)};
+      // Unlike x + 0, x + -0 is always x, so the compiler drops the moves that stay absent.
+      CCRN_UNROLL for (Pack& move : moves) move = -Pack{};
+      source_.BuildRow(lowest + column, choices[column], moves + L, carried + carry::kFirstSide,
+                       step);
       CCRN_UNROLL for (Index i = 0; i < L; ++i) {
-        const bool above = q + i < L;
-        if (Where == (above ? kTop : kBottom)) continue;
-        Reroute<L, kCarried>(moves + i, carried, rows_[(q + i) % L]);
+        const bool in_level_above = column + i < L;
+        const bool is_finished = in_level_above ? Level != kTop : Level != kBottom;
+        if (!is_finished) continue;
+        Reroute<L, kCarried>(moves + i, carried, finished_[(column + i) % L]);
       }
-      if constexpr (Where != kBottom) {
-        Finish<L, kCarried>(moves + L, carried, rows_[q], &tally_);
+      if constexpr (Level != kBottom) {
+        FinishRow<L, kCarried>(moves + L, carried, finished_[column], &tally_);
       } else {
-        CCRN_UNROLL for (Index c = 0; c < L; ++c) bottom_[q][c] = moves[L + c - q];
-        CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) bottom_[q][L + e] = carried[e];
+        CCRN_UNROLL for (Index to = 0; to < L; ++to) bottom_[column][to] = moves[L + to - column];
+        CCRN_UNROLL for (Index i = 0; i < kCarried; ++i) bottom_[column][L + i] = carried[i];
       }
     }
   }
 
-  // Removes the states of the bottom level from K down to 1.
-  template <Index K>
-  CCRN_INLINE void Close() {
-    const Pack* row = bottom_[K];
-    Pack pivot = row[L];
-    CCRN_UNROLL for (Index c = 0; c < K; ++c) pivot += row[c];
+  // Eliminates the states of the bottom level from `State` down to 1.
+  template <Index State>
+  CCRN_INLINE void EliminateBottom() {
+    const Pack* row = bottom_[State];
+    Pack pivot = row[L + carry::kLeak];
+    CCRN_UNROLL for (Index to = 0; to < State; ++to) pivot += row[to];
     const Pack inverse = 1.0 / pivot;
-    tally_.Note(pivot, row[L] * inverse);
-    CCRN_UNROLL for (Index r = 0; r < K; ++r) {
-      const Pack share = bottom_[r][K] * inverse;
-      CCRN_UNROLL for (Index c = 0; c < L + kCarried; ++c) {
-        if (c < K || c >= L) bottom_[r][c] += share * row[c];
+    tally_.Note(pivot, row[L + carry::kLeak] * inverse);
+    CCRN_UNROLL for (Index from = 0; from < State; ++from) {
+      const Pack multiplier = bottom_[from][State] * inverse;
+      CCRN_UNROLL for (Index i = 0; i < L + kCarried; ++i) {
+        const bool still_needed = i < State || i >= L;  // a lower state, or a carried value
+        if (still_needed) bottom_[from][i] += multiplier * row[i];
       }
     }
-    if constexpr (K > 1) Close<K - 1>();
+    if constexpr (State > 1) EliminateBottom<State - 1>();
   }
 
   Source& source_;
   const double restart_;
   Tally<Pack>& tally_;
-  Pack rows_[L][kFinishedLength<L>];  // the last finished in each column
-  Pack bottom_[L][L + kCarried];
+  Pack finished_[L][kFinishedLength<L>];  // the latest finished row in each column of the grid
+  Pack bottom_[L][L + kCarried];          // [state][its moves to the L states, what it carries]
 };
 
 }  // namespace

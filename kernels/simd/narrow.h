@@ -1,7 +1,12 @@
-// GTH elimination of a band of half-width W, a row at a time. The row stays in registers while the
-// W before it are applied, so each value is stored once.
+// GTH elimination of a band whose half-width W is known when compiling, a row at a time.
 //
-// A finished row is its pivot's reciprocal, its W moves onward, and then what it carries.
+// To eliminate a state is to send each move into it on along its own moves. For a later row r,
+//   multiplier = move(r → p) / pivot(p),     move(r → t) += multiplier·move(p → t) for t > p,
+// and likewise for what the rows carry (kernel.h). The pivot is the row's leak plus its moves to
+// later positions, so nothing is subtracted.
+//
+// A row stays in registers while the W before it are applied to it, so each value is stored once.
+// It is then finished, and kept as [1 / pivot, its moves to the next W positions, what it carries].
 #pragma once
 
 #include "restart.h"
@@ -9,48 +14,73 @@
 namespace ccrn {
 namespace {
 
+// Where a finished row has what it carries, and its length.
 template <Index W>
-constexpr Index kFinishedLength = 1 + W + kCarried;
+constexpr Index kFinishedCarried = 1 + W;
+template <Index W>
+constexpr Index kFinishedLength = kFinishedCarried<W> + kCarried;
 
-// Sends `moves[0]`, the move into a finished row, on along that row. Returns the multiplier.
-template <Index W, Index Carried>
+// Sends moves[0], the move into a finished row, on along that row. That adds to moves[1] up to
+// moves[W], and to the first `CarriedCount` of `carried`. Returns the multiplier.
+template <Index W, Index CarriedCount>
 CCRN_INLINE Pack Reroute(Pack* moves, Pack* carried, const Pack* finished) {
-  const Pack share = moves[0] * finished[0];
-  CCRN_UNROLL for (Index d = 1; d <= W; ++d) moves[d] += share * finished[d];
-  CCRN_UNROLL for (Index e = 0; e < Carried; ++e) carried[e] += share * finished[1 + W + e];
-  return share;
+  const Pack multiplier = moves[0] * finished[0];
+  CCRN_UNROLL for (Index d = 1; d <= W; ++d) moves[d] += multiplier * finished[d];
+  CCRN_UNROLL for (Index i = 0; i < CarriedCount; ++i) {
+    carried[i] += multiplier * finished[kFinishedCarried<W> + i];
+  }
+  return multiplier;
 }
 
-// Finishes the row whose own column is `moves[0]`. State 0's pivot is not for the tally.
-template <Index W, Index Carried>
-CCRN_INLINE void Finish(const Pack* moves, const Pack* carried, Pack* row, Tally<Pack>* tally) {
-  Pack sums[2] = {carried[0], moves[1]};
+// Sums the pivot of a row that has no move back left, and writes the row to `finished`. Its own
+// column is moves[0]. The pivot is noted unless `tally` is null, as it is for the last row.
+template <Index W, Index CarriedCount>
+CCRN_INLINE void FinishRow(const Pack* moves, const Pack* carried, Pack* finished,
+                           Tally<Pack>* tally) {
+  Pack sums[2] = {carried[carry::kLeak], moves[1]};  // two, which need not wait for each other
   CCRN_UNROLL for (Index d = 2; d <= W; ++d) sums[d & 1] += moves[d];
-  const Pack pivot = sums[0] + sums[1], inverse = 1.0 / pivot;
-  row[0] = inverse;
-  CCRN_UNROLL for (Index d = 1; d <= W; ++d) row[d] = moves[d];
-  CCRN_UNROLL for (Index e = 0; e < Carried; ++e) row[1 + W + e] = carried[e];
-  if (tally) tally->Note(pivot, carried[0] * inverse);
+  const Pack pivot = sums[0] + sums[1];
+  const Pack inverse = 1.0 / pivot;
+  finished[0] = inverse;
+  CCRN_UNROLL for (Index d = 1; d <= W; ++d) finished[d] = moves[d];
+  CCRN_UNROLL for (Index i = 0; i < CarriedCount; ++i) {
+    finished[kFinishedCarried<W> + i] = carried[i];
+  }
+  if (tally) tally->Note(pivot, carried[carry::kLeak] * inverse);
 }
 
-// Leaves in `last` what state 0 carries once every other state is gone: the leak and two rewards.
+// The least power of two that is at least `count`.
+constexpr Index LeastPowerOfTwo(Index count) {
+  Index power = 1;
+  while (power < count) power *= 2;
+  return power;
+}
+
+// Eliminates every state but state 0, where each leaks at the rate `restart` and has its two
+// rewards as right-hand sides. Writes what state 0 then carries to `last_carried`, [kCarried].
 template <Index W, class Source>
 CCRN_INLINE void EliminateNarrow(Source& source, Index states, double restart, Tally<Pack>& tally,
-                                 Pack* last) {
-  constexpr Index kRing = W <= 1 ? 1 : W <= 2 ? 2 : W <= 4 ? 4 : 8;
-  Pack rows[kRing][kFinishedLength<W>] = {}, given[2 * W + 1] = {};
+                                 Pack* last_carried) {
+  static_assert(1 <= W && W <= kNarrow);
+  assert(states >= 1);
+  // The latest finished rows, in a ring. Its zeros stand for the rows before the first.
+  constexpr Index kRing = LeastPowerOfTwo(W);
+  Pack finished[kRing][kFinishedLength<W>] = {};
+  Pack loaded[2 * W + 1] = {};  // stays zero where the chain has no move
   for (Index p = 0;; ++p) {
-    Pack moves[2 * W + 1], carried[kCarried] = {Filled<Pack>(restart)};
-    source.Load(p, given + W, carried + 1);
-    CCRN_UNROLL for (Index i = 0; i <= 2 * W; ++i) moves[i] = given[i];
+    Pack moves[2 * W + 1];  // to the positions from p - W to p + W
+    Pack carried[kCarried] = {Filled<Pack>(restart)};
+    source.Load(p, loaded + W, carried + carry::kFirstSide);
+    CCRN_UNROLL for (Index i = 0; i <= 2 * W; ++i) moves[i] = loaded[i];
     CCRN_UNROLL for (Index i = 0; i < W; ++i) {
-      Reroute<W, kCarried>(moves + i, carried, rows[(p - W + i) & (kRing - 1)]);
+      const Index earlier = p - W + i;
+      Reroute<W, kCarried>(moves + i, carried, finished[earlier & (kRing - 1)]);
     }
     if (p + 1 == states) {
-      CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) last[e] = carried[e];
+      CCRN_UNROLL for (Index i = 0; i < kCarried; ++i) last_carried[i] = carried[i];
       return;
     }
-    Finish<W, kCarried>(moves + W, carried, rows[p & (kRing - 1)], &tally);
+    FinishRow<W, kCarried>(moves + W, carried, finished[p & (kRing - 1)], &tally);
   }
 }
 

@@ -27,25 +27,33 @@ class Tasks {
   Tasks(Index count, size_t scratch_bytes, Task task)
       : count_(count), scratch_bytes_(scratch_bytes), task_(std::move(task)) {}
 
+  // Does tasks until none is left to begin, with scratch memory of this thread's own. Once it has
+  // run out of memory it only counts them off, so that `Wait` still returns.
   void Work() {
-    Index task = next_++, finished = 0;
+    Index task = next_++;
     if (task >= count_) return;
     void* scratch = operator new(scratch_bytes_, kAlignment, std::nothrow);
-    bool had_memory = scratch;
-    for (; task < count_; task = next_++, ++finished) {
+    bool had_memory = scratch != nullptr;
+    Index taken = 0;
+    while (task < count_) {
       try {
         if (had_memory) task_(task, scratch);
       } catch (const std::bad_alloc&) {
         had_memory = false;
       }
+      ++taken;
+      task = next_++;
     }
+
     std::lock_guard<std::mutex> lock(mutex_);
-    out_of_memory_ |= !had_memory;
+    if (!had_memory) out_of_memory_ = true;
     operator delete(scratch, kAlignment);
-    if ((finished_ += finished) == count_) all_finished_.notify_one();
+    finished_ += taken;
+    assert(finished_ <= count_);
+    if (finished_ == count_) all_finished_.notify_one();
   }
 
-  // False if a thread could not get the memory that it needed.
+  // Waits for every task. Returns false if a thread could not get the memory that it needed.
   bool Wait() {
     std::unique_lock<std::mutex> lock(mutex_);
     all_finished_.wait(lock, [this] { return finished_ == count_; });
@@ -53,12 +61,14 @@ class Tasks {
   }
 
  private:
-  static constexpr std::align_val_t kAlignment{64};
+  static constexpr std::align_val_t kAlignment{kScratchAlignment};
+
   const Index count_;
   const size_t scratch_bytes_;
   const Task task_;
-  std::atomic<Index> next_{0};
-  std::mutex mutex_;
+  std::atomic<Index> next_{0};  // the first task that no thread has taken
+
+  std::mutex mutex_;  // guards what follows
   std::condition_variable all_finished_;
   Index finished_ = 0;
   bool out_of_memory_ = false;
@@ -74,6 +84,7 @@ class OwnThreads {
 
   Index num_threads() const { return count_; }
 
+  // Runs a function on a new thread, which the destructor waits for.
   template <class Function>
   void Schedule(Function function) {
     try {
@@ -88,41 +99,58 @@ class OwnThreads {
 };
 
 // Subnormal numbers are a hundred times slower on x86, and far below the restart. XLA flushes them
-// on its own threads; this does so on any.
+// on its own threads; this does so on any, for as long as it lives.
 struct FlushSubnormals {
 #ifdef CCRN_X86
+  // Two bits of the control register MXCSR.
+  static constexpr unsigned kFlushResults = 0x8000;
+  static constexpr unsigned kFlushInputs = 0x0040;
+
   const unsigned saved = __builtin_ia32_stmxcsr();
-  FlushSubnormals() { __builtin_ia32_ldmxcsr(saved | 0x8040); }
+  FlushSubnormals() { __builtin_ia32_ldmxcsr(saved | kFlushResults | kFlushInputs); }
   ~FlushSubnormals() { __builtin_ia32_ldmxcsr(saved); }
 #endif
 };
 
 // How the chains of a call are to be solved.
 struct Plan {
-  bool packed;
+  bool packed;    // whether each lane takes a chain
   Index scratch;  // values for one chain
   Index flops;    // of one chain, roughly
 };
 
-// Calls run(share) on shares that cover the chains.
+// How many packs go in a share, where `chains_per_pack` of the `count` chains are solved at once.
+inline Index PacksPerShare(const Plan& plan, Index count, Index chains_per_pack, Index threads) {
+  constexpr Index kTaskFlops = 1 << 17;  // less than this is not worth a task
+  constexpr Index kSharesPerThread = 8;
+  constexpr Index kLongShare = 32;
+  assert(plan.flops > 0);
+  const Index worth_a_task = 1 + kTaskFlops / plan.flops;
+  // Long shares keep the lanes full, where they leave enough to even out the threads.
+  const Index leaves_enough = count / (kSharesPerThread * threads * chains_per_pack);
+  return std::max(worth_a_task, std::min(leaves_enough, kLongShare));
+}
+
+// Cuts `chains`, [count], into shares, and calls run(share) on each, on the threads of the pool and
+// on this one. Returns once all are done: true, or false if memory ran out.
 template <class Pool, class Run>
 bool ForEachShare(Pool& pool, const Plan& plan, Index lanes, const Index* chains, Index count,
                   Run run) {
-  constexpr Index kTaskFlops = 1 << 17;
   const Index threads = std::max<Index>(pool.num_threads(), 1);
   const bool packed = plan.packed;
-  const Index together = packed ? lanes : 1;
-  // Long shares keep the lanes full, where they leave enough to even out the threads.
-  const Index packs =
-      std::max(1 + kTaskFlops / plan.flops, std::min<Index>(count / (8 * threads * together), 32));
-  const Index each = together * packs, shares = (count + each - 1) / each;
+  const Index chains_per_pack = packed ? lanes : 1;
+  const Index share_length = chains_per_pack * PacksPerShare(plan, count, chains_per_pack, threads);
+  const Index share_count = (count + share_length - 1) / share_length;
+  const size_t scratch_bytes = sizeof(double) * chains_per_pack * plan.scratch;
 
-  auto tasks =
-      std::make_shared<Tasks>(shares, 8 * together * plan.scratch, [=](Index task, void* memory) {
-        [[maybe_unused]] const FlushSubnormals flush;
-        run(Share{chains + task * each, std::min(each, count - task * each), packed, memory});
-      });
-  for (Index helper = 1; helper < std::min(threads, shares); ++helper) {
+  const auto run_share = [=](Index number, void* scratch) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    const Index first = number * share_length;
+    run(Share{chains + first, std::min(share_length, count - first), packed, scratch});
+  };
+  // Shared, since a thread of the pool may start only after this call has returned.
+  const auto tasks = std::make_shared<Tasks>(share_count, scratch_bytes, run_share);
+  for (Index thread = 1; thread < std::min(threads, share_count); ++thread) {
     pool.Schedule([tasks] { tasks->Work(); });
   }
   tasks->Work();

@@ -52,14 +52,14 @@ Plan PlanQueue(const Problem& problem, Index chains, Index lanes) {
 // For the informed bound, which takes one box at a time.
 Plan PlanInformed(const Problem& problem, Index /*chains*/, Index /*lanes*/) {
   const Index states = problem.band.states;
-  const Index levels = problem.operands[kChosenFirst].length / states;
+  const Index levels = problem.operands[signatures::kStartingChoices].length / states;
   return {false, InformedScratch(problem.band, levels), 16 * levels * states * states};
 }
 
 struct Operation {
   std::string_view name;
   const Signature& signature;
-  Solver Kernel::* solver;
+  Solver Kernel::*solver;
   Plan (*plan)(const Problem&, Index chains, Index lanes);
 };
 
@@ -168,7 +168,8 @@ Index ListActive(const Call& call, const Problem& problem, Index first, Index en
 bool WorthOrdering(Kind kind, const Problem& problem, Index chains) {
   constexpr Index kLeastWork = 4096;
   const Index width = problem.band.width;
-  // An order leaves out the absent moves, but a gradient in the table needs them too.
+  // An order leaves out the absent moves, but a gradient in the table needs them too. That is the
+  // only first result with more than one value a chain.
   const bool gradient_in_table = problem.results[0].length > 1;
   return kind == Kind::kTwoMode && !gradient_in_table && width > kNarrow + 1 &&
          chains * width * width > kLeastWork;

@@ -45,6 +45,14 @@ struct Fields {
   Index count;
 };
 
+// Where a list has the field of this name. As a constant, a name that it lacks does not compile.
+template <Index Count>
+constexpr Index Position(const Field (&fields)[Count], std::string_view name) {
+  Index position = 0;
+  while (fields[position].name != name) ++position;
+  return position;
+}
+
 // The first operand holds the moves, and its size gives the number of states.
 struct Signature {
   Kind kind;
@@ -186,15 +194,45 @@ constexpr Signature kInformed{Kind::kQueue, kInformedOperands, kInformedResults}
 
 // clang-format on
 
-// The solvers find their operands by the constants of kernel.h, which must agree with these lists.
-static_assert(kAveragesOperands[kChoices].name == "first choices");
-static_assert(kAveragesOperands[kWeights].name == "first weight");
-static_assert(kAveragesGradientOperands[kCotangents].name == "cotangent of the first reward");
-static_assert(kSmallestRootOperands[kCap].name == "cap");
-static_assert(kSmallestRootOperands[kBase].name == "base");
-static_assert(kSmallestRootOperands[kTarget].name == "target");
-static_assert(kSmallestRootOperands[kStart].name == "start");
-static_assert(kSmallestRootOperands[kEnd].name == "end");
+// The array whose size gives the number of levels of the informed bound.
+constexpr Index kStartingChoices = Position(kInformedOperands, "starting choices");
+
+// Whether a list has the second field right after the first.
+template <Index Count>
+constexpr bool Adjacent(const Field (&fields)[Count], std::string_view first,
+                        std::string_view second) {
+  return Position(fields, second) == Position(fields, first) + 1;
+}
+
+// operands.h indexes each of these pairs by the mode.
+static_assert(Adjacent(kAveragesOperands, "first choices", "second choices"));
+static_assert(Adjacent(kAveragesOperands, "first weight", "second weight"));
+static_assert(Adjacent(kAveragesResults, "first reward", "second reward"));
+static_assert(Adjacent(kAveragesGradientOperands, "first weight", "second weight"));
+static_assert(Adjacent(kAveragesGradientOperands, "cotangent of the first reward",
+                       "cotangent of the second reward"));
+static_assert(Adjacent(kAveragesGradientResults, "gradient in the first choices",
+                       "gradient in the second choices"));
+static_assert(Adjacent(kAveragesGradientResults, "gradient in the first weight",
+                       "gradient in the second weight"));
+static_assert(Adjacent(kSmallestRootResults, "first reward", "second reward"));
+
+// Whether a list has both choices where `TwoModeOperands` of operands.h reads them.
+template <Index Count>
+constexpr bool HasTheChoices(const Field (&fields)[Count]) {
+  return Position(fields, "first choices") == Position(kAveragesOperands, "first choices") &&
+         Adjacent(fields, "first choices", "second choices");
+}
+
+static_assert(HasTheChoices(kAveragesGradientOperands));
+static_assert(HasTheChoices(kSmallestRootOperands));
+static_assert(HasTheChoices(kQueueOperands));
+static_assert(HasTheChoices(kQueueGradientOperands));
+static_assert(Position(kDistributionGradientOperands, "diagonals") ==
+              Position(kDistributionOperands, "diagonals"));
+
+// The solvers of a queue find their operands by the constants of kernel.h.
+static_assert(kQueueOperands[kChoices].name == "first choices");
 static_assert(kQueueOperands[kCosts].name == "costs");
 static_assert(kQueueOperands[kLoad].name == "load");
 static_assert(kQueueGradientOperands[kCotangents].name == "cotangent of the busy share");

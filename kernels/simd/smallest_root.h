@@ -1,92 +1,133 @@
 // The walk to the smallest root of x·(base + reward(x)) = target, which steps over none.
 //
-// With u the logarithm of the ratio of the two modes' weights, the equation is `rise` = 0 for a
-// ratio of two log-convex functions of u: `rise` is the logarithm of the ratio, and `level` that of
-// its denominator. So secants bound `rise` between any two solved points. docs/kernel.md has the
-// proof, and ccrn_kernels/xla/smallest_root.py is the same walk. A point that is not there is all
-// NaN.
+// The modes of a two-mode chain have the weights x and w = min(cap, 1 - x), and reward(x) is the
+// first mode's mean reward. With σ = min(base, target), or 0 if cap < 1, the equation is
+//   numerator = x·(reward + base - σ)   equals   denominator = target·(1 - x) + (target - σ)·x.
+// Multiply both by Z / w^S, with the Z of restart.h and S states. Then the logarithm of each is
+// convex in u = log(x / w), with slopes from 0 to S. Two functions of u follow:
+//   log_ratio        the difference of those logarithms, which is negative before the first root;
+//   log_denominator  the second of them.
+// Between two solved points, the first logarithm lies below its chord, and the second above the
+// secants of the neighbouring intervals. That bounds log_ratio, and an interval is "clear" if the
+// bound leaves no room for a root. The walk moves on only across intervals that are clear.
+//
+// docs/kernel.md has the proof, and the xla back end has the same walk. A point that is not there
+// is all NaN, so each comparison with it is false, and `Lesser` and `Greater` ignore it as their
+// first argument.
 #pragma once
 
 #include "averages.h"
+#include "operands.h"
 
 namespace ccrn {
 namespace {
 
-// The first mode's, over all states.
-inline double MostReward(const Problem& problem, const Chains<double>& chain) {
-  const LaneRows<double> choices(problem.operands[kChoices], chain);
-  const Index count = problem.band.count;
-  double most = 0;
+// The first mode's greatest reward in any state of a chain, which bounds its mean.
+inline double GreatestReward(const Problem& problem, const Chains<double>& chain) {
+  const LaneRows<double> choices(SmallestRootOperands(problem).choices[0], chain);
+  double greatest = 0;
   for (Index state = 0; state < problem.band.states; ++state) {
-    const double *reward = problem.table + 2 * (state * (count + 2) + count), yes = choices[state];
-    most = Greater(yes * reward[0] + (1 - yes) * reward[1], most);
+    const TableEntry reward = TableRow(problem, state).Reward(/*mode=*/0);
+    greatest = Greater(reward.Expected(choices[state]), greatest);
   }
-  return most;
+  return greatest;
 }
 
-// Each lane walks alone, and takes the next chain as soon as it is done.
+// A walk on each lane. In a round, the caller solves the chains at the `TrialWeights`, and hands
+// their averages to `Advance`.
 template <class V>
 class Walk {
  public:
-  explicit Walk(const Band& band) : states_(band.states), rounding_(band.states * band.width) {}
+  explicit Walk(const Band& band) : states_(band.states), roundings_(band.states * band.width) {}
 
+  // Starts one lane on a chain, at an x that is below every root. The other lanes go on.
   void Begin(Index lane, const Problem& problem, const Chains<double>& chain) {
-    const auto operand = [&](Index k) { return Scalars(problem.operands[k], chain); };
-    SetLane(cap_, lane, operand(kCap)), SetLane(base_, lane, operand(kBase));
-    SetLane(target_, lane, operand(kTarget)), SetLane(end_, lane, operand(kEnd));
-    const double earliest = operand(kTarget) / (operand(kBase) + MostReward(problem, chain));
-    SetLane(trial_, lane, Lesser(Greater(earliest, operand(kStart)), operand(kEnd)));
+    const SmallestRootOperands operands(problem);
+    const double base = Scalars(operands.base, chain);
+    const double target = Scalars(operands.target, chain);
+    const double start = Scalars(operands.start, chain);
+    const double end = Scalars(operands.end, chain);
+    SetLane(cap_, lane, Scalars(operands.cap, chain));
+    SetLane(base_, lane, base);
+    SetLane(target_, lane, target);
+    SetLane(end_, lane, end);
+    const double earliest_root = target / (base + GreatestReward(problem, chain));
+    SetLane(trial_, lane, Lesser(Greater(earliest_root, start), end));
     SetLane(rounds_, lane, 0);
   }
 
-  CCRN_INLINE void Weights(V* weights) const {
-    weights[0] = trial_, weights[1] = Lesser(cap_, 1.0 - trial_);
+  // Writes the weights of the modes, [2], at the x that is to be solved next.
+  CCRN_INLINE void TrialWeights(V* weights) const {
+    weights[0] = trial_;
+    weights[1] = Lesser(cap_, 1.0 - trial_);
   }
 
-  // Takes the solution at the trial, clears what it can, and picks the next trial.
+  // Takes the solution at the trial, moves on across what is clear, and picks the next trial.
   CCRN_INLINE void Advance(const Averages<V>& averages) {
-    if (const Mask<V> fresh = rounds_ == 0.0; Any(fresh)) Forget(fresh);
+    const Mask<V> just_begun = rounds_ == 0.0;
+    if (Any(just_begun)) Forget(just_begun);
     rounds_ += 1.0;
-    const Point fresh = Measure(averages);
-    const Mask<V> second = fresh.x > ahead_.x, third = fresh.x > beyond_.x;
-    Point furthest = Pick(third, fresh, beyond_);
-    beyond_ = Pick(second, Pick(third, beyond_, fresh), ahead_);
-    ahead_ = Pick(second, ahead_, fresh);
-    for (int step = 0; step < 2; ++step) {
-      const Mask<V> clear = Clear();
+    const Point newest = Measure(averages);
+
+    // Sort the new point in among the two that are not yet reached.
+    const Mask<V> after_ahead = newest.x > ahead_.x;
+    const Mask<V> after_beyond = newest.x > beyond_.x;
+    Point furthest = Select(after_beyond, newest, beyond_);
+    beyond_ = Select(after_ahead, Select(after_beyond, beyond_, newest), ahead_);
+    ahead_ = Select(after_ahead, ahead_, newest);
+
+    for (int interval = 0; interval < 2; ++interval) {
+      const Mask<V> clear = IsClearAhead();
       if (!Any(clear)) break;
-      before_ = Pick(clear, reached_, before_), reached_ = Pick(clear, ahead_, reached_);
-      ahead_ = Pick(clear, beyond_, ahead_), beyond_ = Pick(clear, furthest, beyond_);
-      furthest = Pick(clear, Absent(), furthest);
+      before_ = Select(clear, reached_, before_);
+      reached_ = Select(clear, ahead_, reached_);
+      ahead_ = Select(clear, beyond_, ahead_);
+      beyond_ = Select(clear, furthest, beyond_);
+      furthest = Select(clear, Absent(), furthest);
     }
-    trial_ = NextTrial(fresh);
-    earlier_ = last_, last_ = fresh;
+
+    NoteCurvature(newest);
+    trial_ = NextTrial(newest);
+    second_latest_ = latest_;
+    latest_ = newest;
   }
 
+  // The lanes that have reached a root or the end, have run out of rounds, or have met a NaN.
   CCRN_INLINE Mask<V> Done() const {
-    return ((reached_.residual < -1.0) & (reached_.x < end_) & (rounds_ < kMostRounds)) == 0;
+    const Mask<V> going =
+        (reached_.residual < -1.0) & (reached_.x < end_) & (rounds_ < kMostRounds);
+    return going == 0;
   }
 
-  void Store(Index lane, const Result* results, Index chain) const {
-    const double residual = Lane(reached_.residual, lane), x = Lane(reached_.x, lane);
-    const bool none = residual < -1 && x >= Lane(end_, lane), resolved = none || residual >= -1;
-    results[0].data[chain] = resolved ? x : kNaN;
-    results[1].data[chain] = resolved ? Lane(reached_.first, lane) : kNaN;
-    results[2].data[chain] = resolved ? Lane(reached_.second, lane) : kNaN;
-    results[3].data[chain] = !none;
+  // Writes the results of the chain on a lane that is done.
+  void StoreResults(Index lane, const SmallestRootResults& results, Index chain) const {
+    const double residual = Lane(reached_.residual, lane);
+    const double x = Lane(reached_.x, lane);
+    const bool has_no_root = residual < -1 && x >= Lane(end_, lane);
+    const bool resolved = has_no_root || residual >= -1;
+    results.root.data[chain] = resolved ? x : kNaN;
+    results.rewards[0].data[chain] = resolved ? Lane(reached_.first_reward, lane) : kNaN;
+    results.rewards[1].data[chain] = resolved ? Lane(reached_.second_reward, lane) : kNaN;
+    results.found.data[chain] = has_no_root ? 0 : 1;
   }
 
  private:
   static constexpr double kTolerance = 2e-15;   // of the residual, relative to the target
   static constexpr double kResolution = 1e-14;  // of x, relative
-  static constexpr double kLongestStep = 8;
-  static constexpr double kCaution = 9;  // with 8, an evenly curved `level` would only just clear
+  static constexpr double kLongestStep = 8;     // in u
+  static constexpr double kCaution = 9;         // with 8, an even curvature would only just clear
   static constexpr double kMostRounds = 1e6;
+  static constexpr double kLeastWeight = 1e-200;  // of the second mode, so that u is finite
 
+  // An x at which the chain has been solved.
   struct Point {
-    V x, first, second;
-    V residual;  // in units of the tolerance
-    V u, rise, level;
+    V x;
+    V first_reward;
+    V second_reward;
+    V residual;  // x·(base + reward) - target, in tolerances: a root has it from -1 to 1
+    V u;
+    V log_ratio;
+    V log_denominator;
   };
 
   static CCRN_INLINE Point Absent() {
@@ -94,141 +135,231 @@ class Walk {
     return {none, none, none, none, none, none, none};
   }
 
-  static CCRN_INLINE Point Pick(Mask<V> c, const Point& a, const Point& b) {
-    return {
-        c ? a.x : b.x, c ? a.first : b.first, c ? a.second : b.second, c ? a.residual : b.residual,
-        c ? a.u : b.u, c ? a.rise : b.rise,   c ? a.level : b.level};
+  // Point a on the lanes where the condition holds, and b on the others.
+  static CCRN_INLINE Point Select(Mask<V> condition, const Point& a, const Point& b) {
+    return {condition ? a.x : b.x,
+            condition ? a.first_reward : b.first_reward,
+            condition ? a.second_reward : b.second_reward,
+            condition ? a.residual : b.residual,
+            condition ? a.u : b.u,
+            condition ? a.log_ratio : b.log_ratio,
+            condition ? a.log_denominator : b.log_denominator};
   }
 
+  // Drops what these lanes know of their previous chains.
   CCRN_INLINE void Forget(Mask<V> lanes) {
-    for (Point* point : {&before_, &reached_, &ahead_, &beyond_, &last_, &earlier_}) {
-      *point = Pick(lanes, Absent(), *point);
+    for (Point* point : {&before_, &reached_, &ahead_, &beyond_, &latest_, &second_latest_}) {
+      *point = Select(lanes, Absent(), *point);
     }
-    curvature_ = lanes ? Filled<V>(states_ / 2) : curvature_, noise_ = lanes ? V{} : noise_;
+    curvature_ = lanes ? Filled<V>(states_ / 2) : curvature_;
+    noise_ = lanes ? V{} : noise_;
   }
 
-  CCRN_INLINE V OtherWeight(V x) const { return Greater(Lesser(cap_, 1.0 - x), Filled<V>(1e-200)); }
+  // w, kept above 0.
+  CCRN_INLINE V SecondWeight(V x) const {
+    return Greater(Lesser(cap_, 1.0 - x), Filled<V>(kLeastWeight));
+  }
 
+  // The point at the trial, from its averages. It also raises `noise_` to that point's.
   CCRN_INLINE Point Measure(const Averages<V>& averages) {
-    const V x = trial_, first = averages.rewards[0], other = OtherWeight(x);
-    const V common = cap_ < 1.0 ? V{} : Lesser(base_, target_);
-    const V above = x * (first + (base_ - common));
-    const V below = target_ * (1.0 - x) + (target_ - common) * x;
-    const V shift = states_ * Log(other);
-    noise_ = Greater(0x1p-52 * (Abs(averages.log_z) - shift + rounding_), noise_);
-    const V residual = (x * (base_ + first) - target_) / (kTolerance * target_ + 1e-307);
-    return {x,
-            first,
-            averages.rewards[1],
-            residual,
-            Log(x / other),
-            Log(above / below + 1e-300),
-            averages.log_z - shift + Log(below)};
+    const V x = trial_;
+    const V reward = averages.rewards[0];
+    const V w = SecondWeight(x);
+    const V sigma = cap_ < 1.0 ? V{} : Lesser(base_, target_);
+    const V numerator = x * (reward + (base_ - sigma));
+    const V denominator = target_ * (1.0 - x) + (target_ - sigma) * x;
+    const V log_scale = states_ * Log(w);  // of w^S, so at most 0
+    noise_ = Greater(0x1p-52 * (Abs(averages.log_z) - log_scale + roundings_), noise_);
+
+    // The tiny terms keep a target or a numerator of 0 in range.
+    Point point;
+    point.x = x;
+    point.first_reward = reward;
+    point.second_reward = averages.rewards[1];
+    point.residual = (x * (base_ + reward) - target_) / (kTolerance * target_ + 1e-307);
+    point.u = Log(x / w);
+    point.log_ratio = Log(numerator / denominator + 1e-300);
+    point.log_denominator = averages.log_z - log_scale + Log(denominator);
+    return point;
   }
 
-  // Whether the walk may go on to the point ahead, since no root lies before it.
-  CCRN_INLINE Mask<V> Clear() const {
-    const V span = ahead_.u - reached_.u, climb = ahead_.level - reached_.level;
-    // How far a neighbouring secant can fall below the chord, at the far end.
-    const auto slack = [&](V turn, V ratio) {
-      return Lesser(Greater(turn, V{}) + 2.0 * noise_ * (1.0 + ratio), states_ * span);
+  // The lanes that may go on to the point ahead, since no root lies before it.
+  CCRN_INLINE Mask<V> IsClearAhead() const {
+    const V span = ahead_.u - reached_.u;
+    const V climb = ahead_.log_denominator - reached_.log_denominator;
+    // How far a neighbouring secant of log_denominator, carried across this interval, can end below
+    // the chord. `seen` is the gap as computed, and `stretch` is this span over the neighbour's,
+    // which magnifies the noise. With no neighbour, the bound on the slopes is all there is.
+    const auto widest_gap = [&](V seen, V stretch) {
+      return Lesser(Greater(seen, V{}) + 2.0 * noise_ * (1.0 + stretch), states_ * span);
     };
-    const V left = span / (reached_.u - before_.u), right = span / (beyond_.u - ahead_.u);
-    const V from_left = slack(climb - (reached_.level - before_.level) * left, left);
-    const V from_right = slack((beyond_.level - ahead_.level) * right - climb, right);
-    const V share = from_right / (from_left + from_right);
-    const V peak = reached_.rise + share * (ahead_.rise - reached_.rise + from_left);
+    const V left_stretch = span / (reached_.u - before_.u);
+    const V right_stretch = span / (beyond_.u - ahead_.u);
+    const V left_climb = reached_.log_denominator - before_.log_denominator;
+    const V left_gap = widest_gap(climb - left_climb * left_stretch, left_stretch);
+    const V right_climb = beyond_.log_denominator - ahead_.log_denominator;
+    const V right_gap = widest_gap(right_climb * right_stretch - climb, right_stretch);
+
+    // The bound on log_ratio peaks where the two secants cross, this share of the way along.
+    const V crossing = right_gap / (left_gap + right_gap);
+    const V peak =
+        reached_.log_ratio + crossing * (ahead_.log_ratio - reached_.log_ratio + left_gap);
     const Mask<V> proved = (peak <= 4.0 * noise_) & (ahead_.residual <= 1.0);
-    const Mask<V> adjacent = ahead_.x - reached_.x <= kResolution * reached_.x;
-    return (reached_.x != reached_.x) | ((proved | adjacent) & (reached_.residual < -1.0));
+    const Mask<V> too_short_to_split = ahead_.x - reached_.x <= kResolution * reached_.x;
+    const Mask<V> is_first_point = IsNaN(reached_.x);
+    return is_first_point | ((proved | too_short_to_split) & (reached_.residual < -1.0));
   }
 
-  CCRN_INLINE void NoteCurvature(const Point& fresh) {
-    const V near = 1.0 / (fresh.u - last_.u), far = 1.0 / (last_.u - earlier_.u);
-    const V span = 1.0 / (fresh.u - earlier_.u);
-    const V turn = (fresh.level - last_.level) * near - (last_.level - earlier_.level) * far;
-    const V seen = 2.0 * (turn * span - 2.0 * noise_ * (Abs(near) + Abs(far)) * Abs(span));
+  // Estimates the second derivative of log_denominator as twice the divided difference of the three
+  // most recent points, less what noise could explain. With fewer points the estimate stays.
+  CCRN_INLINE void NoteCurvature(const Point& newest) {
+    const V per_new_span = 1.0 / (newest.u - latest_.u);
+    const V per_old_span = 1.0 / (latest_.u - second_latest_.u);
+    const V per_whole_span = 1.0 / (newest.u - second_latest_.u);
+    const V new_slope = (newest.log_denominator - latest_.log_denominator) * per_new_span;
+    const V old_slope = (latest_.log_denominator - second_latest_.log_denominator) * per_old_span;
+    const V difference = (new_slope - old_slope) * per_whole_span;
+    const V error = 2.0 * noise_ * (Abs(per_new_span) + Abs(per_old_span)) * Abs(per_whole_span);
+    const V seen = 2.0 * (difference - error);
     curvature_ = Abs(seen) < kInfinity ? Greater(seen, V{}) : curvature_;
   }
 
-  // As far as is likely to clear, or to where the root seems to be. The proof needs neither.
-  CCRN_INLINE V NextTrial(const Point& fresh) {
-    NoteCurvature(fresh);
-    const V none = Filled<V>(kNaN), endless = Filled<V>(kInfinity);
-    const Mask<V> past = ahead_.residual > 1.0;
+  // The x to solve next: as far as is likely to clear, or where the root seems to be. The proof
+  // needs neither to be right. Each step here is in u, from the newest point.
+  CCRN_INLINE V NextTrial(const Point& newest) const {
+    const V none = Filled<V>(kNaN);
+    const V endless = Filled<V>(kInfinity);
+    const Mask<V> root_is_bracketed = ahead_.residual > 1.0;
     // A lone point ahead waits for a neighbour beyond it. Otherwise its interval has to be split.
-    const Mask<V> waiting = (ahead_.x < end_) & (beyond_.x != beyond_.x) & (past == 0);
-    const Point origin = Pick(waiting, ahead_, reached_);
-    const V low = origin.u - fresh.u, high = (waiting ? none : ahead_.u) - fresh.u;
+    const Mask<V> waiting = (ahead_.x < end_) & IsNaN(beyond_.x) & (root_is_bracketed == 0);
+    // The trial lies after `origin`, and before any point ahead that is not waiting.
+    const Point origin = Select(waiting, ahead_, reached_);
+    const V least_step = origin.u - newest.u;
+    const V most_step = (waiting ? none : ahead_.u) - newest.u;
 
-    const V run = (fresh.u - last_.u) / (fresh.rise - last_.rise), secant = -fresh.rise * run;
-    const V turn = run - (last_.u - earlier_.u) / (last_.rise - earlier_.rise);
-    const V correction = turn / (fresh.rise - earlier_.rise) * fresh.rise * last_.rise;
-    V guess = Abs(correction) < 0.5 * Abs(secant) ? secant + correction : secant;
-    guess = last_.x != last_.x ? -fresh.rise : guess;
-    const Mask<V> closing = past & ((Abs(fresh.rise) > 0.5 * Abs(last_.rise)) == 0);
-    const V limit = (closing & (guess > low) & (guess < high)) ? endless : 0.5 * (low + high);
-    guess = Lesser(limit, guess > low ? guess : endless);
+    // Go no further than half way, unless the guess is inside a bracket that is closing fast.
+    const V inverse_slope = (newest.u - latest_.u) / (newest.log_ratio - latest_.log_ratio);
+    const V guess = StepToRoot(newest, inverse_slope);
+    const Mask<V> stalled = Abs(newest.log_ratio) > 0.5 * Abs(latest_.log_ratio);
+    const Mask<V> closing = root_is_bracketed & (stalled == 0);
+    const Mask<V> trusted = closing & (guess > least_step) & (guess < most_step);
+    const V limit = trusted ? endless : 0.5 * (least_step + most_step);
+    const V limited_guess = Lesser(limit, guess > least_step ? guess : endless);
 
-    const V margin = Abs(origin.rise), slope = Greater(1.0 / run, V{});
-    const V reach = 4.0 * margin / (slope + Sqrt(slope * slope + kCaution * curvature_ * margin));
-    V step = Lesser(guess, low + Lesser(reach, Filled<V>(kLongestStep)));
+    V step = Lesser(limited_guess, least_step + SpanLikelyToClear(origin, inverse_slope));
     // A root that waits needs its neighbour far enough off to show a slope.
-    step = (waiting & (ahead_.residual >= -1.0)) ? low + (ahead_.u - reached_.u) / 16.0 : step;
+    const Mask<V> root_is_waiting = waiting & (ahead_.residual >= -1.0);
+    step = root_is_waiting ? least_step + (ahead_.u - reached_.u) / 16.0 : step;
 
-    const V ratio = fresh.x / OtherWeight(fresh.x) * RoughExp(step);
-    V x = Lesser(ratio / (1.0 + ratio), ratio * Greater(cap_, Filled<V>(1e-200)));
+    // Back from x / w to x, and then strictly between the points on each side.
+    const V odds = newest.x / SecondWeight(newest.x) * RoughExp(step);
+    V x = Lesser(odds / (1.0 + odds), odds * Greater(cap_, Filled<V>(kLeastWeight)));
     x = Lesser((waiting ? none : ahead_.x) * (1 - kResolution / 2), x);
-    return Lesser(Greater(x, origin.x * (1 + kResolution / 4)), end_);
+    x = Greater(x, origin.x * (1 + kResolution / 4));
+    return Lesser(x, end_);
   }
 
-  // Exact to rounding for short steps, and to a part in a thousand up to the longest.
+  // The step to where log_ratio seems to be 0, given du / d(log_ratio) between the two most recent
+  // points. It is inverse quadratic interpolation if that is near the secant's step, and otherwise
+  // the secant's. From a lone point it takes the slope to be 1.
+  CCRN_INLINE V StepToRoot(const Point& newest, V inverse_slope) const {
+    const V secant = -newest.log_ratio * inverse_slope;
+    const V old_inverse_slope =
+        (latest_.u - second_latest_.u) / (latest_.log_ratio - second_latest_.log_ratio);
+    const V divided_difference =
+        (inverse_slope - old_inverse_slope) / (newest.log_ratio - second_latest_.log_ratio);
+    const V correction = divided_difference * newest.log_ratio * latest_.log_ratio;
+    const V step = Abs(correction) < 0.5 * Abs(secant) ? secant + correction : secant;
+    return IsNaN(latest_.x) ? -newest.log_ratio : step;
+  }
+
+  // The span s in u, from `origin` on, over which the bound would use up the margin |log_ratio|:
+  //   slope·s/2 + kCaution·curvature·s²/16 = margin,
+  // or kLongestStep if that is less.
+  CCRN_INLINE V SpanLikelyToClear(const Point& origin, V inverse_slope) const {
+    const V margin = Abs(origin.log_ratio);
+    const V slope = Greater(1.0 / inverse_slope, V{});
+    const V span = 4.0 * margin / (slope + Sqrt(slope * slope + kCaution * curvature_ * margin));
+    return Lesser(span, Filled<V>(kLongestStep));
+  }
+
+  // e^step, exact to rounding for short steps and to a part in a thousand up to the longest. It is
+  // the (2, 2) Padé approximant at y = step / 16, squared four times.
   static CCRN_INLINE V RoughExp(V step) {
-    const V y = step / 16.0, even = 1.0 + y * y * (1.0 / 12);
-    V growth = y / (even - 0.5 * y);
-    CCRN_UNROLL for (int doubling = 0; doubling < 4; ++doubling) growth *= 2.0 + growth;
+    const V y = step / 16.0;
+    const V even_terms = 1.0 + y * y * (1.0 / 12);
+    V growth = y / (even_terms - 0.5 * y);  // e^y - 1, which keeps the digits of a short step
+    CCRN_UNROLL for (int squaring = 0; squaring < 4; ++squaring) growth *= 2.0 + growth;
     return 1.0 + growth;
   }
 
-  const double states_, rounding_;
-  V cap_ = {}, base_ = {}, target_ = {}, end_ = {}, trial_ = {}, rounds_ = {};
-  Point before_ = {}, reached_ = {}, ahead_ = {}, beyond_ = {};  // no root lies before `reached_`
-  Point last_ = {}, earlier_ = {};                               // the two solved most recently
-  V curvature_ = {};                                             // of `level`, as last seen
-  V noise_ = {};  // the most that rounding has moved `level`
+  const double states_;
+  const double roundings_;  // about how many add up in log Z
+
+  // The equation.
+  V cap_ = {};
+  V base_ = {};
+  V target_ = {};
+  V end_ = {};
+
+  V trial_ = {};   // the x that is being solved
+  V rounds_ = {};  // the solves of this chain so far
+
+  // Four points in the order of x. No root lies before `reached_`.
+  Point before_ = {};
+  Point reached_ = {};
+  Point ahead_ = {};
+  Point beyond_ = {};
+
+  // The points of the two rounds before this one.
+  Point latest_ = {};
+  Point second_latest_ = {};
+
+  V curvature_ = {};  // of log_denominator, as last seen
+  V noise_ = {};      // the most that rounding can have moved log_denominator
 };
 
+// Writes the smallest root for each chain of a share. Chains take unequal numbers of rounds, so
+// each lane takes the next chain as soon as its own is done.
 template <class V>
 void SolveSmallestRoot(const Problem& problem, const Share& share) {
-  Averager<V> averager(problem, share.scratch, true);
+  const SmallestRootResults results(problem);
+  Averager<V> averager(problem, share.scratch, /*with_log_z=*/true);
   Walk<V> walk(problem.band);
   Chains<V> chains(share, 0);
-  Index next = chains.count, walking = chains.count;
+  Index next = chains.count;  // the first of the share's chains that has not begun
+  Index lanes_walking = chains.count;
   bool idle[kLanesOf<V>];
   for (Index lane = 0; lane < kLanesOf<V>; ++lane) {
     walk.Begin(lane, problem, Chains<double>(share, Min(lane, next - 1)));
     idle[lane] = lane >= chains.count;
   }
-  while (walking) {
-    V weights[2];
-    walk.Weights(weights);
+
+  while (lanes_walking > 0) {
+    V weights[kModes];
+    walk.TrialWeights(weights);
     for (Index lane = 0; lane < kLanesOf<V>; ++lane) {
-      if (idle[lane]) SetLane(weights[0], lane, kNaN);  // which no test doubts
+      if (idle[lane]) SetLane(weights[0], lane, kNaN);  // so that it never goes the exact way
     }
-    walk.Advance(averager(chains, weights));
+    walk.Advance(averager.Solve(chains, weights));
+
     const Mask<V> done = walk.Done();
-    for (Index lane = 0; Any(done) && lane < kLanesOf<V>; ++lane) {
+    if (!Any(done)) continue;
+    for (Index lane = 0; lane < kLanesOf<V>; ++lane) {
       if (idle[lane] || !Lane(done, lane)) continue;
-      walk.Store(lane, problem.results, chains[lane]);
-      if ((idle[lane] = next == share.count)) {
-        --walking;
+      walk.StoreResults(lane, results, chains[lane]);
+      if (next == share.count) {
+        idle[lane] = true;
+        --lanes_walking;
         continue;
       }
       chains[lane] = share.chains[next];
-      walk.Begin(lane, problem, Chains<double>(share, next++));
+      walk.Begin(lane, problem, Chains<double>(share, next));
+      ++next;
       PrefetchChoices<double>(problem, share, next + 1);
     }
   }
+  assert(next == share.count);
 }
 
 }  // namespace

@@ -1,117 +1,160 @@
 // Where an elimination gets its rows.
 //
-// Position p is state S - 1 - p, so elimination runs forward and ends at state 0, unless it follows
-// an Order. A source writes row p through Load(p, moves, rewards), where moves[d] is the move from
-// p to p + d. Without an Order it writes the same slots for every row.
+// An elimination runs forward through the positions. Position p is state S - 1 - p, so that it ends
+// at state 0, unless it follows an Order. A source's `Load` writes row p, where moves[d] is the
+// move from position p to p + d, and d may be negative. It leaves the other entries alone, and
+// without an Order it writes the same ones for every row.
 #pragma once
 
 #include "functions.h"
 #include "lattice.h"
+#include "operands.h"
+#include "table.h"
 
 namespace ccrn {
 namespace {
 
-// Builds each row from the shared table, with the reward of each mode.
-template <class V, bool Ordered = false, bool Lattice = false>
+// What a source of two-mode rows can take for granted when it is compiled.
+enum class RowOrder {
+  kLastDown,  // position p is state S - 1 - p
+  kOrdered,   // the positions are those of `problem.order`
+  kLattice,   // the moves are those of lattice.h, which calls `ReadChoices` and `BuildRow` itself
+};
+
+// Builds the rows of two-mode chains from their table. With `yes` the choice of a mode in a state,
+//   a move of that mode = the mode's weight·(yes·chosen + (1 - yes)·declined),
+// and the mode's reward is the same without the weight.
+template <class V, RowOrder Sequence>
 class TwoModeSource {
  public:
+  // `weights` is [2 modes].
   CCRN_INLINE TwoModeSource(const Problem& problem, const Chains<V>& chains, const V* weights)
       : band_(problem.band),
         split_(problem.split),
         repeated_(problem.repeated),
         table_(problem.table),
         order_(problem.order),
-        choices_{{problem.operands[kChoices], chains}, {problem.operands[kChoices + 1], chains}},
-        weights_{weights[0], weights[1]} {}
+        choices_{{TwoModeOperands(problem).choices[0], chains},
+                 {TwoModeOperands(problem).choices[1], chains}},
+        weights_{weights[0], weights[1]} {
+    assert(!kOrdered || order_ != nullptr);
+  }
 
+  // Writes the moves of position p, and its rewards, [2 modes]. Call it for p = 0, 1, ... in turn.
   CCRN_INLINE void Load(Index p, V* moves, V* rewards) {
-    const Index state = Ordered ? order_->states[p] : band_.states - 1 - p;
-    V choices[2];
-    Read(state, choices);
-    Build(state, choices, moves, rewards, [&](Index k) {
-      return Ordered ? order_->steps[p * band_.count + k] : -band_.offsets[k];
-    });
+    const Index state = kOrdered ? order_->states[p] : band_.states - 1 - p;
+    const auto step = [&](Index k) {
+      return kOrdered ? order_->steps[p * band_.count + k] : -band_.offsets[k];
+    };
+    V choices[kModes];
+    ReadChoices(state, choices);
+    BuildRow(state, choices, moves, rewards, step);
   }
 
-  // Without an Order, the states are to be read from the last down.
-  CCRN_INLINE void Read(Index state, V* choices) {
-    CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
-      choices[mode] = Ordered ? choices_[mode].rows()[state] : choices_[mode][state];
+  // Writes the choices of a state, [2 modes]. Without an Order, read the states from the last down.
+  CCRN_INLINE void ReadChoices(Index state, V* choices) {
+    CCRN_UNROLL for (Index mode = 0; mode < kModes; ++mode) {
+      choices[mode] = kOrdered ? choices_[mode].rows()[state] : choices_[mode][state];
     }
   }
 
-  // Move k goes to moves[step(k)].
+  // Writes move k of a state to moves[step(k)], and its rewards, [2 modes].
   template <class Step>
-  CCRN_INLINE void Build(Index state, const V* choices, V* moves, V* rewards, Step step) {
-    const Index count = Lattice ? kLatticeMoves : band_.count, split = Lattice ? 3 : split_;
-    const double* table = table_ + state * 2 * (count + 2);
-    CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
-      const V yes = choices[mode], no = 1.0 - yes;
-      const V chosen = weights_[mode] * yes, declined = weights_[mode] * no;
-      variances_ |= BitsOf(yes * no + 0.0);
-      for (Index k = mode ? split : 0; k < (mode ? count : split); ++k) {
-        const V move = chosen * table[2 * k] + declined * table[2 * k + 1];
-        moves[step(k)] = !Lattice && mode && repeated_ >> k & 1 ? moves[step(k)] + move : move;
+  CCRN_INLINE void BuildRow(Index state, const V* choices, V* moves, V* rewards, Step step) {
+    const Index count = kLattice ? kLatticeMoves : band_.count;
+    const Index split = kLattice ? kLatticeSplit : split_;
+    const TableRow table(table_, count, state);
+    CCRN_UNROLL for (Index mode = 0; mode < kModes; ++mode) {
+      const V yes = choices[mode];
+      const V no = 1.0 - yes;
+      const V weighted_yes = weights_[mode] * yes;
+      const V weighted_no = weights_[mode] * no;
+      variance_bits_ |= BitsOf(yes * no + 0.0);  // adding 0 turns -0 into 0
+
+      const Index first = mode == 0 ? 0 : split;
+      const Index end = mode == 0 ? split : count;
+      for (Index k = first; k < end; ++k) {
+        const TableEntry chance = table.Move(k);
+        const V move = weighted_yes * chance.chosen + weighted_no * chance.declined;
+        const bool in_both_modes = !kLattice && mode == 1 && (repeated_ >> k & 1);
+        moves[step(k)] = in_both_modes ? moves[step(k)] + move : move;
       }
-      const double* reward = table + 2 * (count + mode);
-      rewards[mode] = yes * reward[0] + no * reward[1];
+      const TableEntry reward = table.Reward(mode);
+      rewards[mode] = yes * reward.chosen + no * reward.declined;
     }
   }
 
-  // Of the rows loaded: NaN if some choice was no probability, and otherwise 1.
-  CCRN_INLINE V Validity() const { return variances_ >> 63 ? Filled<V>(kNaN) : Filled<V>(1); }
-  // And whether each was 0 or 1.
-  CCRN_INLINE auto Pure() const { return variances_ == 0; }
+  // A factor for the results: NaN if a choice so far was outside [0, 1], and otherwise 1.
+  CCRN_INLINE V Validity() const {
+    return variance_bits_ >> kSignShift ? Filled<V>(kNaN) : Filled<V>(1);
+  }
+
+  // The lanes on which every choice so far was 0 or 1.
+  CCRN_INLINE auto Deterministic() const { return variance_bits_ == 0; }
 
  private:
+  static constexpr bool kOrdered = Sequence == RowOrder::kOrdered;
+  static constexpr bool kLattice = Sequence == RowOrder::kLattice;
+
   const Band band_;
   const Index split_;
   const uint64_t repeated_;
   const double* const table_;
   const Order* const order_;
-  BackwardReader<V> choices_[2];
-  const V weights_[2];
-  Bits<V> variances_ = {};
+  BackwardReader<V> choices_[kModes];
+  const V weights_[kModes];
+  // The bitwise or of every yes·(1 - yes), which is negative outside [0, 1] and zero at its ends.
+  Bits<V> variance_bits_ = {};
 };
 
-// Asks for the choices that the chains of a share from `first` on will read first.
+// Prefetches the choices that the chains of a share from its `first` on will read first, if there
+// are such chains. An Order jumps about in a row, so it needs much more of the row.
 template <class V>
 CCRN_INLINE void PrefetchChoices(const Problem& problem, const Share& share, Index first) {
+  constexpr Index kColumnsForAnOrder = 1024;
+  constexpr Index kColumnsInACacheLine = 8;
   if (first >= share.count) return;
   const Chains<V> chains(share, first);
-  const Index wanted = Min(problem.band.states, problem.order ? 1024 : kAhead);
-  CCRN_UNROLL for (Index mode = 0; mode < 2; ++mode) {
-    const LaneRows<V> rows(problem.operands[kChoices + mode], chains);
-    for (Index back = 1; back <= wanted; back += 8) {
-      rows.Prefetch(problem.band.states - back);
+  const Index states = problem.band.states;
+  const Index columns = Min(states, problem.order ? kColumnsForAnOrder : kPrefetchColumns);
+  CCRN_UNROLL for (Index mode = 0; mode < kModes; ++mode) {
+    const LaneRows<V> choices(TwoModeOperands(problem).choices[mode], chains);
+    for (Index back = 1; back <= columns; back += kColumnsInACacheLine) {
+      choices.Prefetch(states - back);
     }
   }
 }
 
-// Reads the diagonals, in a unit of time in which the moves of a state add up to at most 1.
+// Reads the rows of stored chains, in a unit of time in which the moves of a state add up to at
+// most 1, as the tests of restart.h need. The unit is a power of two, so it changes no digit.
 template <class V>
 class StoredSource {
  public:
   StoredSource(const Problem& problem, const Chains<V>& chains)
-      : band_(problem.band), diagonals_(problem.operands[0], chains) {
-    V fastest = Filled<V>(0x1p-1000);
-    for (Index i = 0; i < band_.count * band_.states; ++i)
+      : band_(problem.band), diagonals_(StoredOperands(problem).diagonals, chains) {
+    V fastest = Filled<V>(0x1p-1000);  // keeps the unit finite for a chain with no moves
+    for (Index i = 0; i < band_.count * band_.states; ++i) {
       fastest = Greater(diagonals_[i], fastest);
-    unit_ = 0.5 / Reinterpret<V>(BitsOf(fastest * double(band_.count)) & ~kFraction);
+    }
+    time_unit_ = 0.5 / PowerOfTwoBelow(fastest * double(band_.count));
   }
 
+  // Writes the moves of position p.
   CCRN_INLINE void Load(Index p, V* moves) const {
-    for (Index k = 0, at = band_.states - 1 - p; k < band_.count; ++k, at += band_.states) {
-      moves[-band_.offsets[k]] = diagonals_[at] * unit_;
+    Index column = band_.states - 1 - p;  // of [k][state]
+    for (Index k = 0; k < band_.count; ++k) {
+      moves[-band_.offsets[k]] = diagonals_[column] * time_unit_;
+      column += band_.states;
     }
   }
 
-  V unit() const { return unit_; }
+  // What each rate is multiplied by.
+  V time_unit() const { return time_unit_; }
 
  private:
   const Band& band_;
   const LaneRows<V> diagonals_;
-  V unit_;
+  V time_unit_;
 };
 
 }  // namespace

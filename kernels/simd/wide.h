@@ -1,8 +1,8 @@
-// GTH elimination of a band of any width, kPanel pivots a pass.
+// GTH elimination of a band of any width. The arithmetic is that of narrow.h.
 //
-// `source(p, moves, carried)` writes a row as in sources.h, with what it carries. A pass finishes
-// the pivot rows, then streams the rows below them once: each value loaded and stored takes kPanel
-// multiply-adds.
+// A pass takes a panel of kPanel consecutive pivots. It finishes their rows, and then goes once
+// through the later rows that can move into them. So each value that is loaded and stored takes
+// kPanel multiply-adds. Rows and columns are numbered by position, as in sources.h.
 #pragma once
 
 #include "restart.h"
@@ -10,152 +10,203 @@
 namespace ccrn {
 namespace {
 
+// The rows of a band, in a ring in scratch memory, and their elimination.
+//
+// Once row p is finished, its column p holds 1 / pivot, its later columns its moves among the
+// states that were left, and its earlier columns the multipliers.
 template <class V>
 class WideBand {
  public:
-  // WindowRows rows are enough to eliminate. With AllRows the factors stay: see factors.h.
-  WideBand(const Band& band, const Order* order, Index rows, void* scratch)
+  // A view of a row: what it carries, and then its columns around its own. See `RowLength`.
+  struct Row {
+    V* carried;
+    Index shift;  // where column 0 would be, from `carried`
+
+    CCRN_INLINE V& operator[](Index column) const { return carried[shift + column]; }
+  };
+
+  // A ring of `WindowRows` is enough to eliminate. With `AllRows` the factors stay, for factors.h.
+  // `order` may be null.
+  WideBand(const Band& band, const Order* order, Index ring_rows, void* scratch)
       : states_(band.states),
         width_(band.width),
-        length_(RowLength(band)),
-        rows_(rows),
+        row_length_(RowLength(band)),
+        ring_rows_(ring_rows),
         ends_(order ? order->ends : nullptr),
-        data_(static_cast<V*>(scratch)) {}
+        ring_(static_cast<V*>(scratch)) {
+    assert(ring_rows == WindowRows(band) || ring_rows == AllRows(band));
+    assert(reinterpret_cast<uintptr_t>(scratch) % sizeof(V) == 0);
+  }
 
-  // Only the first `Carried` carried values are kept up to date.
-  template <Index Carried, class Source>
-  void Eliminate(Source source, Tally<V>& tally) {
-    Index loaded = 0;
-    Row row = At(0), fresh = row;
-    for (Index p = 0; p < states_; p += kPanel) {
-      const Index end = End(p);
-      for (; loaded < end + kPanel; ++loaded, fresh = Next(fresh)) Load(source, loaded, fresh, p);
+  // Finishes every row, and notes each pivot but the last. `load(p, moves, carried)` writes row p
+  // as in sources.h, and what it carries. Only the first `CarriedCount` of those are kept up to
+  // date.
+  template <Index CarriedCount, class Load>
+  void Eliminate(Load load, Tally<V>& tally) {
+    Index loaded = 0;  // the rows so far
+    Row row = At(0);
+    Row next_to_load = row;
+    for (Index first = 0; first < states_; first += kPanel) {
+      const Index end = PanelEnd(first);
+      assert(end + kPanel - first <= ring_rows_);
+      // A panel or a tile may run past `end`, by fewer than kPanel rows.
+      while (loaded < end + kPanel) {
+        LoadRow(load, loaded, next_to_load, first);
+        ++loaded;
+        next_to_load = Next(next_to_load);
+      }
 
       Panel panel;
-      FinishPivots<0, Carried>(panel, row, p, end);
-      for (Index q = 0; q < Min(kPanel, states_ - 1 - p); ++q) {
-        tally.Note(panel.pivots[q], panel.rows[q].carried[0] * panel.inverses[q]);
+      FinishPanel<0, CarriedCount>(panel, row, first, end);
+      for (Index q = 0; q < Min(kPanel, states_ - 1 - first); ++q) {
+        tally.Note(panel.pivots[q], panel.rows[q].carried[carry::kLeak] * panel.inverses[q]);
       }
-      for (Index r = p + kPanel; r < end; r += kTile) {
-        Row tile[kTile];
-        CCRN_UNROLL for (Index i = 0; i < kTile; ++i) tile[i] = row = Next(row);
-        Update<kTile, kPanel, Carried>(tile, panel, p, end);
+
+      for (Index p = first + kPanel; p < end; p += kTileRows) {
+        Row tile[kTileRows];
+        CCRN_UNROLL for (Index i = 0; i < kTileRows; ++i) {
+          row = Next(row);
+          tile[i] = row;
+        }
+        RerouteRows<kTileRows, kPanel, CarriedCount>(tile, panel, first, end);
       }
       row = Next(panel.rows[kPanel - 1]);
     }
   }
 
-  struct Row {
-    V* carried;
-    Index shift;  // of column 0 from `carried`
-    CCRN_INLINE V& operator[](Index column) const { return carried[shift + column]; }
-  };
-
+  // The row of position p, for as long as the ring holds it.
   CCRN_INLINE Row At(Index p) const {
-    return {data_ + p % rows_ * length_, kCarried + width_ + 2 * kPanel - p};
+    const Index own_column = kCarried + width_ + 2 * kPanel;
+    return {ring_ + p % ring_rows_ * row_length_, own_column - p};
   }
 
  private:
-  // Rows updated together: as many as leave their multipliers in registers.
-  static constexpr Index kTile = kLanes == 8 ? 4 : kLanes == 4 ? 3 : 2;
+  // The rows that are rerouted together: as many as leave their multipliers in registers.
+  static constexpr Index kTileRows = kLanes == 8 ? 4 : kLanes == 4 ? 3 : 2;
+  static_assert(kTileRows <= kPanel);
 
+  // The finished rows of one pass.
   struct Panel {
     Row rows[kPanel];
-    V pivots[kPanel], inverses[kPanel];
+    V pivots[kPanel];
+    V inverses[kPanel];  // 1 / pivot
   };
 
+  // The row of the next position. Unlike `At`, it needs no division.
   CCRN_INLINE Row Next(Row row) const {
-    V* next = row.carried + length_;
-    return {next == data_ + rows_ * length_ ? data_ : next, row.shift - 1};
+    V* next = row.carried + row_length_;
+    const bool wraps = next == ring_ + ring_rows_ * row_length_;
+    return {wraps ? ring_ : next, row.shift - 1};
   }
 
-  // Where the rows and columns of the panel from p on end.
-  CCRN_INLINE Index End(Index p) const {
-    return ends_ ? ends_[Min(p + kPanel, states_) - 1] : Min(p + kPanel + width_, states_);
+  // One past the last position that has a move to or from the panel that begins at `first`.
+  CCRN_INLINE Index PanelEnd(Index first) const {
+    if (ends_) return ends_[Min(first + kPanel, states_) - 1];
+    return Min(first + kPanel + width_, states_);
   }
 
-  // Rows past the last state only leak, which keeps their pivots away from zero.
-  template <class Source>
-  CCRN_INLINE void Load(Source& source, Index p, Row row, Index panel) {
-    // No pass from this panel on looks further than this, but a substitution would.
-    const bool kept = rows_ > states_;
-    V* first = kept ? row.carried + kCarried : &row[panel];
-    V* last = kept ? row.carried + length_
-                   : &row[Min(End(p - p % kPanel) + kPanel, p + width_ + 2 * kPanel)];
-    std::memset(first, 0, sizeof(V) * (last - first));
-    CCRN_UNROLL for (Index e = 0; e < kCarried; ++e) row.carried[e] = V{};
+  // Clears the row of position p and loads it, in the pass whose panel begins at `first`.
+  template <class Load>
+  CCRN_INLINE void LoadRow(Load& load, Index p, Row row, Index first) {
+    // A substitution reads all of a row. The passes read it only from this panel to the end of the
+    // row's own, so a ring that forgets its rows clears no more than that.
+    const bool keeps_factors = ring_rows_ > states_;
+    V* begin = keeps_factors ? row.carried + kCarried : &row[first];
+    V* end = keeps_factors ? row.carried + row_length_
+                           : &row[Min(PanelEnd(p - p % kPanel) + kPanel, p + width_ + 2 * kPanel)];
+    assert(row.carried + kCarried <= begin && begin <= end && end <= row.carried + row_length_);
+    std::memset(begin, 0, sizeof(V) * (end - begin));
+    CCRN_UNROLL for (Index i = 0; i < kCarried; ++i) row.carried[i] = V{};
     if (p < states_) {
-      source(p, &row[p], row.carried);
+      load(p, &row[p], row.carried);
     } else {
-      row.carried[0] += 1.0;
+      row.carried[carry::kLeak] += 1.0;  // past the last state, to keep the pivot away from zero
     }
   }
 
-  // Brings pivot row p + Q up to date with the Q before it, and sums its pivot.
-  template <Index Q, Index Carried>
-  CCRN_INLINE void FinishPivots(Panel& panel, Row& row, Index p, Index end) const {
-    if constexpr (Q > 0) Update<1, Q, Carried>(&row, panel, p, end);
-    V sums[4] = {row.carried[0]};
-    for (Index c = p + Q + 1; c < end; c += 4) {
-      CCRN_UNROLL for (Index i = 0; i < 4; ++i) sums[i] += row[c + i];  // zeros from `end` on
+  // Finishes the rows of a panel from its Q-th on. `row` is that one, and is left at the last.
+  template <Index Q, Index CarriedCount>
+  CCRN_INLINE void FinishPanel(Panel& panel, Row& row, Index first, Index end) const {
+    if constexpr (Q > 0) RerouteRows<1, Q, CarriedCount>(&row, panel, first, end);
+    // Four sums, which need not wait for each other. The row is zero from `end` on.
+    V sums[4] = {row.carried[carry::kLeak]};
+    for (Index column = first + Q + 1; column < end; column += 4) {
+      CCRN_UNROLL for (Index i = 0; i < 4; ++i) sums[i] += row[column + i];
     }
     panel.pivots[Q] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
     panel.rows[Q] = row;
-    row[p + Q] = panel.inverses[Q] = 1.0 / panel.pivots[Q];
-    if constexpr (Q + 1 < kPanel) FinishPivots<Q + 1, Carried>(panel, row = Next(row), p, end);
+    panel.inverses[Q] = 1.0 / panel.pivots[Q];
+    row[first + Q] = panel.inverses[Q];
+    if constexpr (Q + 1 < kPanel) {
+      row = Next(row);
+      FinishPanel<Q + 1, CarriedCount>(panel, row, first, end);
+    }
   }
 
-  // Reroutes the moves of R rows into the first Q pivots along those pivots' own rows.
-  template <Index R, Index Q, Index Carried>
-  static CCRN_INLINE void Update(const Row* rows, const Panel& panel, Index p, Index end) {
-    V shares[R][Q];
+  // Sends the moves of R rows into the first Q rows of a panel on along those, and puts the
+  // multipliers in their place.
+  template <Index R, Index Q, Index CarriedCount>
+  static CCRN_INLINE void RerouteRows(const Row* rows, const Panel& panel, Index first, Index end) {
+    V multipliers[R][Q];
     CCRN_UNROLL for (Index q = 0; q < Q; ++q) {
       CCRN_UNROLL for (Index r = 0; r < R; ++r) {
-        V into = rows[r][p + q];
-        CCRN_UNROLL for (Index k = 0; k < q; ++k) into += shares[r][k] * panel.rows[k][p + q];
-        rows[r][p + q] = shares[r][q] = into * panel.inverses[q];
+        // The move into pivot q, directly or through the pivots before it.
+        V move = rows[r][first + q];
+        CCRN_UNROLL for (Index earlier = 0; earlier < q; ++earlier) {
+          move += multipliers[r][earlier] * panel.rows[earlier][first + q];
+        }
+        multipliers[r][q] = move * panel.inverses[q];
+        rows[r][first + q] = multipliers[r][q];
       }
     }
-    V *to[R], *from[Q];
-    CCRN_UNROLL for (Index r = 0; r < R; ++r) to[r] = &rows[r][p + Q];
-    CCRN_UNROLL for (Index q = 0; q < Q; ++q) from[q] = &panel.rows[q][p + Q];
-    AddProducts<R, Q>(to, shares, from, end - p - Q);
+
+    // The moves to later positions, and then what the rows carry.
+    V* to[R];
+    V* from[Q];
+    CCRN_UNROLL for (Index r = 0; r < R; ++r) to[r] = &rows[r][first + Q];
+    CCRN_UNROLL for (Index q = 0; q < Q; ++q) from[q] = &panel.rows[q][first + Q];
+    AddProducts<R, Q>(to, multipliers, from, end - first - Q);
     CCRN_UNROLL for (Index r = 0; r < R; ++r) to[r] = rows[r].carried;
     CCRN_UNROLL for (Index q = 0; q < Q; ++q) from[q] = panel.rows[q].carried;
-    AddProducts<R, Q>(to, shares, from, Carried);
+    AddProducts<R, Q>(to, multipliers, from, CarriedCount);
   }
 
-  // to[r][c] += sum over q of shares[r][q] * from[q][c]. A lone chain is vectorised along c.
+  // to[r][c] += the sum over q of multipliers[r][q]·from[q][c], for each c below `columns`. A lone
+  // chain is vectorised along c.
   template <Index R, Index Q>
-  static CCRN_INLINE void AddProducts(V** to, V (&shares)[R][Q], V** from, Index columns) {
+  static CCRN_INLINE void AddProducts(V** to, V (&multipliers)[R][Q], V** from, Index columns) {
     Index c = 0;
     if constexpr (kLanesOf<V> == 1) {
-      for (; c + kLanes <= columns; c += kLanes) AddColumn<Pack, R, Q>(to, shares, from, c);
+      for (; c + kLanes <= columns; c += kLanes) AddColumn<Pack, R, Q>(to, multipliers, from, c);
     }
-    for (; c < columns; ++c) AddColumn<V, R, Q>(to, shares, from, c);
+    for (; c < columns; ++c) AddColumn<V, R, Q>(to, multipliers, from, c);
   }
 
-  template <class Column, Index R, Index Q>
-  static CCRN_INLINE void AddColumn(V** to, V (&shares)[R][Q], V** from, Index c) {
-    Column pivots[Q];
-    CCRN_UNROLL for (Index q = 0; q < Q; ++q) pivots[q] = Read<Column>(from[q] + c);
+  // The same for column c, or for as many columns from c on as a `Chunk` holds.
+  template <class Chunk, Index R, Index Q>
+  static CCRN_INLINE void AddColumn(V** to, V (&multipliers)[R][Q], V** from, Index c) {
+    Chunk onward[Q];
+    CCRN_UNROLL for (Index q = 0; q < Q; ++q) onward[q] = ReadUnaligned<Chunk>(from[q] + c);
     CCRN_UNROLL for (Index r = 0; r < R; ++r) {
-      Column sum = Read<Column>(to[r] + c);
-      CCRN_UNROLL for (Index q = 0; q < Q; ++q) sum += shares[r][q] * pivots[q];
+      Chunk sum = ReadUnaligned<Chunk>(to[r] + c);
+      CCRN_UNROLL for (Index q = 0; q < Q; ++q) sum += multipliers[r][q] * onward[q];
       std::memcpy(to[r] + c, &sum, sizeof sum);
     }
   }
 
-  template <class Column>
-  static CCRN_INLINE Column Read(const V* address) {
-    Column value;
+  template <class Chunk>
+  static CCRN_INLINE Chunk ReadUnaligned(const V* address) {
+    Chunk value;
     std::memcpy(&value, address, sizeof value);
     return value;
   }
 
-  Index states_, width_, length_, rows_;
-  const Index* ends_;
-  V* data_;
+  Index states_;
+  Index width_;
+  Index row_length_;
+  Index ring_rows_;
+  const Index* ends_;  // those of the Order, or null
+  V* ring_;            // [ring_rows_][row_length_]
 };
 
 }  // namespace
