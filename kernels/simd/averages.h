@@ -165,7 +165,7 @@ class Averager {
       const TableRow table(problem_, state);
       double lightest = 1;
       for (Index k = 0; k < problem_.band.count; ++k) {
-        const TableEntry chance = table.Move(k);
+        const Outcomes chance = table.Move(k);
         if (chance.chosen > 0) lightest = Lesser(chance.chosen, lightest);
         if (chance.declined > 0) lightest = Lesser(chance.declined, lightest);
       }

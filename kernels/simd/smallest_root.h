@@ -27,7 +27,7 @@ inline double GreatestReward(const Problem& problem, const Chains<double>& chain
   const LaneRows<double> choices(SmallestRootOperands(problem).choices[0], chain);
   double greatest = 0;
   for (Index state = 0; state < problem.band.states; ++state) {
-    const TableEntry reward = TableRow(problem, state).Reward(/*mode=*/0);
+    const Outcomes reward = TableRow(problem, state).Reward(/*mode=*/0);
     greatest = Greater(reward.Expected(choices[state]), greatest);
   }
   return greatest;

@@ -74,12 +74,12 @@ class TwoModeSource {
       const Index first = mode == 0 ? 0 : split;
       const Index end = mode == 0 ? split : count;
       for (Index k = first; k < end; ++k) {
-        const TableEntry chance = table.Move(k);
+        const Outcomes chance = table.Move(k);
         const V move = weighted_yes * chance.chosen + weighted_no * chance.declined;
         const bool in_both_modes = !kLattice && mode == 1 && (repeated_ >> k & 1);
         moves[step(k)] = in_both_modes ? moves[step(k)] + move : move;
       }
-      const TableEntry reward = table.Reward(mode);
+      const Outcomes reward = table.Reward(mode);
       rewards[mode] = yes * reward.chosen + no * reward.declined;
     }
   }

@@ -12,7 +12,7 @@ namespace {
 constexpr Index kModes = 2;
 
 // The chance of a move, or a reward, for each outcome of the choice.
-struct TableEntry {
+struct Outcomes {
   double chosen;
   double declined;
 
@@ -39,15 +39,15 @@ class TableRow {
     assert(state < problem.band.states);
   }
 
-  CCRN_INLINE TableEntry Move(Index k) const {
+  CCRN_INLINE Outcomes Move(Index k) const {
     assert(0 <= k && k < moves_);
     return Entry(k);
   }
 
-  CCRN_INLINE TableEntry Reward(Index mode) const { return Entry(moves_ + mode); }
+  CCRN_INLINE Outcomes Reward(Index mode) const { return Entry(moves_ + mode); }
 
  private:
-  CCRN_INLINE TableEntry Entry(Index entry) const {
+  CCRN_INLINE Outcomes Entry(Index entry) const {
     return {values_[2 * entry], values_[2 * entry + 1]};
   }
 

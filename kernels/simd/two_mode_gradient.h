@@ -70,14 +70,14 @@ class TwoModeGradient {
         V if_declined = {};
         for (Index k = first_move; k < end_move; ++k) {
           const V along_move = slope(state, k);
-          const TableEntry chance = table.Move(k);
+          const Outcomes chance = table.Move(k);
           if_chosen += along_move * chance.chosen;
           if_declined += along_move * chance.declined;
         }
         along_weight += yes * if_chosen + (1.0 - yes) * if_declined;
 
         if (IsWanted(in_choices)) {
-          const TableEntry reward = table.Reward(mode);
+          const Outcomes reward = table.Reward(mode);
           const double gain = reward.chosen - reward.declined;
           const V along_choice = weights_[mode] * (if_chosen - if_declined) + along_reward * gain;
           in_choices_writer.Put(state, along_choice * validity_);
