@@ -1,8 +1,17 @@
-"""The maximum over ρ of what a decision process can earn, with a proof.
+"""An upper bound, over a whole range of ρ, on what a decision process can earn in a slot.
 
-Values w that were found at one ρ bound the process at any other, since a state's gain over them is
-linear in ρ. Between two points, values that pass linearly from one's to the other's make it
-quadratic, which is tight to second order. Intervals are split until none can beat the best point.
+ρ is the probability that a slot is busy. Give each state any value w. A state's *gain* in a busy
+or an idle slot is the most that a choice there can make of the slot's reward plus the expected rise
+in w. The rises cancel in the long run, so no policy's mean reward exceeds the largest
+
+    ρ·(gain in a busy slot) + (1 - ρ)·(gain in an idle slot)
+
+of any state. `process.py` finds the values that make this tight at one ρ.
+
+The same values give a bound at every other ρ, which is linear in ρ for each state. Between two
+solved points, let the values pass linearly from one's to the other's. The gains are then at most
+linear, and each state's bound is a parabola, which is tight to second order. The interval with the
+highest bound is split until that bound is low enough.
 """
 
 import heapq
@@ -11,55 +20,108 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-_MOST_POINTS = 400
-_NARROWEST = 1e-13
+from ccrn_jax.analysis.paper_slot.process import Choices, Gains
+
+_MOST_SPLITS = 400
+_NARROWEST = 1e-13  # an interval of ρ that is narrower is not split
 
 
 class Point(NamedTuple):
+    """The process, solved at one ρ."""
+
     rho: float
-    gains: np.ndarray  # (busy or idle, live states)
-    chosen: tuple  # for a nearby point to start from
+    gains: Gains
+    starts: tuple[Choices, ...]  # for the solves at a nearby ρ to start from
 
 
-def highest(
+class _Interval(NamedTuple):
+    """An entry of the heap, which gives the highest bound first, and the oldest of any that tie."""
+
+    minus_bound: float
+    serial_number: int
+    left: Point
+    right: Point
+
+
+def upper_bound(
     solve: Callable[[float, Point | None], Point],
-    first: Iterable[float],
+    first_rhos: Iterable[float],
     enough: Callable[[], float],
     hints: Callable[[], Iterable[float]] = tuple,
 ) -> float:
-    """A bound from the first ρ to the last, once it is `enough` or can be tightened no further.
+    """A mean reward that no policy exceeds at any ρ of a range.
 
-    `solve` takes a ρ and a nearby point. An interval is split at any hint in it, or else halved.
+    `enough` and `hints` are functions because `solve` may find better policies as it goes.
+
+    Args:
+        solve: solves the process at a ρ, given a nearby point if there is one.
+        first_rhos: where to solve first, rising from the start of the range to its end.
+        enough: gives a bound that need not be tightened further.
+        hints: gives values of ρ at which to split an interval. One that holds none is halved.
+
+    Returns:
+        The bound. It holds even if the splits ran out before it fell to `enough`.
     """
-    heap: list[tuple[float, int, Point, Point]] = []
-    points: list[Point] = []
-    numbers, narrow = itertools.count(), -np.inf
+    heap: list[_Interval] = []
+    serial_numbers = itertools.count()
 
-    def add(*points: Point) -> None:
-        for left, right in itertools.pairwise(points):
-            heapq.heappush(heap, (-_between(left, right), next(numbers), left, right))
+    def add_interval(left: Point, right: Point) -> None:
+        bound = _bound_between(left, right)
+        heapq.heappush(heap, _Interval(-bound, next(serial_numbers), left, right))
 
-    for rho in first:
-        points.append(solve(rho, points[-1] if points else None))
-    add(*points)
-    for _ in range(_MOST_POINTS):
-        if not heap or -heap[0][0] <= enough():
+    previous = None
+    for rho in first_rhos:
+        point = solve(rho, previous)
+        if previous is not None:
+            add_interval(previous, point)
+        previous = point
+
+    bound_where_too_narrow = -np.inf
+    for _ in range(_MOST_SPLITS):
+        if not heap or -heap[0].minus_bound <= enough():
             break
         minus_bound, _, left, right = heapq.heappop(heap)
         if right.rho - left.rho < _NARROWEST:
-            narrow = max(narrow, -minus_bound)
+            bound_where_too_narrow = max(bound_where_too_narrow, -minus_bound)
             continue
-        inside = (rho for rho in hints() if left.rho < rho < right.rho)
-        add(left, solve(next(inside, (left.rho + right.rho) / 2), left), right)
-    return max(narrow, -heap[0][0] if heap else narrow)
+        middle = solve(_where_to_split(left.rho, right.rho, hints()), left)
+        add_interval(left, middle)
+        add_interval(middle, right)
+
+    bound_elsewhere = -heap[0].minus_bound if heap else -np.inf
+    return max(bound_where_too_narrow, bound_elsewhere)
 
 
-def _between(left: Point, right: Point) -> float:
-    slots = np.array([[left.rho, 1 - left.rho], [right.rho, 1 - right.rho]])
-    (first, left_there), (right_there, last) = slots @ left.gains, slots @ right.gains
-    # The parabola from `first` to `last` has its control point at `middle`.
-    middle = (left_there + right_there) / 2
-    rise, fall = np.maximum(middle - first, 0), np.maximum(middle - last, 0)
-    peak = np.maximum(first + rise**2 / (rise + fall + 1e-300) * (fall > 0), last)
-    return float(min(np.max(x) for x in (peak, [first, left_there], [right_there, last])))
+def _where_to_split(left: float, right: float, hints: Iterable[float]) -> float:
+    """The first hint inside the interval, or else its middle."""
+    for rho in hints:
+        if left < rho < right:
+            return rho
+    return (left + right) / 2
+
+
+def _bound_between(left: Point, right: Point) -> float:
+    """The least of three bounds on the interval: from either point's values, or from a blend."""
+    slot_weights = np.array([[left.rho, 1 - left.rho], [right.rho, 1 - right.rho]])
+    # Each state's bound from one point's values, at both ends of the interval.
+    from_left = slot_weights @ left.gains
+    from_right = slot_weights @ right.gains
+    from_blend = _peak_of_parabola(
+        first=from_left[0], control=(from_left[1] + from_right[0]) / 2, last=from_right[1]
+    )
+    return float(min(from_blend.max(), from_left.max(), from_right.max()))
+
+
+def _peak_of_parabola(
+    first: Float[np.ndarray, "live"],
+    control: Float[np.ndarray, "live"],
+    last: Float[np.ndarray, "live"],
+) -> Float[np.ndarray, "live"]:
+    """The maximum of (1 - x)²·first + 2x(1 - x)·control + x²·last, for x from 0 to 1."""
+    rise = np.maximum(control - first, 0)
+    fall = np.maximum(control - last, 0)
+    # The peak is inside only if the curve both rises from its first end and falls to its last.
+    above_first = np.where(fall > 0, rise**2 / (rise + fall + 1e-300), 0.0)
+    return np.maximum(first + above_first, last)

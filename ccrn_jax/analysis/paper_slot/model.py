@@ -29,7 +29,7 @@ class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
     """For a network that obeys the energy identity, so that ρ decides μs."""
 
     def optimum(self, system: System, loads: PerLoad) -> Optima:
-        return Optima(*optimum.optimum(self, _network(system), loads))
+        return optimum.optimum(self, _network(system), loads)
 
     def optimum_work(self, system: System) -> int:
         return self.work(system)
@@ -38,7 +38,7 @@ class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
         return optimum.lambda_p_max(self, _network(system))
 
     def ceiling(self, system: System, loads: PerLoad) -> PerLoad:
-        return optimum.aim(self, _network(system), loads).bound
+        return optimum.target_at(self, _network(system), loads).bound
 
     def screen(self, system: System, lambda_p: PerLoad, needed: PerLoad) -> GridScreen:
         return Screen.plan(_network(system), lambda_p, needed)
@@ -50,10 +50,10 @@ class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
         return None
 
     def box_bounds(self, system: System, load: float) -> BoxBounds:
-        from ccrn_jax.analysis.paper_slot.traffic import Traffic  # SciPy is slow to import
+        from ccrn_jax.analysis.paper_slot.traffic import TrafficBounds  # SciPy is slow to import
 
         (ceiling,) = self.ceiling(system, np.array([load]))
-        return Traffic(_network(system), load, ceiling)
+        return TrafficBounds(_network(system), load, ceiling)
 
 
 @jax.tree_util.register_dataclass
@@ -65,15 +65,16 @@ class PapersSlotWithUnboundedRelay(UnboundedRelay, PapersSlot):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class WithSensing(Decoupled, HasOptimum):
-    """For a finite network with sensing errors, a listening cost or a relay link of its own.
+    """For any finite network that does not obey the energy identity.
 
-    ρ does not decide μs there. Its optimum comes from a linear program over the table of moves.
+    Sensing errors, a listening cost, a relay link of its own or an edited slot can each break it.
+    ρ does not decide μs then, and the optimum comes from a linear program over the table of moves.
     """
 
     def optimum(self, system: System, loads: PerLoad) -> Optima:
         from ccrn_jax.analysis.paper_slot import occupation  # SciPy is slow to import
 
-        return Optima(*occupation.optimum(self, _network(system), loads))
+        return occupation.optimum(self, _network(system), loads)
 
     def optimum_work(self, system: System) -> int:
         return 20 * self.work(system) + 10**8

@@ -1,116 +1,240 @@
-"""Rules out most policies of a grid with one to three solves each, for all loads at once.
+"""Rules out most policies of a grid with one or three solves each, for all loads at once.
 
-A policy beats the best so far only if its root lies in the window of ρ
-where G(ρ) - λp is higher. h does not depend on the load, and it is a ratio of two functions that
-are log-convex in u, the logarithm of the odds of a busy slot. So its values at a few nodes bound it
-in every load's window: see docs/kernel.md.
+    ρ       the probability that a slot is busy
+    h(ρ)    the primary traffic that a policy carries, ρ·μp(ρ). It settles where h first reaches λp.
+    G(ρ)    μs + λp for any policy that settles at ρ: see `energy.py`
+    u       log t, where t is the weight of the busy moves over that of the idle ones: ρ / (1 - ρ),
+            unless the battery is unbounded
+    S       the number of states
+
+A policy reaches a needed μs only if it settles in the *window* of ρ where G(ρ) - λp is that high.
+So it is ruled out if h is above λp where the window starts, or below λp throughout the window.
+
+h does not depend on the load, and its values at a few *nodes* bound it in every load's window. By
+the matrix-forest theorem, π is a vector of polynomials in t with no negative coefficient, over
+their sum Z, which each solve gives. So h is the ratio of
+
+    the numerator  t·μp·Z    and    the denominator  Z / (the idle weight),
+
+and the logarithm of each is convex in u, with a slope from 0 to S. docs/kernel.md says more.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.decoupled import rates
 from ccrn_jax.analysis.decoupled.operating_point import BUSIEST, evaluate, primary_point, root_range
+from ccrn_jax.analysis.interface import PerLoad
 from ccrn_jax.analysis.paper_slot import energy
 from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import GREEDY, Policy
 from ccrn_jax.model.state_order import band_width, choices
-from ccrn_jax.model.system import states
+from ccrn_jax.model.system import System, states, table_of
 from ccrn_kernels.dispatch import xp
+
+AtNodes: TypeAlias = Float[Array, "nodes policies"]
+PerSide: TypeAlias = Float[Array, "below_or_above policies"]  # of the centre
+Verdicts: TypeAlias = Bool[Array, "loads policies"]
 
 _ROUNDING = 1e-13  # what the screen allows for in ρ, in h and in μs
 _LIGHTEST = 1e-100  # a lighter load is not screened at the nodes
 
 
 class Screen(NamedTuple):
-    windows: Any  # (2, loads): start and end. An empty one has start > end.
-    nodes: Any  # the centre, and then any others: one below it and one above
-    window_offsets: Any  # u less the centre's
-    node_offsets: Any
+    """The `GridScreen` of the paper's slot. `plan` makes one.
+
+    Attributes:
+        windows: the ρ at which each load's window starts and ends. An empty one ends at -1.
+        nodes: the ρ at which each policy is solved. The first is the *centre*. With several loads
+            one below it and one above it follow, and those two enclose every window.
+        window_offsets: u at the ends of the windows, less u at the centre.
+        node_offsets: the same at the nodes.
+    """
+
+    windows: Float[Array | np.ndarray, "start_or_end loads"]
+    nodes: Float[Array | np.ndarray, "nodes"]
+    window_offsets: Float[Array | np.ndarray, "start_or_end loads"]
+    node_offsets: Float[Array | np.ndarray, "nodes"]
 
     @property
-    def open(self) -> Any:
+    def open(self) -> Bool[Array | np.ndarray, "loads"]:
+        """Whether each load's window holds any ρ."""
         return self.windows[0] <= self.windows[1]
 
     @staticmethod
     def solves(loads: int) -> int:
-        """For each policy."""
+        """The number of nodes, and so of solves for each policy, with this many loads."""
         return 1 if loads == 1 else 3
 
     @classmethod
-    def plan(cls, net: Network, lambda_p: np.ndarray, needed: np.ndarray) -> "Screen":
-        """The screen that passes every policy whose μs may reach `needed`."""
+    def plan(cls, net: Network, lambda_p: PerLoad, needed: PerLoad) -> "Screen":
+        """The screen that passes every policy whose μs may reach `needed`, at each load."""
         start, end = energy.window(net, needed + lambda_p - _ROUNDING)
-        first, last = _settling_range(net, tuple(lambda_p))
-        start, end = np.maximum(start, first), np.minimum(end, last)
-        windows = np.stack([start, np.where(start <= end, end, -1.0)])
+        first_root, last_root = _settling_range(net, tuple(lambda_p))
+        start = np.maximum(start, first_root)
+        end = np.minimum(end, last_root)
+        is_open = start <= end
+        windows = np.stack([start, np.where(is_open, end, -1.0)])
 
-        # The bounds are sharpest at the centre. Windows that stay open close in on the peak of G.
-        edges = windows[:, (start <= end) & (lambda_p > _LIGHTEST)]
-        low, high = (edges.min(), edges.max()) if edges.size else (0.5, 0.5)
-        centre = peak if low < (peak := energy.best_rho(net)) < high else (low + high) / 2
-        nodes = np.array([low] if cls.solves(len(lambda_p)) == 1 else [centre, low, high])
-        odds = [np.log(np.divide(*_weights(net, rho))) for rho in (windows, nodes)]
-        return cls(windows, nodes, *(u - odds[1][0] for u in odds))
+        screened = is_open & (lambda_p > _LIGHTEST)
+        nodes = _place_nodes(net, windows[:, screened], cls.solves(len(lambda_p)))
+        u_at_nodes = _log_odds(net, nodes)
+        return cls(
+            windows=windows,
+            nodes=nodes,
+            window_offsets=_log_odds(net, windows) - u_at_nodes[0],
+            node_offsets=u_at_nodes - u_at_nodes[0],
+        )
 
-    def survivors(self, net: Network, policy: Policy, lambda_p: Array, active: Array) -> Array:
-        """Which policies may have their smallest root in each load's window, (loads, policies)."""
-        (a, b), weights = choices(net, policy), slot_weights(net, self.nodes)
-        each = a[:, None], b[:, None]
-        admitted, log_z = slot_chain(net).average_and_log_z(each, weights, active[:, None])
-        h = self.nodes[:, None] * (net.f_pd + admitted.T)
-        start, end = self.window_offsets[..., None]
-        load, steepest = lambda_p[:, None], float(states(net))
+    def survivors(
+        self, system: System, policy: Policy, lambda_p: Loads, active: Active
+    ) -> Verdicts:
+        """Whether each of a row of policies may have its smallest root in each load's window.
 
+        The solve of a hard chain may give NaN. No comparison holds then, so that policy survives.
+        """
+        a, b = choices(system, policy)
+        extra_service, log_z = slot_chain(system).average_and_log_z(
+            (a[:, None], b[:, None]), slot_weights(system, self.nodes), active[:, None]
+        )
+        h = self.nodes[:, None] * (table_of(system).least_service + extra_service.T)
+
+        load = lambda_p[:, None]
         if len(self.nodes) == 1:
-            out = (h > load + _ROUNDING) | (h < (load - _ROUNDING) * jnp.exp(-steepest * end))
+            ruled_out = self._ruled_out_by_one_node(system, h, load)
         else:
-            shift = states(net) * jnp.log(_weights(net, self.nodes)[1])[:, None]
-            noise = 2.0**-52 * (jnp.abs(log_z.T) - shift + states(net) * band_width(net)).max(0)
-            log_h, level = jnp.log(h + 1e-300), log_z.T - shift
-            sides = jnp.abs(self.node_offsets[1:, None])
-            outward = (log_h[1:] - log_h[0]) / sides
+            ruled_out = self._ruled_out_by_three_nodes(system, h, log_z.T, load)
+        may_settle_there = ~ruled_out | (load <= _LIGHTEST)
+        return may_settle_there & self.open[:, None] & active
 
-            def bend(convex: Array) -> Array:
-                """How much its slope rises at the centre."""
-                return ((convex[1:] - convex[0] + 4 * noise) / sides).sum(0)
+    def _ruled_out_by_one_node(
+        self, system: System, h: AtNodes, load: Float[Array, "1 1"]
+    ) -> Verdicts:
+        """The node is where the one window starts. From there log h has a slope of at most S."""
+        _, end = self.window_offsets[..., None]
+        steepest = float(states(system))
+        settles_before = h > load + _ROUNDING
+        never_carries_load = h < (load - _ROUNDING) * jnp.exp(-steepest * end)
+        return settles_before | never_carries_load
 
-            def at(offset: Array, slopes: Array) -> Array:
-                slopes = jnp.fmin(slopes, steepest)
-                return jnp.where(offset < 0, slopes[0], slopes[1]) * jnp.abs(offset)
+    def _ruled_out_by_three_nodes(
+        self, system: System, h: AtNodes, log_z: AtNodes, load: Float[Array, "loads 1"]
+    ) -> Verdicts:
+        """Tests each window against lines from the centre that enclose log h on either side."""
+        log_h = jnp.log(h + 1e-300)
+        fastest_rise, fastest_fall = self._slopes_from_centre(system, log_h, log_z)
+        steepest = float(states(system))
 
-            rising, falling = outward + bend(level), bend(level + log_h) - outward
-            lowest = log_h[0] - at(start, falling)
-            highest = log_h[0] + jnp.maximum(at(start, rising), at(end, rising))
-            out = (lowest > jnp.log(load + _ROUNDING)) | (highest < jnp.log(load - _ROUNDING))
-        return (~out | (load <= _LIGHTEST)) & self.open[:, None] & active
+        def change(slopes: PerSide, offset: Float[Array, "loads 1"]) -> Array:
+            """How far log h moves between the centre and this offset, (loads, policies)."""
+            slopes = jnp.fmin(slopes, steepest)
+            return jnp.where(offset < 0, slopes[0], slopes[1]) * jnp.abs(offset)
+
+        start, end = self.window_offsets[..., None]
+        least_at_start = log_h[0] - change(fastest_fall, start)
+        # The upper lines make a convex function, so it is highest at an end of the window.
+        most_rise = jnp.maximum(change(fastest_rise, start), change(fastest_rise, end))
+        most_in_window = log_h[0] + most_rise
+
+        settles_before = least_at_start > jnp.log(load + _ROUNDING)
+        never_carries_load = most_in_window < jnp.log(load - _ROUNDING)
+        return settles_before | never_carries_load
+
+    def _slopes_from_centre(
+        self, system: System, log_h: AtNodes, log_z: AtNodes
+    ) -> tuple[PerSide, PerSide]:
+        """The most that log h can rise, and can fall, for each unit of u away from the centre.
+
+        Between the centre and an outer node, a convex function lies below its chord, and above the
+        other side's chord extended. The slopes of those two lines differ by its *bend*. So log h
+        can rise above its own chord only by the bend of the denominator, and fall below it only by
+        that of the numerator.
+        """
+        # The kernel's Z is for the two weights, not their ratio. That is a factor of the idle
+        # weight for each state but one, and the denominator divides by one more.
+        _, idle_weight = _positive_weights(system, self.nodes)
+        log_scale = states(system) * jnp.log(idle_weight)[:, None]
+        size_of_terms = jnp.abs(log_z) - log_scale + states(system) * band_width(system)
+        rounding = 2.0**-52 * size_of_terms.max(0)
+        log_denominator = log_z - log_scale
+        log_numerator = log_denominator + log_h
+
+        distances = jnp.abs(self.node_offsets[1:, None])
+
+        def bend(convex: AtNodes) -> Float[Array, "policies"]:
+            """The slope of the chord above the centre less that of the one below, rounded up."""
+            return ((convex[1:] - convex[0] + 4 * rounding) / distances).sum(0)
+
+        chord_slopes = (log_h[1:] - log_h[0]) / distances
+        fastest_rise = chord_slopes + bend(log_denominator)
+        fastest_fall = bend(log_numerator) - chord_slopes
+        return fastest_rise, fastest_fall
 
     def in_window(
-        self, net: Network, policy: Policy, load: Array, lambda_p: Array, active: Array
-    ) -> Array:
-        """Whether each policy has a root in one numbered load's window, and none plainly before."""
+        self,
+        system: System,
+        policy: Policy,
+        load: Int[Array, "*batch"],
+        lambda_p: Loads,
+        active: Active,
+    ) -> Bool[Array, "*batch"]:
+        """Whether each policy has a root in the window of `lambda_p[load]`, by a search in it.
+
+        It fails too if h is above the load where the window starts, since it has settled before.
+        """
         start, end = self.windows[:, load]
-        point = primary_point(net, policy, lambda_p[load], active, (start, end))
-        return point.stable & ~(point.rho * point.mu_p > lambda_p[load] + _ROUNDING)
+        point = primary_point(system, policy, lambda_p[load], active, within=(start, end))
+        settles_before = point.rho * point.mu_p > lambda_p[load] + _ROUNDING
+        return point.stable & ~settles_before
 
 
 @functools.lru_cache(maxsize=1)
-def _settling_range(net: Network, lambda_p: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Where any policy can settle. None does so below the greedy one."""
-    first, last = root_range(net, np.array(lambda_p))
+def _settling_range(net: Network, lambda_p: tuple[float, ...]) -> tuple[Loads, Loads]:
+    """The least and the most ρ at which any policy can settle, at each load.
+
+    The greedy policy carries the most traffic, so none settles below it, or where it is unstable.
+    """
+    loads = np.array(lambda_p)
+    first, last = root_range(net, loads)
     if net.N < math.inf:
-        greedy = batches.run(evaluate, net, GREEDY, np.array(lambda_p), rates.footprint)
+        greedy = batches.run(evaluate, net, GREEDY, loads, rates.footprint)
         first = np.where(greedy.stable, np.fmax(greedy.rho * (1 - _ROUNDING), first), np.inf)
     return first, last
 
 
-def _weights(net: Network, rho: Any) -> tuple[Any, Any]:
-    busy, idle = slot_weights(net, xp.clip(rho, 0, BUSIEST))
+def _place_nodes(
+    net: Network, windows: Float[np.ndarray, "start_or_end screened"], count: int
+) -> Float[np.ndarray, "nodes"]:
+    """One node where these windows start, or else a centre and the two ends of them all."""
+    if windows.size == 0:
+        return np.full(count, 0.5)  # any will do
+    low = windows.min()
+    high = windows.max()
+    if count == 1:
+        return np.array([low])
+
+    # The bounds are sharpest at the centre, and windows that stay open close in on the peak of G.
+    peak = energy.best_rho(net)
+    centre = peak if low < peak < high else (low + high) / 2
+    return np.array([centre, low, high])
+
+
+def _log_odds(system: System, rho: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch"]:
+    """u at each ρ. It is finite even at the ends of an empty window."""
+    busy, idle = _positive_weights(system, rho)
+    return np.log(busy / idle)
+
+
+def _positive_weights(system: System, rho: Loads) -> tuple[Loads, Loads]:
+    """The weights of the busy and the idle moves, kept above 0 so that they have logarithms."""
+    busy, idle = slot_weights(system, xp.clip(rho, 0, BUSIEST))
     return xp.maximum(busy, 1e-200), xp.maximum(idle, 1e-200)
