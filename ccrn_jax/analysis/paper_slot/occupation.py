@@ -126,7 +126,7 @@ class _Search:
 
     def _solve_dual(self, rho: float, nearby: Point | None) -> Point:
         """The gains at the best price for this ρ. The policies met on the way are tried."""
-        needed = self._load - rho * table_of(self._net).least_service  # of extra traffic
+        needed = self._load - rho * float(table_of(self._net).least_service)  # of extra traffic
         starts = nearby.starts if nearby else _FIRST_STARTS
 
         # Find one policy that carries too little, and one that carries too much.

@@ -61,7 +61,7 @@ def obeys_energy_identity(net: Network) -> bool:
     idle_only_lowers = all(max(step) <= 0 for step in table.idle)
     if not (structure_of(net).on_a_grid and busy_only_raises and idle_only_lowers):
         return False
-    return all(np.all(abs(found - needed) <= _ROUNDING * needed) for found, needed in facts)
+    return all(np.all(np.abs(found - needed) <= _ROUNDING * needed) for found, needed in facts)
 
 
 @functools.lru_cache

@@ -17,9 +17,10 @@ An axis named `slot` has the busy slot and a first, and then the idle slot and b
 has the low end of the box, and then the high end.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import linalg
@@ -96,7 +97,7 @@ class DecisionProcess:
 
     def solve(self, rho: float, prices: Prices, start: Choices) -> Solution:
         """The policy with the highest mean reward, by policy iteration from the choices `start`."""
-        weights = np.array(slot_weights(self._system, rho))[:, None]  # (slot, 1)
+        weights = weights_at(self._system, rho)[:, None]  # (slot, 1)
         rewards = self._packets * np.array(prices)[:, None]  # (end, slot, states)
         largest_price = max(abs(price) for price in prices)
 
@@ -182,12 +183,16 @@ class DecisionProcess:
         return factors.solve(right_side)
 
 
+def weights_at(system: System, rho: float) -> Float[np.ndarray, "slot"]:
+    """The weights of the busy and the idle moves: ρ, and 1 - ρ unless the table caps that."""
+    return np.array(slot_weights(system, cast(Array, rho)))
+
+
 def at_chosen_end(
     choices: Bool[np.ndarray, "rows states"], at_each_end: Float[np.ndarray, "end rows states"]
 ) -> Float[np.ndarray, "rows states"]:
     """The entries of the high end where the choice is true, and of the low end elsewhere."""
-    low, high = at_each_end
-    return np.where(choices, high, low)
+    return np.where(choices, at_each_end[1], at_each_end[0])
 
 
 def _compressed(

@@ -103,13 +103,14 @@ class Screen(NamedTuple):
         The solve of a hard chain may give NaN. No comparison holds then, so that policy survives.
         """
         a, b = choices(system, policy)
+        nodes = jnp.asarray(self.nodes)
         extra_service, log_z = slot_chain(system).average_and_log_z(
-            (a[:, None], b[:, None]), slot_weights(system, self.nodes), active[:, None]
+            (a[:, None], b[:, None]), slot_weights(system, nodes), jnp.asarray(active)[:, None]
         )
-        h = self.nodes[:, None] * (table_of(system).least_service + extra_service.T)
+        h = nodes[:, None] * (table_of(system).least_service + extra_service.T)
 
-        load = lambda_p[:, None]
-        if len(self.nodes) == 1:
+        load = jnp.asarray(lambda_p)[:, None]
+        if len(nodes) == 1:
             ruled_out = self._ruled_out_by_one_node(system, h, load)
         else:
             ruled_out = self._ruled_out_by_three_nodes(system, h, log_z.T, load)

@@ -32,8 +32,8 @@ from ccrn_jax.analysis.paper_slot.process import (
     Prices,
     Solution,
     at_chosen_end,
+    weights_at,
 )
-from ccrn_jax.model.chains import slot_weights
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.state_order import to_lattice
@@ -125,8 +125,7 @@ class TrafficBounds:
 
     def _reward_bound(self, solution: Solution, rho: float) -> float:
         """A mean reward that no policy of the box exceeds at ρ, from a solution at any ρ."""
-        weights = np.array(slot_weights(self._net, rho))
-        return float((weights @ solution.gains).max())
+        return float((weights_at(self._net, rho) @ solution.gains).max())
 
     def _traffic_bound(self, most: Solution, rho: float) -> float:
         """An h(ρ) that no policy of the box exceeds, from a solution for the most traffic."""
@@ -148,7 +147,7 @@ class TrafficBounds:
             return False
         # The bound is convex in ρ on each side of the kink in the idle weight, which is
         # min(1 - ρ, most_idle). So it is highest at an end or at the kink.
-        kink = 1 - table_of(self._net).most_idle
+        kink = 1 - float(table_of(self._net).most_idle)
         if proved_at(left) and proved_at(np.clip(kink, left, right)):
             return True
         if halvings == 0:
