@@ -1,21 +1,37 @@
-"""From what a user gives as an optimiser to one rule that a climb can follow."""
+"""From what a user gives as an optimiser to one `Rule`, which calls them all in the same way.
+
+Optax's optimisers differ in the extra arguments that they need, and in how they hold parameters.
+They all minimise, so the loss here is the negative of what the ascent raises.
+"""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Float
 
 from ccrn_jax import checks
+from ccrn_jax.search.gradient import box
+from ccrn_jax.search.gradient.box import Theta
+from ccrn_jax.search.gradient.tangent_planes import Scalar
 from ccrn_kernels.precision import float64
 
-FIRST_STEP = 0.1
-# Optax has no way to ask which extra arguments an update takes, and some refuse the rest.
-_OFFERS = (
+LearningRate: TypeAlias = float | Scalar
+# A transformation, or a function from the learning rate to one.
+Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
+Loss: TypeAlias = Callable[[Theta], Scalar]
+
+DEFAULT_LEARNING_RATE = 0.1
+
+# Optax has no way to ask which extra arguments an update takes, and some refuse the rest. So these
+# sets are tried in turn.
+_EXTRA_ARGUMENTS = (
     ("value", "grad", "value_fn", "obj_fn", "grad_fn"),
     ("value", "grad", "value_fn"),
     ("grad_fn",),
@@ -23,94 +39,159 @@ _OFFERS = (
     (),
 )
 
+_RPROP_GROWTH = 1.3
+_RPROP_SHRINKAGE = 0.4
+_RPROP_LEAST_STEP = 1e-13
+_RPROP_LARGEST_STEP = 0.5
 
-def sign_descent(first: Any, grow: float = 1.3, shrink: float = 0.4) -> Any:
-    """Rprop: each parameter has a step, which grows until its gradient changes sign.
+
+class _RpropState(NamedTuple):
+    step_size: Float[Array, "parameters"]
+    last_sign: Float[Array, "parameters"]  # of the gradient, or 0 just after it has changed
+
+
+def rprop(first_step: LearningRate) -> optax.GradientTransformation:
+    """The default optimiser: each parameter has a step, which grows until its gradient turns.
 
     A state's gradient scales with its probability, over hundreds of orders of magnitude, so only
     the signs compare. `optax.rprop` applies each step one update late, and overshoots for it.
     """
 
-    def init(params: Array) -> tuple[Array, Array]:
-        return jnp.full_like(params, first), jnp.zeros_like(params)
+    def init(params: Theta) -> _RpropState:
+        return _RpropState(jnp.full_like(params, first_step), last_sign=jnp.zeros_like(params))
 
-    def update(grads: Array, state: tuple[Array, Array], params: Any = None) -> tuple:
-        size, last = state
+    def update(
+        grads: Theta, state: _RpropState, params: Theta | None = None
+    ) -> tuple[Theta, _RpropState]:
         sign = jnp.sign(grads)
-        factor = jnp.select([sign * last > 0, sign * last < 0], [grow, shrink], 1.0)
-        size = jnp.clip(size * factor, 1e-13, 0.5)
-        return -size * sign, (size, jnp.where(sign * last < 0, 0.0, sign))
+        kept_sign = sign * state.last_sign > 0
+        changed_sign = sign * state.last_sign < 0
+        factor = jnp.select([kept_sign, changed_sign], [_RPROP_GROWTH, _RPROP_SHRINKAGE], 1.0)
+        step_size = jnp.clip(state.step_size * factor, _RPROP_LEAST_STEP, _RPROP_LARGEST_STEP)
+        return -step_size * sign, _RpropState(step_size, jnp.where(changed_sign, 0.0, sign))
 
     return optax.GradientTransformation(init, update)
 
 
+class RuleState(NamedTuple):
+    """What a rule carries from one step to the next."""
+
+    own: optax.OptState  # the transformation's
+    slow_theta: Theta | None  # the second set of parameters that `optax.lookahead` keeps
+
+
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """A program is compiled for each rule, and takes the rate as data."""
+    """An optimiser, and the way to call it. A program is compiled for each rule."""
 
-    optimizer: Any  # a transformation, or a function from the rate to one
-    extras: tuple[str, ...] = ()
-    looks_ahead: bool = False  # it has slow parameters too, which are kept beside its state
+    optimizer: Optimizer
+    extra_arguments: tuple[str, ...] = ()  # the names of those that its update takes
+    looks_ahead: bool = False  # whether it takes `optax.LookaheadParams`
 
-    def init(self, rate: Array, theta: Array) -> Any:
-        slow = theta if self.looks_ahead else None
-        state = self._at(rate).init(self._params(theta, slow)), slow
-        return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), state)  # none weak
+    def init(self, learning_rate: LearningRate, theta: Theta) -> RuleState:
+        """The state before the first step from θ."""
+        slow_theta = theta if self.looks_ahead else None
+        own = self._transformation(learning_rate).init(self._params(theta, slow_theta))
+        # A weakly typed leaf would change its type in the first step, and so compile again.
+        return jax.tree.map(_strongly_typed, RuleState(own, slow_theta))
+
+    def update(
+        self,
+        learning_rate: LearningRate,
+        theta: Theta,
+        state: RuleState,
+        value: Scalar,
+        grad: Theta,
+        loss: Loss,
+    ) -> tuple[Theta, RuleState]:
+        """What to add to θ, which is finite but may lead out of the box, and the next state.
+
+        `value` and `grad` are those of the loss at θ. `loss` itself is for optimisers that look at
+        other points, as a line search does.
+        """
+        available = {
+            "value": value,
+            "grad": grad,
+            "value_fn": loss,
+            "obj_fn": loss,
+            "grad_fn": lambda theta, *_: jax.grad(loss)(theta),
+        }
+        extras = {name: available[name] for name in self.extra_arguments}
+        params = self._params(theta, state.slow_theta)
+        update, own = self._transformation(learning_rate).update(grad, state.own, params, **extras)
+        if state.slow_theta is None:
+            return jnp.nan_to_num(update), RuleState(own, slow_theta=None)
+        slow_theta = box.project(state.slow_theta + jnp.nan_to_num(update.slow))
+        return jnp.nan_to_num(update.fast), RuleState(own, slow_theta)
 
     def step(
-        self, rate: Array, theta: Array, state: Any, value: Array, grad: Array, loss: Callable
-    ) -> tuple[Array, Any]:
-        """The next point of the box, and the next state."""
-        offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
-        offered["grad_fn"] = lambda theta, *_: jax.grad(loss)(theta)
-        extras, (own, slow) = {name: offered[name] for name in self.extras}, state
-        update, own = self._at(rate).update(grad, own, self._params(theta, slow), **extras)
-        if self.looks_ahead:
-            return _moved(theta, update.fast), (own, _moved(slow, update.slow))
-        return _moved(theta, update), (own, None)
+        self,
+        learning_rate: LearningRate,
+        theta: Theta,
+        state: RuleState,
+        value: Scalar,
+        grad: Theta,
+        loss: Loss,
+    ) -> tuple[Theta, RuleState]:
+        """The next point of the box and the next state, to try the rule on a loss of one's own."""
+        update, state = self.update(learning_rate, theta, state, value, grad, loss)
+        return box.project(theta + update), state
 
-    def _at(self, rate: Array) -> Any:
-        return self.optimizer if is_transformation(self.optimizer) else self.optimizer(rate)
+    def _transformation(self, learning_rate: LearningRate) -> optax.GradientTransformation:
+        if is_transformation(self.optimizer):
+            return self.optimizer
+        return self.optimizer(learning_rate)
 
-    def _params(self, theta: Array, slow: Any) -> Any:
-        return optax.LookaheadParams(theta, slow) if self.looks_ahead else theta
+    def _params(self, theta: Theta, slow_theta: Theta | None) -> optax.Params:
+        return optax.LookaheadParams(theta, slow_theta) if self.looks_ahead else theta
 
 
-def is_transformation(value: Any) -> bool:
+def is_transformation(value: object) -> TypeGuard[optax.GradientTransformation]:
+    """Whether it has the two functions of an optax transformation, whatever its class."""
     return all(callable(getattr(value, name, None)) for name in ("init", "update"))
 
 
-def rule(optimizer: Any) -> Rule:
-    """The first way to call it that works on a trial problem, which is traced and not compiled."""
+def rule(optimizer: Optimizer | None) -> Rule:
+    """The first way to call the optimiser that works on a trial problem, or Rprop for None.
+
+    Raises:
+        ValueError: if there is none.
+    """
     if optimizer is None:
-        return Rule(sign_descent)
+        return Rule(rprop)
     failures = []
-    for each in (Rule(optimizer, extras, ahead) for ahead in (False, True) for extras in _OFFERS):
+    for looks_ahead, extra_arguments in itertools.product((False, True), _EXTRA_ARGUMENTS):
+        candidate = Rule(optimizer, extra_arguments, looks_ahead)
         try:
             with float64(), warnings.catch_warnings(action="ignore"):
-                _try(each)
+                _try(candidate)
         except Exception as error:  # the user's code may raise anything
             failures.append(error)
         else:
-            return each
-    failure = next(
-        (each for each in failures if "unexpected keyword" not in str(each)), failures[0]
-    )
+            return candidate
+
+    # A refused keyword shows only that a guess was wrong, so another failure tells more.
+    telling = [error for error in failures if "unexpected keyword" not in str(error)]
+    failure = (telling or failures)[0]
     reason = f"{type(failure).__name__}: {failure}".splitlines()[0]
     problem = f"cannot take a compiled step on one vector of parameters ({reason})"
     raise checks.BadValue("optimizer", problem) from failure
 
 
 def _try(rule: Rule) -> None:
-    def one_step(rate: Array, theta: Array) -> None:
-        state = rule.init(rate, theta)
-        after = rule.step(rate, theta, state, theta @ theta, 2 * theta, lambda x: x @ x)
+    """Traces one step on the loss θ · θ, with no compilation, and raises whatever that raises."""
+
+    def one_step(learning_rate: Scalar, theta: Theta) -> None:
+        state = rule.init(learning_rate, theta)
+        after = rule.step(
+            learning_rate, theta, state, value=theta @ theta, grad=2 * theta, loss=lambda x: x @ x
+        )
         if jax.tree.map(jnp.shape, after) != jax.tree.map(jnp.shape, (theta, state)):
             raise TypeError("its state or the parameters change shape")
 
-    hash(rule)
-    jax.eval_shape(one_step, *(jax.ShapeDtypeStruct(shape, float) for shape in ((), (3,))))
+    hash(rule)  # compiled programs are looked up by their rule
+    jax.eval_shape(one_step, jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((3,), float))
 
 
-def _moved(theta: Array, update: Array) -> Array:
-    return jnp.clip(theta + jnp.nan_to_num(update), 0, 1)
+def _strongly_typed(leaf: Array | float) -> Array:
+    return jnp.asarray(leaf, jax.typeof(leaf).dtype)

@@ -1,66 +1,93 @@
-"""What the tangent planes of a merit say about the unit box of parameters.
+"""What tangent planes at a point θ say about the rest of the box of probabilities.
 
-Everything here is for one point θ. A plane is a value and a gradient there.
+A plane is a function's value and gradient at θ, so it predicts value + slope · (x - θ) at x. Its
+maximum on the box is at its best corner, where x is 1 if the slope is positive and 0 otherwise.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from ccrn_jax.search.gradient.box import Theta
+
+Scalar: TypeAlias = Float[Array, ""]
+
+_BISECTIONS = 36
 
 
 class Plane(NamedTuple):
-    value: Array
-    slope: Array
+    """The value and the gradient of a function at θ."""
+
+    value: Scalar
+    slope: Float[Array, "parameters"]
 
 
-def highest(theta: Array, plane: Plane) -> Array:
+class _Bracket(NamedTuple):
+    low: Scalar
+    high: Scalar
+
+
+def highest(theta: Theta, plane: Plane) -> Scalar:
     """The plane's maximum on the box. Less its value, that is the Frank-Wolfe gap."""
-    return _at_best_corner(theta, plane, plane.slope)
+    return _at_best_corner(theta, plane, of=plane)
 
 
-def highest_under_both(theta: Array, first: Plane, second: Plane) -> Array:
-    """The maximum of the lower of two planes, which closes in on a kink where one plane cannot."""
+def highest_under_both(theta: Theta, first: Plane, second: Plane) -> Scalar:
+    """The maximum on the box of the lower of two planes.
+
+    By duality that is the least maximum of a mixture, first + weight × (second - first). The
+    maximum is convex in the weight, and its derivative is second - first at the best corner.
+    """
     difference = _add(second, -1.0, first)
 
-    def past(weight: Array) -> Array:
-        return _at_best_corner(theta, difference, _add(first, weight, difference).slope) > 0
+    def mixture(weight: Scalar) -> Plane:
+        return _add(first, weight, difference)
 
-    return highest(theta, _add(first, _bisect(past)[0], difference))
+    def is_rising(weight: Scalar) -> Bool[Array, ""]:
+        return _at_best_corner(theta, difference, of=mixture(weight)) > 0
+
+    return highest(theta, mixture(_bisect(is_rising).low))
 
 
-def lagrangian(theta: Array, merit: Plane, excess: Plane) -> Plane:
+def lagrangian(theta: Theta, merit: Plane, excess: Plane) -> Plane:
     """merit - multiplier × excess, whose best corner just keeps the excess at 0.
 
     That is a knapsack problem: all parameters but one go to a bound. The multiplier is rounded so
     that the last one gives way when there is an excess, and advances when there is none.
     """
 
-    def priced(weight: Array) -> Plane:
+    def penalised(weight: Scalar) -> Plane:
+        """With the multiplier weight / (1 - weight), which maps [0, 1) to every size."""
         return _add(merit, -weight / (1 - weight), excess)
 
-    def met(weight: Array) -> Array:
-        return _at_best_corner(theta, excess, priced(weight).slope) <= 0
+    def meets_constraint(weight: Scalar) -> Bool[Array, ""]:
+        return _at_best_corner(theta, excess, of=penalised(weight)) <= 0
 
-    low, high = _bisect(met)
-    return priced(jnp.where(excess.value > 0, high, low))
+    weight = _bisect(meets_constraint)
+    return penalised(jnp.where(excess.value > 0, weight.high, weight.low))
 
 
-def _add(first: Plane, factor: Array | float, second: Plane) -> Plane:
+def _add(first: Plane, factor: Scalar | float, second: Plane) -> Plane:
+    """first + factor × second."""
     return Plane(first.value + factor * second.value, first.slope + factor * second.slope)
 
 
-def _at_best_corner(theta: Array, plane: Plane, direction: Array) -> Array:
-    return plane.value + plane.slope @ ((direction > 0) - theta)
+def _at_best_corner(theta: Theta, plane: Plane, of: Plane) -> Scalar:
+    """What `plane` predicts at the best corner of the plane `of`."""
+    corner = (of.slope > 0).astype(theta.dtype)
+    return plane.value + plane.slope @ (corner - theta)
 
 
-def _bisect(past: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """A narrow part of [0, 1) in which a condition turns true."""
+def _bisect(condition: Callable[[Scalar], Bool[Array, ""]]) -> _Bracket:
+    """A narrow part of [0, 1) in which a condition turns from false to true."""
 
-    def halve(step: Array, low: Array) -> Array:
-        middle = low + 0.5**step
-        return jnp.where(past(middle), low, middle)
+    def halve(bisection: Int[Array, ""], low: Scalar) -> Scalar:
+        middle = low + 0.5**bisection
+        return jnp.where(condition(middle), low, middle)
 
-    low = lax.fori_loop(1, 37, halve, jnp.zeros(()))
-    return low, jnp.minimum(low + 0.5**36, 1 - 0.5**37)
+    low = lax.fori_loop(1, _BISECTIONS + 1, halve, jnp.zeros(()))
+    width = 0.5**_BISECTIONS
+    return _Bracket(low, high=jnp.minimum(low + width, 1 - width / 2))

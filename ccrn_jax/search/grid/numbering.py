@@ -8,101 +8,150 @@ things make the first positions a coarse picture of the whole grid, so that an e
   from the empty relay up.
 - Digits 0 and 1 stand for probabilities 0 and 1, and the rest leap across the levels in between.
 
+A position may have thousands of digits. Devices decode the low ones in float64, which is exact
+below 2⁴⁸ and far faster than integer division. The high ones come from the host, which has integers
+of any size. A block is a run of positions that have the same high digits.
+
 Checkpoints hold positions, so this order is part of their format.
 """
 
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
 
 from ccrn_jax.model import families
-from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.model.system import System
 from ccrn_kernels.dispatch import xp
 
 MAX_LEVELS = 1 << 24
-# Devices decode positions below this in float64, which is exact there and far faster than integer
-# division. The digits above come from the host, which has integers of any size.
-_BLOCK = 1 << 48
+_BLOCK_BITS = 48
+_GOLDEN_SECTION = 0.618  # leaps of this share of a range spread most evenly over it
+
+Whole: TypeAlias = Float[Array | np.ndarray, "..."]  # whole numbers, held as floats
+HighDigits: TypeAlias = Float[Array | np.ndarray, "digits"]  # with 0 in place of each low one
+
+
+class SplitPosition(NamedTuple):
+    """A position in a form that a device can hold."""
+
+    low: float | Float[Array, ""]  # the position counted from the start of its block
+    high: HighDigits
 
 
 @dataclasses.dataclass(frozen=True)
 class Numbering:
+    """Numbers the policies of one family on one system from 0 to `count - 1`."""
+
     family: str
-    radix: int
-    digits: int
+    radix: int  # the levels of a probability, or the rules of the threshold family
+    digits: int  # the family's parameters
 
     @classmethod
-    def of(cls, net: Network, family: str, levels: int) -> "Numbering":
+    def of(cls, system: System, family: str, levels: int) -> Self:
+        """The numbering of the grid in which each probability has so many levels."""
         if family == "threshold":
-            return cls(family, families.threshold_rules(net), 2)
-        return cls(family, levels, families.sharing(net, family).parameters)
+            return cls(family, radix=families.threshold_rules(system), digits=2)
+        return cls(family, radix=levels, digits=families.sharing(system, family).parameters)
 
     @functools.cached_property
     def count(self) -> int:
+        """How many policies there are: the paper's Comb_num."""
         return int(self.radix**self.digits)
 
     @functools.cached_property
     def low_digits(self) -> int:
-        """How many digits a device decodes."""
-        return max(k for k in range(2, 49) if self.radix**k <= _BLOCK)
+        """How many digits a device decodes. They include the first two."""
+        candidates = range(2, _BLOCK_BITS + 1)
+        return max(digits for digits in candidates if self.radix**digits <= 2**_BLOCK_BITS)
 
     @property
     def block(self) -> int:
-        """Positions that differ only in those digits come in runs of this length."""
+        """How many positions a block has."""
         return int(self.radix**self.low_digits)
 
-    def split(self, position: int) -> tuple[float, np.ndarray]:
-        """A position's place in its block, and the digits of the block."""
+    def split(self, position: int) -> SplitPosition:
+        """The position counted from the start of its block, and the high digits of that block."""
         rest, low = divmod(position, self.block)
-        high, digit = np.zeros(max(self.digits, 2)), self.low_digits
+        high = np.zeros(max(self.digits, 2))
+        index = self.low_digits
         while rest:
-            rest, high[digit] = divmod(rest, self.radix)
-            digit += 1
-        return float(low), high
+            rest, digit = divmod(rest, self.radix)
+            high[index] = digit
+            index += 1
+        return SplitPosition(float(low), high)
 
-    def policies_at(self, net: Network, positions: list[int]) -> Policy:
-        each = [self.decode(net, np.array(low), high) for low, high in map(self.split, positions)]
-        return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+    def policies_at(self, system: System, positions: list[int]) -> Policy:
+        """The policies at any positions, as one batch of NumPy arrays."""
+        policies = []
+        for position in positions:
+            low, high = self.split(position)
+            policies.append(self.decode(system, np.array(low), high))
+        return jax.tree.map(lambda *arrays: np.stack(arrays), *policies)
 
-    def decode(self, net: Network, low: Any, high: Any, gpu: bool = False) -> Policy:
-        """The policies at some places of one block, as NumPy or JAX arrays."""
-        first, second = _remainder(low, self.radix), _quotient(low, 1 / self.radix)
-        second = _remainder(second, self.radix)
+    def decode(self, system: System, low: Whole, high: HighDigits, gpu: bool = False) -> Policy:
+        """A batch of policies of one block, of the shape of `low`, as NumPy or JAX arrays."""
+        first_digit = _remainder(low, self.radix)
+        second_digit = _remainder(_quotient(low, 1 / self.radix), self.radix)
         if self.family == "threshold":
-            return families.threshold_policy(net, first, second)
+            return families.threshold_policy(system, first_digit, second_digit)  # type: ignore[arg-type]
 
-        def entries(parameter: np.ndarray, lead: Any) -> Any:
-            exponent = np.minimum(parameter, self.low_digits)
-            own = (parameter >= 2) & (parameter < self.low_digits)
-            scale = np.where(own, 1 / float(self.radix) ** exponent, 0.0)
-            by_state = (..., *[None] * parameter.ndim)
-            digit = _quotient(low[by_state], scale) + high[parameter] + lead[by_state]
-            digit = _remainder(digit, self.radix)
-            if gpu:  # XLA stores them at some point, so let that be where they take least room
-                small = digit.astype(np.min_scalar_type(self.radix - 1))
-                digit = jax.lax.optimization_barrier(small).astype(float)
-            return self._probability(digit)
+        sharing = families.sharing(system, self.family)
+        a = self._probability(self._state_digits(sharing.a, low, high, first_digit, gpu))
+        b = self._probability(self._state_digits(sharing.b, low, high, second_digit, gpu))
+        return unchecked(a, b)
 
-        sharing = families.sharing(net, self.family)
-        return unchecked(entries(sharing.a, first), entries(sharing.b, second))
+    def _state_digits(
+        self,
+        parameter: Int[np.ndarray, "*lattice"],
+        low: Whole,
+        high: HighDigits,
+        common_digit: Whole,
+        gpu: bool,
+    ) -> Whole:
+        """(..., *lattice): the digit of each state's parameter, with the common digit added.
 
-    def _probability(self, digit: Any) -> Any:
-        inner = self.radix - 2
-        if not inner:
+        Digit k of `low` is floor(low / radix^k) modulo the radix. Parameters 0 and 1 are the common
+        digits themselves, and have no other.
+        """
+        is_low_digit = (parameter >= 2) & (parameter < self.low_digits)
+        exponent = np.minimum(parameter, self.low_digits)  # so that the power cannot overflow
+        reciprocal = np.where(is_low_digit, 1 / float(self.radix) ** exponent, 0.0)
+        over_states = (..., *[None] * parameter.ndim)
+        own_digit = _quotient(low[over_states], reciprocal) + high[parameter]
+        digit = _remainder(own_digit + common_digit[over_states], self.radix)
+        if gpu:  # XLA stores the policies at some point, so let that be where they take least room
+            narrow = digit.astype(np.min_scalar_type(self.radix - 1))
+            digit = jax.lax.optimization_barrier(narrow).astype(float)
+        return digit
+
+    def _probability(self, digit: Whole) -> Float[Array | np.ndarray, "..."]:
+        """The probability for which each digit stands."""
+        inner_levels = self.radix - 2  # strictly between 0 and 1
+        if inner_levels == 0:
             return digit
-        leap = next(k for k in range(round(0.618 * inner), 2 * inner) if math.gcd(k, inner) == 1)
-        level = 1 + _remainder((digit - 1) * leap, inner)
+        level = 1 + _remainder((digit - 1) * _leap(inner_levels), inner_levels)
         return xp.where(digit < 2, digit, level / (self.radix - 1))
 
 
-def _quotient(whole: Any, reciprocal: Any) -> Any:
+def _leap(levels: int) -> int:
+    """A step near the golden section that, taken modulo `levels`, visits each of them once."""
+    leap = round(_GOLDEN_SECTION * levels)
+    while math.gcd(leap, levels) != 1:
+        leap += 1
+    return leap
+
+
+def _quotient(whole: Whole, reciprocal: float | Float[np.ndarray, "..."]) -> Whole:
+    """whole // divisor, given 1 / divisor. The half keeps rounding from crossing a whole number."""
     return xp.floor((whole + 0.5) * reciprocal)
 
 
-def _remainder(whole: Any, divisor: int) -> Any:
+def _remainder(whole: Whole, divisor: int) -> Whole:
     return whole - divisor * _quotient(whole, 1 / divisor)
