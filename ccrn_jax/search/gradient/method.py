@@ -48,7 +48,7 @@ class Gradient(Method):
         time_limit: seconds after which to return the best so far.
         hops: how many nearly tied admissions to try the other way, each with a new ascent, to leave
             a local optimum. None are tried where the model has an exact optimum, as the decoupled
-            one has on a `Network`.
+            one has on the paper's network.
         learning_rate: for such a function, or Rprop's first step (0.1). A new rate compiles
             nothing, whereas each new transformation does.
 
