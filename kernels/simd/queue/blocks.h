@@ -1,6 +1,8 @@
-// Small dense matrices. Their rows are padded with zeros to whole runs.
+// Arithmetic on blocks: small dense matrices, with a row and a column for each phase of a line.
+// Their rows are padded with zeros to whole runs. See layout.h for lines and runs.
 #pragma once
 
+#include <cassert>
 #include <cstring>
 
 #include "layout.h"
@@ -8,13 +10,19 @@
 namespace ccrn {
 namespace {
 
+// The most times that an iteration may double the steps that it covers. A busy period of 2^512
+// slots would hold more packets than a double can count.
+constexpr Index kMostDoublings = 520;
+
+// A view of a matrix, which may be part of a wider one.
 template <class V>
 struct Block {
   V* data;
   Index step;  // from a row to the next
 
   V* operator[](Index row) const { return data + row * step; }
-  Block From(Index column) const { return {data + column, step}; }
+  Block FromColumn(Index column) const { return {data + column, step}; }
+  Block FromRow(Index row) const { return {data + row * step, step}; }
 };
 
 // A matrix with no negative entry, and how far it shrinks a positive vector:
@@ -30,26 +38,34 @@ struct Leaking {
   V* lost;
 };
 
+// The operations on blocks of one size. V and Run are as in cycles.h.
 template <class V, class Run>
 class Blocks {
   using Matrix = Block<V>;
 
  public:
   Blocks(const Layout& layout, Arena& arena)
-      : size_(layout.line),
-        stride_(layout.stride),
-        spare_{Take(arena), Take(arena), Take(arena)},
-        spare_vectors_{arena.Take<V>(size_), arena.Take<V>(size_), arena.Take<V>(size_)},
-        ones_(arena.Take<V>(size_)) {
+      : size_(layout.line_length), stride_(layout.stride), ones_(arena.Take<V>(size_)) {
+    assert(layout.run_length == kRunLength);
     for (Index i = 0; i < size_; ++i) ones_[i] = V{} + 1.0;
   }
 
+  Index size() const { return size_; }
   const V* ones() const { return ones_; }
 
-  Matrix Take(Arena& arena) const { return {arena.Take<V>(size_ * stride_), stride_}; }
+  // Returns room for a block, or for several, one below another.
+  Matrix Take(Arena& arena, Index count = 1) const {
+    return {arena.Take<V>(count * size_ * stride_), stride_};
+  }
 
-  void Clear(Matrix m, Index columns = 0) const {
-    for (Index i = 0; i < size_; ++i) Zero(m[i], columns ? columns : stride_);
+  void Clear(Matrix m) const {
+    for (Index i = 0; i < size_; ++i) Zero(m[i], stride_);
+  }
+
+  void Copy(Matrix to, Matrix from) const {
+    for (Index i = 0; i < size_; ++i) {
+      std::memcpy(static_cast<void*>(to[i]), from[i], sizeof(V) * stride_);
+    }
   }
 
   // Sets each entry to entry(row, column), which may read that entry.
@@ -61,119 +77,83 @@ class Blocks {
     }
   }
 
+  void Transpose(Matrix to, Matrix from) const {
+    assert(to.data != from.data);
+    Set(to, [&](Index i, Index j) { return from[j][i]; });
+  }
+
   V RowSum(Matrix m, Index i) const {
     V sum = {};
     for (Index j = 0; j < size_; ++j) sum += m[i][j];
     return sum;
   }
 
-  // Entry i of m·vector.
+  // Returns entry i of m·vector.
   V RowTimes(Matrix m, Index i, const V* vector) const {
     V sum = {};
     for (Index j = 0; j < size_; ++j) sum += m[i][j] * vector[j];
     return sum;
   }
 
+  // Returns the sum of all entries.
   V Total(Matrix m) const {
     V sum = {};
     for (Index i = 0; i < size_; ++i) sum += RowSum(m, i);
     return sum;
   }
 
-  // Adds a·b to c, where b has so many rows and columns if it is not square.
-  void Add(Matrix c, Matrix a, Matrix b, Index inner = 0, Index columns = 0) const {
-    Product<true>(c, a, b, inner ? inner : size_, columns ? columns : stride_);
-  }
-
-  // Sets c, which is neither of the others, to a·b.
+  // c = a·b. Here and below, c is neither of the others.
   void Multiply(Matrix c, Matrix a, Matrix b) const { Product<false>(c, a, b, size_, stride_); }
 
-  // Replaces m with m·b. That may be m too.
-  void Apply(Matrix m, Matrix b) const { Multiply(spare_[0], m, b), Copy(m, spare_[0]); }
+  // c += a·b
+  void AddProduct(Matrix c, Matrix a, Matrix b) const { Product<true>(c, a, b, size_, stride_); }
 
-  // Replaces m with a·m.
-  void ApplyLeft(Matrix a, Matrix m) const { Multiply(spare_[0], a, m), Copy(m, spare_[0]); }
-
-  void Copy(Matrix to, Matrix from) const {
-    for (Index i = 0; i < size_; ++i) {
-      std::memcpy(static_cast<void*>(to[i]), from[i], sizeof(V) * stride_);
-    }
+  // c += a·b, where c and b have so many columns.
+  void AddWideProduct(Matrix c, Matrix a, Matrix b, Index columns) const {
+    Product<true>(c, a, b, size_, columns);
   }
 
-  // Replaces the moves with (I - moves)⁻¹, and spoils `lost`. This is Gauss-Jordan elimination with
-  // GTH's pivots, which are sums of what leaves a row.
+  // c += a·b, where a has so many columns and b so many rows.
+  void AddLongProduct(Matrix c, Matrix a, Matrix b, Index inner) const {
+    Product<true>(c, a, b, inner, stride_);
+  }
+
+  // Replaces the moves with (I - moves)⁻¹, and overwrites `lost`. This is Gauss-Jordan elimination
+  // with GTH's pivots: 1 - moves[k][k] is found as the sum of all else that leaves row k.
   void Invert(Leaking<V> matrix) const {
     const Matrix m = matrix.moves;
-    V* short_by = matrix.lost;
+    V* lost = matrix.lost;
+    const Index runs = stride_ / kRunLength;
     for (Index k = 0; k < size_; ++k) {
-      V leaving = short_by[k];
+      V leaving = lost[k];
       for (Index j = k + 1; j < size_; ++j) leaving += m[k][j] * matrix.weights[j];
-      const V scale = matrix.weights[k] / leaving;
-      Run* own = reinterpret_cast<Run*>(m[k]);
-      m[k][k] = V{} + 1.0, short_by[k] = short_by[k] * scale;
-      for (Index j = 0; j < stride_ / kAlong; ++j) own[j] = scale * own[j];
+      const V per_pivot = matrix.weights[k] / leaving;
+
+      Run* pivot_row = reinterpret_cast<Run*>(m[k]);
+      m[k][k] = V{} + 1.0;
+      lost[k] = lost[k] * per_pivot;
+      for (Index j = 0; j < runs; ++j) pivot_row[j] = per_pivot * pivot_row[j];
+
       for (Index i = 0; i < size_; ++i) {
         if (i == k) continue;
-        const V share = m[i][k];
-        m[i][k] = V{}, short_by[i] += share * short_by[k];
-        for (Index j = 0; j < stride_ / kAlong; ++j)
-          reinterpret_cast<Run*>(m[i])[j] += share * own[j];
+        Run* row = reinterpret_cast<Run*>(m[i]);
+        const V multiplier = m[i][k];
+        m[i][k] = V{};
+        lost[i] += multiplier * lost[k];
+        for (Index j = 0; j < runs; ++j) row[j] += multiplier * pivot_row[j];
       }
     }
   }
-
-  // Replaces x with the sum of leftᵏ·x·rightᵏ over all k, by doubling the number of terms.
-  void Series(Leaking<V> left, Matrix x, Leaking<V> right) const {
-    const Leaking<V> left_power = CopyOf(left, spare_[1], spare_vectors_[1]);
-    const Leaking<V> right_power = CopyOf(right, spare_[2], spare_vectors_[2]);
-    for (Index doubling = 0; doubling < kMostDoublings; ++doubling) {
-      Multiply(spare_[0], x, right_power.moves);
-      Add(x, left_power.moves, spare_[0]);
-      Square(left_power);
-      Square(right_power);
-      if (!AnyAbove(Total(left_power.moves) * Total(right_power.moves), kNegligible)) break;
-      if (doubling % 4 == 3) {
-        Rebalance(left_power);
-        Rebalance(right_power);
-      }
-    }
-  }
-
-  // A busy period of 2^512 slots would hold more packets than a double can count.
-  static constexpr Index kMostDoublings = 520;
 
  private:
-  static constexpr Index kAlong = sizeof(Run) / sizeof(V);
-  static constexpr double kNegligible = 1e-24;
+  static constexpr Index kRunLength = sizeof(Run) / sizeof(V);
 
-  Leaking<V> CopyOf(Leaking<V> matrix, Matrix moves, V* lost) const {
-    Copy(moves, matrix.moves);
-    for (Index i = 0; i < size_; ++i) lost[i] = matrix.lost[i];
-    return {moves, matrix.weights, lost};
-  }
-
-  // Two steps lose what the first does, and what the second does after the first.
-  void Square(Leaking<V> power) const {
-    V* second_loses = spare_vectors_[0];
-    for (Index i = 0; i < size_; ++i) second_loses[i] = RowTimes(power.moves, i, power.lost);
-    for (Index i = 0; i < size_; ++i) power.lost[i] += second_loses[i];
-    Apply(power.moves, power.moves);
-  }
-
-  // Each squaring doubles the rounding error in moves·weights + lost = weights. This scales each
-  // row to meet that again.
-  void Rebalance(Leaking<V> power) const {
-    for (Index i = 0; i < size_; ++i) {
-      const V total = RowTimes(power.moves, i, power.weights) + power.lost[i];
-      const V scale = power.weights[i] / total;
-      for (Index j = 0; j < size_; ++j) power.moves[i][j] = scale * power.moves[i][j];
-      power.lost[i] = scale * power.lost[i];
-    }
-  }
-
+  // Sets c to a·b, or adds that to it, for a [size][inner] and b [inner][columns].
   template <bool Adding>
   void Product(Matrix c, Matrix a, Matrix b, Index inner, Index columns) const {
-    for (Index j = 0; j < columns; j += kAlong) {
+    assert(c.data != a.data && c.data != b.data);
+    assert(columns % kRunLength == 0);
+    for (Index j = 0; j < columns; j += kRunLength) {
       Index i = 0;
       for (; i + 8 <= size_; i += 8) Tile<8, Adding>(c, a, b, i, j, inner);
       for (; i + 4 <= size_; i += 4) Tile<4, Adding>(c, a, b, i, j, inner);
@@ -181,26 +161,26 @@ class Blocks {
     }
   }
 
-  template <Index Rows, bool Adding>
+  // The part of a product that fits in registers: `Height` rows from i, and the run at column j.
+  template <Index Height, bool Adding>
   static void Tile(Matrix c, Matrix a, Matrix b, Index i, Index j, Index inner) {
     const auto run = [=](Matrix m, Index row) -> Run& {
       return *reinterpret_cast<Run*>(m[row] + j);
     };
-    Run sums[Rows];
+    Run sums[Height];
 #pragma GCC unroll 8
-    for (Index r = 0; r < Rows; ++r) sums[r] = Adding ? run(c, i + r) : Run{};
+    for (Index r = 0; r < Height; ++r) sums[r] = Adding ? run(c, i + r) : Run{};
     for (Index k = 0; k < inner; ++k) {
 #pragma GCC unroll 8
-      for (Index r = 0; r < Rows; ++r) sums[r] += a[i + r][k] * run(b, k);
+      for (Index r = 0; r < Height; ++r) sums[r] += a[i + r][k] * run(b, k);
     }
 #pragma GCC unroll 8
-    for (Index r = 0; r < Rows; ++r) run(c, i + r) = sums[r];
+    for (Index r = 0; r < Height; ++r) run(c, i + r) = sums[r];
   }
 
-  const Index size_, stride_;
-  const Matrix spare_[3];
-  V* const spare_vectors_[3];
-  V* const ones_;
+  const Index size_;    // the rows, and the columns before padding
+  const Index stride_;  // the columns after padding
+  V* const ones_;       // [size]
 };
 
 }  // namespace

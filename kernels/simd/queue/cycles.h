@@ -1,167 +1,234 @@
-// The cycles of a queue: an idle slot, and the busy period that follows it if a packet arrives.
+// The cycles of a queue. A cycle is an idle slot, and the busy period after it if a packet arrives.
 //
-// With D the moves of a busy slot that serve a packet, K those that keep it, and λ the load, the
-// phase at which a busy period ends is G = Y·H, for Y = D + K·G and H = (1 - λ)·I + λ·G. This is
-// what rising.h and tiers.h, which solve that, have in common.
+// D holds the moves of a busy slot that serve a packet, K those that keep it, and λ is the load.
+// With all matrices [phases][phases],
+//
+//     G = Y·H        Y = D + K·G        H = (1 - λ)·I + λ·G
+//
+// G[s, t] is the chance that a busy period, begun by one packet in phase s, ends in phase t. Y is
+// the same if no packet arrives in the first slot, and H then clears that slot's arrival, if any.
+//
+// rising.h and tiers.h each solve these equations, in what is called the forward pass. This is what
+// they have in common.
 #pragma once
 
+#include <cassert>
+
 #include "layout.h"
+#include "table.h"
 
 namespace ccrn {
 namespace {
 
-// Of a busy period that one packet begins in some phase.
+// What is known of a busy period that one packet begins in some phase. As vectors over the phases,
+//
+//     length = 1 + (K + λ·Y)·length
+//     held = 1 + cost + λ·K·length + (K + λ·Y)·held
+//
+// The term λ·K·length is a packet that arrives behind a kept one, and waits a whole busy period.
 template <class V>
-struct Period {
-  V cost;          // of a slot in that phase, beside the packets in the queue
-  V length, held;  // its mean slots, and their packets and costs
+struct BusyPeriod {
+  V cost;    // what a slot in that phase holds, beside the packets in the queue
+  V length;  // the mean number of its slots
+  V held;    // the mean sum, over those slots, of the packets in the queue and the phase's cost
 };
 
-// V is a number, or a pack with a chain on each lane. A Run is a V, or several side by side.
-template <class V, class Run, class Phase>
+// Mean sums over the slots of one cycle.
+template <class V>
+struct CycleTotals {
+  V busy;    // slots
+  V reward;  // of the idle slot
+  V held;    // packets and costs
+};
+
+// Which slots `CountSlots` of a forward pass counts, from the time that the queue rises to a level
+// until it falls below that again.
+enum class CountedSlots { kAtLevel, kAtOrAboveLevel };
+
+// V is a number, or a pack with a chain on each lane. A Run is what one instruction takes: a V, or
+// several side by side. A Period is a BusyPeriod, with whatever else a pass keeps for each phase.
+template <class V, class Run, class Period>
 class Cycles {
  public:
   using Number = V;
-  using Numbers = Run;
+  using RunOfNumbers = Run;
 
-  struct Totals {
-    V busy, reward, held;
-  };
+  static constexpr Index kRunLength = sizeof(Run) / sizeof(V);
+
+  // The runs in so many places. An unsigned division is a plain shift.
+  static constexpr Index Runs(Index places) { return size_t(places) / kRunLength; }
 
   Cycles(const Problem& problem, Arena& arena)
       : band(problem.band),
-        layout(band, kAlong),
-        kept(FirstKept(band)),
-        idle(problem.split),
-        table_(problem.table),
+        layout(band, kRunLength),
+        table(problem),
         boxes_(arena.Take<Box>(band.states)),
         targets_(arena.Take<Index>(band.states * band.count)),
-        phases_(arena.Take<Phase>(band.states)),
-        moves_(arena.Take<V>(band.states * (band.count + 2))),
-        ends_(arena.Take<V>(layout.Volume())) {
-    LayOut();
-  }
-
-  // Adds, by place, the chance that a cycle from s ends in each phase.
-  void AddEnds(Index s, V* into) const {
-    ForEachMove(s, idle, band.count, [&](Index, Index t, V move) {
-      AddRow(t, load_ * move, into);
-      into[boxes_[t].place] += (1.0 - load_) * move;
-    });
-  }
-
-  Totals TotalsFrom(Index s) const {
-    V length = {}, held = {};
-    ForEachMove(s, idle, band.count, [&](Index, Index t, V move) {
-      length += move * phases_[t].length, held += move * phases_[t].held;
-    });
-    return {load_ * length, moves(s)[band.count + 1], phases_[s].cost + load_ * held};
+        periods_(arena.Take<Period>(band.states)),
+        moves_(arena.Take<V>(band.states * table.Columns())),
+        g_(arena.Take<V>(layout.Volume())) {
+    FindBoxes();
+    FindTargets();
   }
 
   V load() const { return load_; }
   const Box& box(Index s) const { return boxes_[s]; }
-  const Phase& phase(Index s) const { return phases_[s]; }
-  const V* moves(Index s) const { return moves_ + s * (band.count + 2); }
-  const double* table(Index s) const { return table_ + 2 * s * (band.count + 2); }
-  const V* ends() const { return ends_; }
+  const Period& period(Index s) const { return periods_[s]; }
+  const V* g() const { return g_; }
 
-  // Calls visit(k, its end, its chance) for those moves from `first` to `end` that s has.
-  template <class Visit>
-  void ForEachMove(Index s, Index first, Index end, Visit visit) const {
-    for (Index k = first; k < end; ++k) {
-      if (const Index t = targets_[s * band.count + k]; t >= 0) visit(k, t, moves(s)[k]);
-    }
+  // The columns of the table for phase s, averaged over its choices.
+  const V* moves(Index s) const { return moves_ + s * table.Columns(); }
+
+  // The chance that phase s serves, less the load. It stands in the column of the chance to serve.
+  V Slack(Index s) const { return moves(s)[table.Service()]; }
+
+  // Adds to a vector, by place, the chance that a cycle from s ends in each phase. That is row s of
+  // (the moves of an idle slot)·H.
+  void AddCycleEnds(Index s, V* vector) const {
+    ForEachMove(s, table.Idle(), [&](Index, Index t, V chance) {
+      AddRowOfG(t, load_ * chance, vector);
+      vector[boxes_[t].place] += (1.0 - load_) * chance;
+    });
   }
 
-  // Calls visit(run of the box, run of a vector) across the box of s, with both counted in runs.
-  template <class Visit>
-  void ForEachRun(Index s, Visit visit) const {
-    const Box box = boxes_[s];
-    const Index width = Runs(box.width), stride = Runs(layout.stride);
-    Index entry = Runs(box.start), place = Runs(box.corner);
-    for (Index line = 0; line < box.lines; ++line, entry += width, place += stride) {
-      for (Index i = 0; i < width; ++i) visit(entry + i, place + i);
-    }
-  }
-
-  // Adds factor·G[s] to a vector, or that row of other values in the same layout.
-  void AddRow(Index s, V factor, V* into, const V* values = nullptr) const {
-    const Run* from = reinterpret_cast<const Run*>(values ? values : ends_);
-    Run* to = reinterpret_cast<Run*>(into);
-    ForEachRun(s, [=](Index entry, Index place) { to[place] += factor * from[entry]; });
-  }
-
-  void Clear(Index s, V* vector) const {
-    Zero(vector + boxes_[s].corner, layout.places - boxes_[s].corner);
-  }
-
-  // The moves that keep the packet, from `first` on, times the lengths from their ends.
-  V KeptLength(Index s, Index first) const {
+  // Returns the totals of a cycle that begins in phase s.
+  CycleTotals<V> TotalsFrom(Index s) const {
     V length = {};
-    ForEachMove(s, first, idle,
-                [&](Index, Index t, V move) { length += move * phases_[t].length; });
+    V held = {};
+    ForEachMove(s, table.Idle(), [&](Index, Index t, V chance) {
+      length += chance * periods_[t].length;
+      held += chance * periods_[t].held;
+    });
+    return {load_ * length, moves(s)[table.Reward()], periods_[s].cost + load_ * held};
+  }
+
+  // Returns the sum, over some moves from s, of their chance times the busy period from their end.
+  V LengthAfter(Index s, MoveRange range) const {
+    V length = {};
+    ForEachMove(s, range, [&](Index, Index t, V chance) { length += chance * periods_[t].length; });
     return length;
   }
 
-  static constexpr Index kAlong = sizeof(Run) / sizeof(V);
-  static constexpr Index Runs(Index places) { return size_t(places) / kAlong; }
-
-  const Band band;
-  const Layout layout;
-  const Index kept, idle;  // where those moves begin
-
- protected:
-  // `choice(mode, phase)` and `cost(phase)` give a V each.
-  template <class Choice, class Cost>
-  void Load(V load, Choice choice, Cost cost) {
-    load_ = load;
-    for (Index s = 0; s < band.states; ++s) {
-      LoadMoves(s, choice(0, s), choice(1, s));
-      phases_[s].cost = cost(s);
+  // Calls visit(its column, the phase that it leads to, its chance) for each move in the range that
+  // s has.
+  template <class Visit>
+  void ForEachMove(Index s, MoveRange range, Visit visit) const {
+    assert(0 <= s && s < band.states);
+    for (Index k = range.first; k < range.end; ++k) {
+      const Index t = targets_[s * band.count + k];
+      if (t >= 0) visit(k, t, moves(s)[k]);
     }
   }
 
-  void LayOut() {
-    for (Index s = 0, start = 0; s < band.states; ++s) {
-      const Index line = s / layout.line, column = s % layout.line, first = line * layout.stride;
-      const Index skipped = layout.Skipped(column), lines = layout.lines - line;
-      const Index width = layout.stride - skipped;
-      boxes_[s] = {first + column, first + skipped, lines, width, layout.line - column, start};
-      start += lines * width;
+  // Calls visit(its index in G, its index in a vector by place) for each run in the box of s. Both
+  // indices count runs.
+  template <class Visit>
+  void ForEachRun(Index s, Visit visit) const {
+    const Box box = boxes_[s];
+    const Index width = Runs(box.width);
+    const Index stride = Runs(layout.stride);
+    Index entry = Runs(box.start);
+    Index place = Runs(box.corner);
+    for (Index line = 0; line < box.lines; ++line) {
+      for (Index i = 0; i < width; ++i) visit(entry + i, place + i);
+      entry += width;
+      place += stride;
     }
+  }
+
+  // Adds factor·matrix[s] to a vector by place, for a matrix that is stored as G is.
+  void AddRow(const V* matrix, Index s, V factor, V* vector) const {
+    const Run* from = reinterpret_cast<const Run*>(matrix);
+    Run* to = reinterpret_cast<Run*>(vector);
+    ForEachRun(s, [=](Index entry, Index place) { to[place] += factor * from[entry]; });
+  }
+
+  void AddRowOfG(Index s, V factor, V* vector) const { AddRow(g_, s, factor, vector); }
+
+  // Zeroes a vector by place, from the corner of the box of s on.
+  void ClearFrom(Index s, V* vector) const {
+    Zero(vector + boxes_[s].corner, layout.places - boxes_[s].corner);
+  }
+
+  const Band band;
+  const Layout layout;
+  const QueueTable table;
+
+ protected:
+  // Takes in a chain, which gives a V for Load(), BusyChoice(s), IdleChoice(s) and Cost(s).
+  template <class Chain>
+  void Read(const Chain& chain) {
+    load_ = chain.Load();
+    for (Index s = 0; s < band.states; ++s) {
+      AverageMoves(s, chain.BusyChoice(s), chain.IdleChoice(s));
+      periods_[s].cost = chain.Cost(s);
+    }
+  }
+
+  Box* const boxes_;       // [phases]
+  Index* const targets_;   // [phases][moves] the phase that a move leads to, or kNoTarget
+  Period* const periods_;  // [phases]
+  V* const moves_;         // [phases][columns of the table]
+  V* const g_;             // G, box after box
+  V load_ = {};
+
+ private:
+  static constexpr Index kNoTarget = -1;
+
+  void FindBoxes() {
+    Index start = 0;
+    for (Index s = 0; s < band.states; ++s) {
+      const Index line = s / layout.line_length;
+      const Index column = s % layout.line_length;
+      const Index skipped = layout.SkippedPlaces(column);
+      Box& box = boxes_[s];
+      box.place = line * layout.stride + column;
+      box.corner = line * layout.stride + skipped;
+      box.lines = layout.lines - line;
+      box.width = layout.stride - skipped;
+      box.phases = layout.line_length - column;
+      box.start = start;
+      start += box.lines * box.width;
+    }
+    assert(start == layout.Volume());
+  }
+
+  void FindTargets() {
     for (Index s = 0; s < band.states; ++s) {
       for (Index k = 0; k < band.count; ++k) {
         const Index t = s + band.offsets[k];
-        targets_[s * band.count + k] = t >= 0 && t < band.states && OnTheLattice(s, k, t) ? t : -1;
+        const bool exists = 0 <= t && t < band.states && StaysOnLattice(s, k, t);
+        targets_[s * band.count + k] = exists ? t : kNoTarget;
       }
     }
   }
 
-  // A move that would wrap round the end of a line is not.
-  bool OnTheLattice(Index s, Index k, Index t) const {
-    if (!band.falling) return (boxes_[s].phases - boxes_[t].phases) * (t - s) >= 0;
-    return boxes_[t].lines - boxes_[s].lines <= (k < idle ? 0 : Layout::Dropped(band));
+  // Whether move k from s to t is one that the layout has room for. One that would wrap round the
+  // end of a line is not.
+  bool StaysOnLattice(Index s, Index k, Index t) const {
+    if (!band.falling) {
+      const Index columns_up = boxes_[s].phases - boxes_[t].phases;
+      return columns_up * (t - s) >= 0;
+    }
+    const Index lines_down = boxes_[t].lines - boxes_[s].lines;
+    return lines_down <= (table.OfBusySlot(k) ? 0 : Layout::MostLinesDown(band));
   }
 
-  // After the moves come the chance to serve less the load, and the idle slot's reward.
-  void LoadMoves(Index s, V first, V second) {
-    const double* rows = table(s);
-    V* own = moves_ + s * (band.count + 2);
-    const auto expected = [&](V yes, Index k, V less) {
-      return yes * (rows[2 * k] - less) + (1.0 - yes) * (rows[2 * k + 1] - less);
+  // Fills moves(s), from the chance that each of its two choices is taken.
+  void AverageMoves(Index s, V busy_choice, V idle_choice) {
+    // The load comes off before the average, while both terms are still exact inputs.
+    const auto average = [&](Index column, V choice, V less) {
+      const TableEntry entry = table.At(s, column);
+      return choice * (entry.taken - less) + (1.0 - choice) * (entry.declined - less);
     };
-    for (Index k = 0; k < idle; ++k) own[k] = expected(first, k, V{});
-    for (Index k = idle; k < band.count; ++k) own[k] = expected(second, k, V{});
-    own[band.count] = expected(first, band.count, load_);
-    own[band.count + 1] = expected(second, band.count + 1, V{});
+    const MoveRange busy = table.Busy();
+    const MoveRange idle = table.Idle();
+    V* own = moves_ + s * table.Columns();
+    for (Index k = busy.first; k < busy.end; ++k) own[k] = average(k, busy_choice, V{});
+    for (Index k = idle.first; k < idle.end; ++k) own[k] = average(k, idle_choice, V{});
+    own[table.Service()] = average(table.Service(), busy_choice, load_);
+    own[table.Reward()] = average(table.Reward(), idle_choice, V{});
   }
-
-  const double* const table_;
-  Box* const boxes_;
-  Index* const targets_;  // of each move, or -1
-  Phase* const phases_;
-  V *const moves_, *const ends_;
-  V load_ = {};
 };
 
 }  // namespace

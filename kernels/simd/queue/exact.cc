@@ -1,107 +1,153 @@
-// The operations on a queue, in numbers that cannot overflow or underflow.
+// The operations of operations.h for one chain, in numbers that cannot overflow or underflow.
+//
+// The passes over the cycles are the same, since the way out of a set of phases can be one busy
+// period too unlikely for a double. The idle chain goes to ../exact_factors.h, which has no
+// restart.
+#include <cassert>
 #include <memory>
 
 #include "../exact_factors.h"
 #include "levels.h"
-#include "rising_slopes.h"
-#include "tier_slopes.h"
+#include "operands.h"
+#include "rising_adjoints.h"
+#include "tier_adjoints.h"
 
 namespace ccrn {
 namespace {
 
-template <class Real, template <class, class> class Kind>
-class ExactQueue {
-  using Number = Extended<Real>;
-  using Vector = std::vector<Number>;
-  using Forward = Kind<Number, Number>;
-
+// Reads the operands and writes the results of one chain.
+template <class Number>
+class OneQueue {
  public:
-  explicit ExactQueue(const OneChain& chain)
-      : chain_(chain),
-        band_(chain.problem.band),
-        memory_(new Number[2 * CycleScratch(band_, Layout(band_, 1))]),
-        arena_(memory_.get()),
-        cycles_(chain.problem, arena_) {
-    cycles_.Solve(chain.Operand(kLoad, 0), Choice(),
-                  [&](Index s) { return chain.Operand(kCosts, s); });
-  }
+  explicit OneQueue(const OneChain& chain) : inputs_(chain.problem), index_(chain.index) {}
 
-  void StoreAverages() const {
-    const Vector mass = Factorise(-1).Distribution();
-    Number means[3];
-    for (Index s = 0; s < band_.states; ++s) {
-      const auto [busy, reward, held] = cycles_.TotalsFrom(s);
-      means[0] += mass[s] * busy, means[1] += mass[s] * reward, means[2] += mass[s] * held;
-    }
-    for (Index k = 0; k < 3; ++k) Put()(k, 0, means[k]);
-  }
+  Number Read(const Rows& operand, Index column) const { return Row(operand, index_)[column]; }
 
-  void StoreLevels() {
-    const Vector mass = Factorise(-1).Distribution();
-    Levels<Forward>(cycles_, arena_)
-        .Store([&](Index s) { return mass[s]; }, chain_.problem.results[kTail].length, Put());
-  }
+  Number Load() const { return Read(inputs_.load, 0); }
+  Number BusyChoice(Index s) const { return Read(inputs_.busy_choices, s); }
+  Number IdleChoice(Index s) const { return Read(inputs_.idle_choices, s); }
+  Number Cost(Index s) const { return Read(inputs_.costs, s); }
 
-  void StoreGradient() {
-    Number weights[3];
-    for (Index k = 0; k < 3; ++k) weights[k] = chain_.Operand(kCotangents + k, 0);
-    Vector rewards(band_.states);
-    for (Index s = 0; s < band_.states; ++s) {
-      const auto [busy, reward, held] = cycles_.TotalsFrom(s);
-      rewards[s] = weights[0] * busy + weights[1] * reward + weights[2] * held;
-    }
-    const Vector mass = Factorise(-1).Distribution();
-    const auto lighter = [](Number a, Number b) { return a.Value() < b.Value(); };
-    const auto factors =
-        Factorise(std::max_element(mass.begin(), mass.end(), lighter) - mass.begin());
-    const Vector gains = factors.Gains(rewards);
-    const auto of_ends = factors.Slopes(rewards);
-
-    typename Forward::Slopes slopes(cycles_, arena_);
-    slopes.Solve([&](Index s, Number* ends) {
-      for (Index t = Lowest(s); t < band_.states; ++t) ends[t] = of_ends[s][t];
-      return typename Forward::Totals{mass[s] * (weights[0] - gains[s]), mass[s] * weights[1],
-                                      mass[s] * weights[2]};
-    });
-    slopes.Store(chain_.problem, Choice(), Put());
+  void Put(const Result& result, Index column, Number value) const {
+    assert(0 <= column && column < result.length);
+    RowOfResult(result, index_)[column] = value.Value();
   }
 
  private:
-  Index Lowest(Index s) const { return std::max<Index>(s - cycles_.layout.reach, 0); }
+  const QueueInputs inputs_;
+  const Index index_;
+};
 
-  auto Choice() const {
-    return [this](Index mode, Index s) { return Number(chain_.Operand(kChoices + mode, s)); };
+// Solves the cycles of a chain when it is made. Real is the type of a mantissa, and Pass is
+// RisingCycles or TieredCycles. A run is one number here, so the place of a phase is its number.
+template <class Real, template <class, class> class Pass>
+class ExactQueue {
+  using Number = Extended<Real>;
+  using Vector = std::vector<Number>;
+  using Totals = CycleTotals<Number>;
+  using ForwardPass = Pass<Number, Number>;
+
+ public:
+  explicit ExactQueue(const OneChain& chain)
+      : problem_(chain.problem),
+        queue_(chain),
+        phases_(problem_.band.states),
+        memory_size_(kPasses * CycleScratch(problem_.band, Layout(problem_.band, 1))),
+        memory_(new Number[memory_size_]),
+        arena_(memory_.get(), memory_size_ * sizeof(Number)),
+        cycles_(problem_, arena_) {
+    cycles_.Solve(queue_);
   }
 
-  auto Put() const {
-    return [this](Index k, Index column, Number value) {
-      const Result& result = chain_.problem.results[k];
-      result.data[chain_.index * result.length + column] = value.Value();
-    };
+  void StoreAverages() const {
+    const Vector shares = IdleShares();
+    Totals means;
+    for (Index s = 0; s < phases_; ++s) {
+      const Totals totals = cycles_.TotalsFrom(s);
+      means.busy += shares[s] * totals.busy;
+      means.reward += shares[s] * totals.reward;
+      means.held += shares[s] * totals.held;
+    }
+    const QueueAveragesResults results(problem_);
+    queue_.Put(results.busy_share, 0, means.busy);
+    queue_.Put(results.mean_reward, 0, means.reward);
+    queue_.Put(results.mean_held, 0, means.held);
   }
 
-  // With runs of one, a phase's place is its number.
-  ExactFactors<Real> Factorise(Index anchor) const {
-    BandMatrix<Number> moves(band_.states, cycles_.layout.reach, band_.states);
-    Vector slots(band_.states);
-    for (Index s = 0; s < band_.states; ++s) {
-      cycles_.AddEnds(s, moves[s]);
+  void StoreLevels() {
+    const Vector shares = IdleShares();
+    Levels<ForwardPass> levels(cycles_, arena_);
+    levels.Store([&](Index s) { return shares[s]; }, QueueLevelsResults(problem_), queue_);
+  }
+
+  void StoreGradient() {
+    const QueueCotangents cotangents(problem_);
+    Totals weights;
+    weights.busy = queue_.Read(cotangents.busy_share, 0);
+    weights.reward = queue_.Read(cotangents.mean_reward, 0);
+    weights.held = queue_.Read(cotangents.mean_held, 0);
+    Vector rewards(phases_);
+    for (Index s = 0; s < phases_; ++s) {
+      const Totals totals = cycles_.TotalsFrom(s);
+      rewards[s] =
+          weights.busy * totals.busy + weights.reward * totals.reward + weights.held * totals.held;
+    }
+
+    const Vector shares = IdleShares();
+    const auto smaller = [](Number a, Number b) { return a.Value() < b.Value(); };
+    const Index most_likely =
+        std::max_element(shares.begin(), shares.end(), smaller) - shares.begin();
+    const ExactFactors<Real> factors = FactoriseIdleChain(most_likely);
+    const Vector means = factors.Gains(rewards);   // the long-run reward per slot, from each phase
+    const auto d_moves = factors.Slopes(rewards);  // the derivative in each move of the idle chain
+
+    typename ForwardPass::ReversePass adjoints(cycles_, arena_);
+    adjoints.Solve([&](Index s, Number* d_ends) {
+      const Index lowest = std::max<Index>(s - cycles_.layout.reach, 0);
+      for (Index t = lowest; t < phases_; ++t) d_ends[t] = d_moves[s][t];
+      // A busy slot also lengthens the cycle, which costs the mean.
+      return Totals{shares[s] * (weights.busy - means[s]), shares[s] * weights.reward,
+                    shares[s] * weights.held};
+    });
+    adjoints.Store(QueueGradientResults(problem_), queue_);
+  }
+
+ private:
+  static constexpr Index kPasses = 2;  // forward and in reverse
+  static constexpr Index kNoAnchor = -1;
+
+  // Returns the long-run share of all slots that are idle in each phase.
+  Vector IdleShares() const { return FactoriseIdleChain(kNoAnchor).Distribution(); }
+
+  // Returns the factors of the chain of the phases in which cycles begin, where each step lasts as
+  // long as its cycle.
+  ExactFactors<Real> FactoriseIdleChain(Index anchor) const {
+    BandMatrix<Number> moves(phases_, cycles_.layout.reach, phases_);
+    Vector slots(phases_);
+    for (Index s = 0; s < phases_; ++s) {
+      cycles_.AddCycleEnds(s, moves[s]);
       slots[s] = 1.0 + cycles_.TotalsFrom(s).busy;
     }
     return {std::move(moves), std::move(slots), anchor};
   }
 
-  const OneChain& chain_;
-  const Band band_;
+  const Problem& problem_;
+  const OneQueue<Number> queue_;
+  const Index phases_;
+  const Index memory_size_;
   const std::unique_ptr<Number[]> memory_;
   Arena arena_;
-  Forward cycles_;
+  ForwardPass cycles_;
 };
 
+// Calls store(the ExactQueue that suits a chain).
 template <class Real, class Store>
 void WithQueue(const OneChain& chain, Store store) {
-  if (chain.problem.band.falling) return store(ExactQueue<Real, TieredCycles>(chain));
-  store(ExactQueue<Real, RisingCycles>(chain));
+  if (chain.problem.band.falling) {
+    store(ExactQueue<Real, TieredCycles>(chain));
+  } else {
+    store(ExactQueue<Real, RisingCycles>(chain));
+  }
 }
 
 }  // namespace
@@ -114,6 +160,7 @@ void ExactQueueLevels(const OneChain& chain) {
   WithQueue<double>(chain, [](auto&& queue) { queue.StoreLevels(); });
 }
 
+// A gradient subtracts, so it takes the longer mantissa.
 void ExactQueueGradient(const OneChain& chain) {
   WithQueue<long double>(chain, [](auto&& queue) { queue.StoreGradient(); });
 }

@@ -1,107 +1,113 @@
-// How the phases of a queue are laid out, and the memory that its solvers take.
+// How the phases of a queue are laid out in memory, and how much memory its solvers take.
 //
-// The phases form a lattice, and a busy slot lowers neither coordinate. So a busy period ends in
-// the box between its first phase and the lattice's far corner, and a row of G holds just that box.
-// If the phase can fall within its line, the box takes in whole lines.
+// The phases form a lattice, whose rows are called lines here, to tell them from a matrix's rows.
+// G[s, t] is the chance that a busy period begun in phase s ends in t. A busy slot lowers neither
+// coordinate of the phase, so t lies in the box between s and the lattice's far corner, and a row
+// of G holds just that box. If the phase can fall within its line, the box takes in whole lines.
 #pragma once
 
-#include <cstring>
+#include <cassert>
 
 #include "../kernel.h"
+#include "arena.h"
 
 namespace ccrn {
 namespace {
 
-constexpr Index RoundUp(Index count, Index step) { return (count + step - 1) / step * step; }
-
-template <class T>
-void Zero(T* values, Index count) {
-  std::memset(static_cast<void*>(values), 0, sizeof(T) * count);
-}
-
-// The moves that serve come first, then those that keep, then those of an idle slot. Each kind
-// begins with its offset 0.
-inline Index FirstKept(const Band& band) {
-  Index k = 1;
-  while (band.offsets[k]) ++k;
-  return k;
-}
-
 // A vector over the phases is indexed by place: line after line, each padded to a whole number of
-// runs. A run is the `along` places that one instruction takes.
+// runs. A run is the consecutive places that one instruction takes.
 struct Layout {
-  Layout(const Band& band, Index along)
-      : along(along),
-        line(band.falling || band.row > along ? band.row
-                                              : band.states),  // short lines are joined into one
-        lines(band.states / line),
-        stride(RoundUp(line, along)),
+  Layout(const Band& band, Index run_length)
+      : run_length(run_length),
+        line_length(LineLength(band, run_length)),
+        lines(band.states / line_length),
+        stride(RoundUp(line_length, run_length)),
         places(lines * stride),
-        reach(band.falling ? Dropped(band) * stride + line - 1 : Place(band.width)),
-        window(RoundUp(reach + along - 1, along)),
-        falling(band.falling) {}
+        reach(band.falling ? MostLinesDown(band) * stride + line_length - 1 : Place(band.width)),
+        window(RoundUp(reach + run_length - 1, run_length)),
+        falling(band.falling) {
+    assert(lines * line_length == band.states);
+  }
+
+  // If the phase only rises, lines that are no longer than a run are joined into one.
+  static Index LineLength(const Band& band, Index run_length) {
+    return band.falling || band.row > run_length ? band.row : band.states;
+  }
 
   // The most lines that an idle slot goes down.
-  static Index Dropped(const Band& band) {
+  static Index MostLinesDown(const Band& band) {
     return band.width > band.row ? band.width / band.row : 1;
   }
 
-  // The columns of a phase's line that its box leaves out.
-  Index Skipped(Index column) const { return falling ? 0 : column / along * along; }
+  // The places at the start of each line that the box of a phase in this column leaves out.
+  Index SkippedPlaces(Index column) const { return falling ? 0 : column / run_length * run_length; }
 
-  Index Place(Index phase) const { return phase / line * stride + phase % line; }
+  Index Place(Index phase) const { return phase / line_length * stride + phase % line_length; }
 
-  // The values in all the boxes.
+  // The values in the boxes of all phases, which is the size of G.
   Index Volume() const {
     Index widths = 0;
-    for (Index column = 0; column < line; ++column) widths += stride - Skipped(column);
+    for (Index column = 0; column < line_length; ++column) widths += stride - SkippedPlaces(column);
     return lines * (lines + 1) / 2 * widths;
   }
 
-  const Index along, line, lines, stride, places;
-  const Index reach;   // no cycle goes further down, in places
-  const Index window;  // whole runs that cover the reach from any place
-  const bool falling;
+  const Index run_length;   // 1 if each lane has a chain of its own, and otherwise the lanes
+  const Index line_length;  // the phases in a line
+  const Index lines;
+  const Index stride;  // the places in a line
+  const Index places;  // in all lines
+  const Index reach;   // the most places that an idle slot and its busy period can go down
+  const Index window;  // the places in whole runs that cover the reach from any place
+  const bool falling;  // whether a busy slot can lower the phase
 };
 
+// Where one phase's row of G lies. Its values are [lines][width].
 struct Box {
-  Index place;         // of its own phase
-  Index corner;        // the first place, which begins a run
-  Index lines, width;  // from the corner on
-  Index phases;        // in each line, from its own column on
-  Index start;         // of its values among those of all boxes
+  Index place;   // of the phase itself
+  Index corner;  // the box's first place, which begins a run
+  Index lines;   // from the phase's own to the last
+  Index width;   // the places of each line that are stored
+  Index phases;  // in each line, from the phase's own column on
+  Index start;   // of its values among those of all boxes
+
+  // Where G[s, s] is among the values of all boxes.
+  Index Diagonal() const { return start + place - corner; }
 };
 
-// Hands out the parts of one block of memory, each aligned as the block is.
-class Arena {
- public:
-  explicit Arena(void* memory) : next_(static_cast<char*>(memory)) {}
+// How many of a block's powers 1, 2, 4, ... series.h keeps. With one line no series uses them
+// again.
+inline Index KeptPowers(const Layout& layout) { return layout.lines > 1 ? 8 : 1; }
 
-  template <class T>
-  T* Take(Index count) {
-    T* part = reinterpret_cast<T*>(next_);
-    next_ += RoundUp(count * sizeof(T), 64);
-    return part;
-  }
+// The rest are upper bounds, in values, on what the classes of this folder take from an arena. The
+// small terms cover indices, and the rounding of each part to a cache line.
 
- private:
-  char* next_;
-};
-
-// Upper bounds, in values, on what the classes of this folder take from an arena.
+// For one pass over the cycles: forward (rising.h, tiers.h) or in reverse (their adjoints).
 inline Index CycleScratch(const Band& band, const Layout& layout) {
-  const Index blocks = layout.Volume() + (2 * layout.places + 16 * layout.line + 16) * layout.stride;
-  return band.falling * (blocks + 3 * band.states + 512) + layout.Volume() + 8 * layout.places +
-         (2 * band.count + 24) * band.states + 128;
+  const Index per_phase = 2 * band.count + 24;
+  const Index any_pass = layout.Volume() + 8 * layout.places + per_phase * band.states + 128;
+  if (!band.falling) return any_pass;
+
+  const Index block = layout.line_length * layout.stride;
+  const Index work = 16 * block + (2 * layout.places + 16) * layout.stride + 3 * band.states + 512;
+  const Index powers_of_a_block = (KeptPowers(layout) + 2) * (block + layout.line_length + 1) + 40;
+  return any_pass + layout.Volume() + work + (layout.lines + 1) * powers_of_a_block;
 }
+
+// For idle_chain.h. `with_shares` is whether it must find the share of slots in each phase.
 inline Index IdleScratch(const Band& band, const Layout& layout, bool with_shares) {
-  const Index margins = 2 * layout.window + 2 * layout.along, row = layout.places + margins;
-  const Index shares = band.states * (layout.places / 2 + layout.stride + margins);
-  return band.states * (layout.window + 8) + 8 * row + 128 + (with_shares ? shares : 0);
+  const Index margins = 2 * layout.window + 2 * layout.run_length;
+  const Index vector = layout.places + margins;
+  const Index always = band.states * (layout.window + 8) + 8 * vector + 128;
+  const Index moves_up = band.states * (layout.places / 2 + layout.stride + margins);
+  return with_shares ? always + moves_up : always;
 }
+
+// For informed.h, whose choices are [levels][phases].
 inline Index InformedScratch(const Band& band, Index levels) {
-  const Index row = band.states + 8, reach = band.width + 1;
-  return row * (row + reach * (levels + 1) + 10 * levels + 2 * band.count + 24) + 128;
+  const Index row = band.states + 8;
+  const Index phases_in_reach = band.width + 1;
+  const Index rows = row + phases_in_reach * (levels + 1) + 10 * levels + 2 * band.count + 24;
+  return rows * row + 128;
 }
 
 }  // namespace

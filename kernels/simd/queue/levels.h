@@ -1,51 +1,60 @@
-// What a queue does above level 0, given the share of all slots that it spends idle in each phase.
+// The distribution of a queue's length, or level, given the share of all slots that it spends idle
+// in each phase. cycles.h has the symbols.
 #pragma once
 
 #include "cycles.h"
+#include "operands.h"
 
 namespace ccrn {
 namespace {
 
-// The results of the operation.
-enum LevelResult { kIdleMass, kBusyMass, kMeanHeld, kTail };
-
-template <class Forward>
+template <class ForwardPass>
 class Levels {
-  using V = typename Forward::Number;
+  using V = typename ForwardPass::Number;
 
  public:
-  Levels(const Forward& cycles, Arena& arena)
+  Levels(const ForwardPass& cycles, Arena& arena)
       : cycles_(cycles),
-        entering_(arena.Take<V>(cycles.band.states)),
-        kept_(arena.Take<V>(cycles.band.states)) {}
+        phases_(cycles.band.states),
+        entering_(arena.Take<V>(phases_)),
+        kept_into_(arena.Take<V>(phases_)) {}
 
-  // Calls put(result, column, value), with the chance that the level is above each of `levels`.
-  template <class Mass, class Put>
-  void Store(Mass idle, Index levels, Put put) {
-    const Index states = cycles_.band.states;
+  // Stores every result, by chain.Put(result, column, value). `idle_share(s)` is the share of all
+  // slots that are idle in phase s, which is also the rate at which cycles begin there.
+  template <class IdleShare, class Chain>
+  void Store(IdleShare idle_share, const QueueLevelsResults& results, const Chain& chain) {
     const V load = cycles_.load();
     V held = {};
-    for (Index s = 0; s < states; ++s) entering_[s] = V{};
-    for (Index s = 0; s < states; ++s) {
-      put(kIdleMass, s, idle(s));
-      held += idle(s) * cycles_.TotalsFrom(s).held;
-      cycles_.ForEachMove(s, cycles_.idle, cycles_.band.count,
-                          [&](Index, Index t, V move) { entering_[t] += idle(s) * load * move; });
+    for (Index s = 0; s < phases_; ++s) entering_[s] = V{};
+    for (Index s = 0; s < phases_; ++s) {
+      chain.Put(results.idle_shares, s, idle_share(s));
+      held += idle_share(s) * cycles_.TotalsFrom(s).held;
+      cycles_.ForEachMove(s, cycles_.table.Idle(), [&](Index, Index t, V chance) {
+        entering_[t] += idle_share(s) * load * chance;
+      });
     }
-    put(kMeanHeld, 0, held);
-    cycles_.Spread(true, entering_, kept_, [&](Index s, V slots) { put(kBusyMass, s, slots); });
-    for (Index level = 0; level < levels; ++level) {
+    chain.Put(results.mean_length, 0, held);
+
+    cycles_.CountSlots(CountedSlots::kAtOrAboveLevel, entering_, kept_into_,
+                       [&](Index s, V slots) { chain.Put(results.busy_shares, s, slots); });
+
+    for (Index level = 0; level < results.tail.length; ++level) {
+      // Each rise from this level keeps the queue above it for one busy period.
       V above = {};
-      for (Index s = 0; s < states; ++s) above += entering_[s] * cycles_.phase(s).length;
-      put(kTail, level, above);
-      cycles_.Spread(false, entering_, kept_, [](Index, V) {});
-      for (Index s = 0; s < states; ++s) entering_[s] = load * kept_[s];
+      for (Index s = 0; s < phases_; ++s) above += entering_[s] * cycles_.period(s).length;
+      chain.Put(results.tail, level, above);
+
+      // The queue rises from the next level when a slot there keeps its packet and another arrives.
+      cycles_.CountSlots(CountedSlots::kAtLevel, entering_, kept_into_, [](Index, V) {});
+      for (Index s = 0; s < phases_; ++s) entering_[s] = load * kept_into_[s];
     }
   }
 
  private:
-  const Forward& cycles_;
-  V *const entering_, *const kept_;
+  const ForwardPass& cycles_;
+  const Index phases_;
+  V* const entering_;   // [phases] the rate at which the queue rises to a level in each phase
+  V* const kept_into_;  // [phases] the rate at which slots keep their packet and move to each phase
 };
 
 }  // namespace

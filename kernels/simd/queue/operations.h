@@ -1,182 +1,201 @@
-// The operations on a queue, the quick way. Each chain that it cannot vouch for goes the exact way.
+// The averages, the levels and the gradient of a queue, in plain doubles. operands.h says what each
+// takes and gives. A chain whose answer cannot be vouched for is solved again by exact.cc.
+//
+// The ForwardPass is RisingCycles or TieredCycles. Its number type V is a pack with a chain on each
+// lane, or a double.
 #pragma once
 
+#include <cassert>
+
 #include "../gradient.h"
+#include "anchored.h"
 #include "idle_chain.h"
 #include "levels.h"
-#include "rising_slopes.h"
-#include "tier_slopes.h"
+#include "operands.h"
+#include "rising_adjoints.h"
+#include "tier_adjoints.h"
 
 namespace ccrn {
 namespace {
 
-// Takes the chains of a share in turn, as many at once as V has lanes.
-template <class Forward, class V = typename Forward::Number>
-class Queues {
+// Reads the operands and writes the results of the chains that are on the lanes.
+template <class V>
+class QueuesOnLanes {
  public:
-  Queues(const Problem& problem, const Share& share, bool with_shares)
-      : arena(share.scratch),
+  CCRN_INLINE QueuesOnLanes(const QueueInputs& inputs, const Chains<V>& chains)
+      : chains(chains),
+        load_(inputs.load),
+        busy_choices_(inputs.busy_choices, chains),
+        idle_choices_(inputs.idle_choices, chains),
+        costs_(inputs.costs, chains) {}
+
+  CCRN_INLINE V Load() const { return Scalars(load_, chains); }
+  CCRN_INLINE V BusyChoice(Index s) const { return ProbabilityOrNaN(busy_choices_[s]); }
+  CCRN_INLINE V IdleChoice(Index s) const { return ProbabilityOrNaN(idle_choices_[s]); }
+  CCRN_INLINE V Cost(Index s) const { return costs_[s]; }
+
+  CCRN_INLINE void Put(const Result& result, Index column, V values) const {
+    assert(0 <= column && column < result.length);
+    Store(result, chains, column, values);
+  }
+
+  const Chains<V>& chains;
+
+ private:
+  static CCRN_INLINE V ProbabilityOrNaN(V choice) {
+    return choice * (1.0 - choice) < 0.0 ? Filled<V>(kNaN) : choice;
+  }
+
+  const Rows& load_;
+  const LaneRows<V> busy_choices_;
+  const LaneRows<V> idle_choices_;
+  const LaneRows<V> costs_;
+};
+
+// What an operation needs room for. The plans of ../run.h allot a share's scratch by the same two.
+struct QueueNeeds {
+  Index passes;      // over the cycles
+  bool with_shares;  // whether it finds the share of slots that is idle in each phase
+};
+constexpr QueueNeeds kNeedsOfAverages{1, false};
+constexpr QueueNeeds kNeedsOfLevels{1, true};
+constexpr QueueNeeds kNeedsOfGradient{2, true};
+
+// What the three operations have in common: the memory, the forward pass and the idle chain.
+template <class ForwardPass>
+class QueueSolver {
+  using V = typename ForwardPass::Number;
+
+ public:
+  // The right sides of `EliminateWithRestart`, which are the totals of each cycle.
+  enum RightSide { kBusy, kReward, kHeld };
+
+  QueueSolver(const Problem& problem, const Share& share, QueueNeeds needs)
+      : arena(share.scratch, ScratchBytes(problem.band, needs)),
         cycles(problem, arena),
-        idle(cycles, arena, with_shares),
+        idle(cycles, arena, needs.with_shares),
         problem_(problem),
         share_(share) {}
 
-  // Calls finish(chains, choice, put) once their cycles are solved.
+  // Takes the chains of the share in turn, as many at once as V has lanes. Solves their cycles, and
+  // then calls finish(their QueuesOnLanes).
   template <class Finish>
-  void ForEach(Finish finish) {
+  void ForEachPack(Finish finish) {
+    const QueueInputs inputs(problem_);
     for (Index first = 0; first < share_.count; first += kLanesOf<V>) {
       const Chains<V> chains(share_, first);
-      const LaneRows<V> costs(problem_.operands[kCosts], chains),
-          choices[2] = {{problem_.operands[kChoices], chains},
-                        {problem_.operands[kChoices + 1], chains}};
-      const auto choice = [&](Index mode, Index s) {
-        const V yes = choices[mode][s];
-        return yes * (1.0 - yes) < 0.0 ? Filled<V>(kNaN) : yes;
-      };
+      const QueuesOnLanes<V> queues(inputs, chains);
       PrefetchChoices<V>(problem_, share_, first + kLanesOf<V>);
-      cycles.Solve(Scalars(problem_.operands[kLoad], chains), choice,
-                   [&](Index s) { return costs[s]; });
-      finish(chains, choice, [&](Index result, Index column, V values) {
-        Store(problem_.results[result], chains, column, values);
-      });
+      cycles.Solve(queues);
+      finish(queues);
     }
   }
 
-  // Every slot restarts at this rate, so that closed classes are weighted by time.
-  Tally<V> Restart(double rate) {
-    Tally<V> tally;
-    const auto load = [&](Index s, V* carried) {
-      const auto totals = cycles.TotalsFrom(s);
-      carried[0] = rate * (1.0 + totals.busy);
-      carried[1] = totals.busy, carried[2] = totals.reward, carried[3] = totals.held;
-      return 1.0 + totals.busy;
+  // Eliminates the idle chain that restarts from phase 0 at this rate, as in ../restart.h, and
+  // returns the tally of its pivots. The rate is per slot, so closed classes are weighted by time.
+  Tally<V> EliminateWithRestart(double rate) {
+    const auto describe = [&](Index s) {
+      const CycleTotals<V> totals = cycles.TotalsFrom(s);
+      IdleRow<V> row;
+      row.slots = 1.0 + totals.busy;
+      row.leak = rate * row.slots;
+      row.right_sides[kBusy] = totals.busy;
+      row.right_sides[kReward] = totals.reward;
+      row.right_sides[kHeld] = totals.held;
+      return row;
     };
-    idle.Eliminate(load, tally);
+    Tally<V> tally;
+    idle.Eliminate(describe, tally);
     return tally;
   }
 
-  // Calls exact(chain) wherever the restart may have mattered. `ClosedClasses` counts those of all
-  // the moves together, and the idle chain has no fewer, so `FirstTermLeads` errs to the safe side.
-  void Confirm(const Chains<V>& chains, const Tally<V>& tally, void (*exact)(const OneChain&)) {
-    const Mask<V> doubtful = tally.Doubtful();
-    if (!Any(doubtful)) return;
-    const V rise = Restart(kHigherRestart).LogZ() - tally.LogZ();
+  // Returns the mean of a total over all slots, after an elimination at the rate kRestart. That is
+  // its sum from phase 0 until the first restart, over the 1/kRestart slots that this takes.
+  V MeanPerSlot(RightSide total) const { return idle.SolutionAtPhaseZero(total) * kRestart; }
+
+  // Calls solve_exactly(chain) for each chain whose answer the restart may have changed, by the
+  // tests of ../restart.h. `ClosedClasses` counts those of all the moves together, and the idle
+  // chain has no fewer, so `FirstTermLeads` errs to the safe side. This overwrites the elimination.
+  void RedoIfRestartMatters(const Chains<V>& chains, const Tally<V>& tally,
+                            void (*solve_exactly)(const OneChain&)) {
+    const Mask<V> unproved = tally.Doubtful();
+    if (!Any(unproved)) return;
+    const V rise_of_log_z = EliminateWithRestart(kHigherRestart).LogZ() - tally.LogZ();
     for (Index lane = 0; lane < chains.count; ++lane) {
-      const OneChain chain{problem_, chains[lane], {1, 1}};
-      if (Lane(doubtful, lane) && !FirstTermLeads(chain, Lane(rise, lane))) exact(chain);
+      if (!Lane(unproved, lane)) continue;
+      const OneChain chain{problem_, chains[lane], {1, 1}};  // busy and idle moves both count
+      if (!FirstTermLeads(chain, Lane(rise_of_log_z, lane))) solve_exactly(chain);
     }
   }
 
   Arena arena;
-  Forward cycles;
-  IdleChain<Forward> idle;
+  ForwardPass cycles;
+  IdleChain<ForwardPass> idle;
 
  private:
+  static Index ScratchBytes(const Band& band, QueueNeeds needs) {
+    const Layout layout(band, ForwardPass::kRunLength);
+    const Index for_cycles = needs.passes * CycleScratch(band, layout);
+    return sizeof(V) * (for_cycles + IdleScratch(band, layout, needs.with_shares));
+  }
+
   const Problem& problem_;
   const Share& share_;
 };
 
-template <class Forward, class V = typename Forward::Number>
+// Stores the QueueAveragesResults of each chain in a share.
+template <class ForwardPass, class V = typename ForwardPass::Number>
 void SolveQueueAverages(const Problem& problem, const Share& share) {
-  Queues<Forward> queues(problem, share, false);
-  queues.ForEach([&](const Chains<V>& chains, auto, auto put) {
-    const Tally<V> tally = queues.Restart(kRestart);
-    for (Index k = 0; k < 3; ++k) put(k, 0, queues.idle.FromPhaseZero(k + 1) * kRestart);
-    queues.Confirm(chains, tally, ExactQueueAverages);
+  const QueueAveragesResults results(problem);
+  QueueSolver<ForwardPass> solver(problem, share, kNeedsOfAverages);
+  solver.ForEachPack([&](const QueuesOnLanes<V>& queues) {
+    const Tally<V> tally = solver.EliminateWithRestart(kRestart);
+    queues.Put(results.busy_share, 0, solver.MeanPerSlot(solver.kBusy));
+    queues.Put(results.mean_reward, 0, solver.MeanPerSlot(solver.kReward));
+    queues.Put(results.mean_held, 0, solver.MeanPerSlot(solver.kHeld));
+    solver.RedoIfRestartMatters(queues.chains, tally, ExactQueueAverages);
   });
 }
 
-template <class Forward, class V = typename Forward::Number>
+// Stores the QueueLevelsResults of each chain in a share.
+template <class ForwardPass, class V = typename ForwardPass::Number>
 void SolveQueueLevels(const Problem& problem, const Share& share) {
-  Queues<Forward> queues(problem, share, true);
-  Levels<Forward> levels(queues.cycles, queues.arena);
-  V* mass = queues.idle.Vector(queues.arena);
-  queues.ForEach([&](const Chains<V>& chains, auto, auto put) {
-    const Tally<V> tally = queues.Restart(kRestart);
-    queues.idle.Left([](Index s) { return Filled<V>(s ? 0 : kRestart); }, mass);
-    const auto idle = [&](Index s) { return mass[queues.idle.Place(s)]; };
-    levels.Store(idle, problem.results[kTail].length, put);
-    queues.Confirm(chains, tally, ExactQueueLevels);
+  const QueueLevelsResults results(problem);
+  QueueSolver<ForwardPass> solver(problem, share, kNeedsOfLevels);
+  Levels<ForwardPass> levels(solver.cycles, solver.arena);
+  V* idle_shares = solver.idle.TakeVector(solver.arena);
+  const auto restarts_into = [](Index s) { return Filled<V>(s == 0 ? kRestart : 0); };
+  const auto idle_share = [&](Index s) { return idle_shares[solver.idle.Place(s)]; };
+  solver.ForEachPack([&](const QueuesOnLanes<V>& queues) {
+    const Tally<V> tally = solver.EliminateWithRestart(kRestart);
+    solver.idle.SolveLeft(restarts_into, idle_shares);
+    levels.Store(idle_share, results, queues);
+    solver.RedoIfRestartMatters(queues.chains, tally, ExactQueueLevels);
   });
 }
 
-// The idle phases' shares of all slots, and their relative values, as in gradient.h.
-template <class Forward, class V = typename Forward::Number>
-class AnchoredIdleChain {
- public:
-  explicit AnchoredIdleChain(Queues<Forward>& queues)
-      : mass(queues.idle.Vector(queues.arena)),
-        values(queues.idle.Vector(queues.arena)),
-        queues_(queues),
-        spare_(queues.idle.Vector(queues.arena)) {}
-
-  // Returns the most cycles that it takes to reach an anchor. Where those are too many, the anchor
-  // moves to the most likely phase.
-  V SolveAbout(V& anchors, const V* weights) {
-    IdleChain<Forward>& idle = queues_.idle;
-    const Index states = queues_.cycles.band.states;
-    const auto anchor = [&](Index s) { return anchors == double(s) ? Filled<V>(1) : V{}; };
-    const auto load = [&](Index s, V* carried) {
-      const auto totals = queues_.cycles.TotalsFrom(s);
-      carried[0] = anchor(s) + kRestart;
-      carried[1] = weights[0] * totals.busy + weights[1] * totals.reward + weights[2] * totals.held;
-      carried[2] = 1.0 + totals.busy, carried[3] = Filled<V>(1);
-      return carried[2];
-    };
-    Tally<V> unused;
-    idle.Eliminate(load, unused);
-    idle.Left(anchor, mass), idle.Right(1, values), idle.Right(2, spare_);
-
-    V reward = {}, slots = {}, longest = {}, most = {};
-    for (Index s = 0; s < states; ++s) {
-      reward = anchors == double(s) ? values[idle.Place(s)] : reward;
-      slots = anchors == double(s) ? spare_[idle.Place(s)] : slots;
-    }
-    const V scale = 1.0 / slots;
-    mean = reward * scale;
-    for (Index p = 0; p < queues_.cycles.layout.places; ++p) {
-      mass[p] *= scale, values[p] -= mean * spare_[p];
-    }
-    idle.Right(3, spare_);
-    for (Index s = 0; s < states; ++s) longest = Greater(spare_[idle.Place(s)], longest);
-    for (Index s = 0; s < states; ++s) {
-      const V own = mass[idle.Place(s)];
-      anchors = ((own > most) & (longest > kLongestTime)) ? Filled<V>(s) : anchors;
-      most = Greater(own, most);
-    }
-    return longest;
-  }
-
-  V *const mass, *const values, mean = {};
-
- private:
-  Queues<Forward>& queues_;
-  V* const spare_;
-};
-
-template <class Forward, class V = typename Forward::Number>
+// Stores the QueueGradientResults of each chain in a share: an anchored solve of the idle chain,
+// and then the pass over the cycles in reverse.
+template <class ForwardPass, class V = typename ForwardPass::Number>
 void SolveQueueGradient(const Problem& problem, const Share& share) {
-  Queues<Forward> queues(problem, share, true);
-  AnchoredIdleChain<Forward> chain(queues);
-  typename Forward::Slopes slopes(queues.cycles, queues.arena);
-  queues.ForEach([&](const Chains<V>& chains, auto choice, auto put) {
-    V weights[3], anchors = {};
-    for (Index k = 0; k < 3; ++k) weights[k] = Scalars(problem.operands[kCotangents + k], chains);
-    V longest = chain.SolveAbout(anchors, weights);
-    if (Any(longest > kLongestTime)) longest = chain.SolveAbout(anchors, weights);
+  const QueueCotangents cotangents(problem);
+  const QueueGradientResults results(problem);
+  QueueSolver<ForwardPass> solver(problem, share, kNeedsOfGradient);
+  AnchoredIdleChain<ForwardPass> anchored(solver.cycles, solver.idle, solver.arena);
+  typename ForwardPass::ReversePass adjoints(solver.cycles, solver.arena);
+  solver.ForEachPack([&](const QueuesOnLanes<V>& queues) {
+    const Chains<V>& chains = queues.chains;
+    CycleTotals<V> weights;
+    weights.busy = Scalars(cotangents.busy_share, chains);
+    weights.reward = Scalars(cotangents.mean_reward, chains);
+    weights.held = Scalars(cotangents.mean_held, chains);
 
-    slopes.Solve([&](Index s, V* ends) {
-      const Index place = queues.idle.Place(s), places = queues.cycles.layout.places;
-      const V mass = chain.mass[place], own = chain.values[place];
-      for (Index p = Greater<Index>(queues.idle.First(s), 0); p < places; ++p) {
-        ends[p] = mass * (chain.values[p] - own);
-      }
-      using Totals = typename Forward::Totals;
-      return Totals{mass * (weights[0] - chain.mean), mass * weights[1], mass * weights[2]};
-    });
-    slopes.Store(problem, choice, put);
+    const V time_to_anchor = anchored.Solve(weights);
+    adjoints.Solve([&](Index s, V* d_ends) { return anchored.Differentiate(s, weights, d_ends); });
+    adjoints.Store(results, queues);
     for (Index lane = 0; lane < chains.count; ++lane) {
-      if (Lane(longest, lane) > kLongestTime) ExactQueueGradient({problem, chains[lane], {}});
+      if (Lane(time_to_anchor, lane) > kLongestTime)
+        ExactQueueGradient({problem, chains[lane], {}});
     }
   });
 }

@@ -1,6 +1,16 @@
-// Busy periods in which the phase only rises. G, Y and H are then triangular, so one pass gives
-// each entry from those before it. docs/kernel.md has the formulas.
+// The forward pass for busy periods in which the phase only rises. cycles.h has the symbols.
+//
+// G, Y and H are then upper triangular, so one pass gives each entry from those before it, with s
+// going down and t going up. For a phase s that serves with probability σ, and is left with
+// probability ℓ, of which k is by K,
+//
+//     pull = (σ - λ) + k + λ·ℓ       c = λ·K[s,s]       p² = pull·p + ℓ·c       1 - G[s,s] = ℓ/p
+//
+// where p is the diagonal of I - K - λ·Y. The only subtraction is σ - λ, of two inputs, so no
+// digits are lost as the load nears its limit.
 #pragma once
+
+#include <cassert>
 
 #include "cycles.h"
 
@@ -8,108 +18,165 @@ namespace ccrn {
 namespace {
 
 template <class V>
-struct RisingPeriod : Period<V> {
-  V leaves, climbs;  // the chances that a slot changes the phase, and only raises the level
-  V pivot;           // of I - K - λ·Y
-  V ends, moves_on;  // G[s, s], and 1 less that
-  V stays;           // H[s, s]
+struct RisingPeriod : BusyPeriod<V> {
+  V leaves;          // ℓ, the chance that a busy slot changes the phase
+  V climbs;          // c, the chance that it keeps the phase and lengthens the queue
+  V pivot;           // p
+  V g_diagonal;      // G[s,s]
+  V ends_elsewhere;  // 1 - G[s,s]
+  V h_diagonal;      // H[s,s]
 };
 
 template <class V, class Run>
-class RisingSlopes;
+class RisingAdjoints;
 
 template <class V, class Run>
 class RisingCycles : public Cycles<V, Run, RisingPeriod<V>> {
-  using Phase = RisingPeriod<V>;
-  using Base = Cycles<V, Run, Phase>;
-  using Base::ends_, Base::load_, Base::phases_;
+  using Period = RisingPeriod<V>;
+  using Base = Cycles<V, Run, Period>;
+  using Base::g_;
+  using Base::load_;
+  using Base::periods_;
 
  public:
-  using Slopes = RisingSlopes<V, Run>;
-  using Base::AddRow, Base::band, Base::box, Base::Clear, Base::ForEachMove, Base::idle, Base::kept,
-      Base::layout, Base::moves;
+  using ReversePass = RisingAdjoints<V, Run>;
+  using Base::AddRowOfG;
+  using Base::band;
+  using Base::box;
+  using Base::ClearFrom;
+  using Base::ForEachMove;
+  using Base::layout;
+  using Base::moves;
+  using Base::table;
 
   RisingCycles(const Problem& problem, Arena& arena)
       : Base(problem, arena),
-        known_(arena.Take<V>(layout.places)),
-        sums_(arena.Take<V>(layout.places)) {}
-
-  template <class Choice, class Cost>
-  void Solve(V load, Choice choice, Cost cost) {
-    this->Load(load, choice, cost);
-    for (Index s = band.states - 1; s >= 0; --s) SolveDiagonal(s), SolveRow(s);
+        known_y_(arena.Take<V>(layout.places)),
+        via_earlier_(arena.Take<V>(layout.places)) {
+    assert(!band.falling);
   }
 
-  // Y[s], less what it takes from G[s].
-  const V* Known(Index s) const {
-    Clear(s, known_);
-    ForEachMove(s, kept + 1, idle, [&](Index, Index t, V move) { AddRow(t, move, known_); });
-    ForEachMove(s, 1, kept, [&](Index, Index t, V move) { known_[box(t).place] += move; });
-    return known_;
+  // Finds G, and the busy period of every phase, for a chain as `Read` takes it.
+  template <class Chain>
+  void Solve(const Chain& chain) {
+    this->Read(chain);
+    for (Index s = band.states - 1; s >= 0; --s) {
+      SolveDiagonal(s);
+      SolveRow(s);
+    }
   }
 
-  // The slots x in each phase that follow from entering a level, at that level alone or from it
-  // `upward`: x = entering + x·(λ·Y + (1 - λ)·K), or with all of K. It leaves x·K in `kept_in`.
+  // Returns, by place, the part of Y[s,t] for t > s that needs only the later rows of G:
+  //
+  //     known[t] = Y[s,t] - K[s,s]·G[s,t] = D[s,t] + the sum over u > s of K[s,u]·G[u,t]
+  //
+  // The next call overwrites it.
+  const V* KnownPartOfY(Index s) const {
+    ClearFrom(s, known_y_);
+    ForEachMove(s, table.KeptAway(),
+                [&](Index, Index t, V chance) { AddRowOfG(t, chance, known_y_); });
+    ForEachMove(s, table.ServedAway(),
+                [&](Index, Index t, V chance) { known_y_[box(t).place] += chance; });
+    return known_y_;
+  }
+
+  // Calls visit(s, x[s]) with the slots x in each phase that follow if the queue rises to a level
+  // `entering[s]` times in phase s, and leaves x·K in `kept_into`. All three are [phases].
+  //
+  //     x = entering + x·(λ·Y + (1 - λ)·K)    at that level
+  //     x = entering + x·(λ·Y + K)            at or above it
   template <class Visit>
-  void Spread(bool upward, const V* entering, V* kept_in, Visit visit) const {
-    const V load = load_, counted = upward ? V{} + 1.0 : 1.0 - load;
-    Clear(0, sums_);
-    for (Index s = 0; s < band.states; ++s) kept_in[s] = V{};
+  void CountSlots(CountedSlots counted, const V* entering, V* kept_into, Visit visit) const {
+    const bool above_too = counted == CountedSlots::kAtOrAboveLevel;
+    const V load = load_;
+    const V weight_of_k = above_too ? V{} + 1.0 : 1.0 - load;
+    ClearFrom(0, via_earlier_);
+    for (Index s = 0; s < band.states; ++s) kept_into[s] = V{};
     for (Index s = 0; s < band.states; ++s) {
-      const auto& own = phases_[s];
-      const V inflow = sums_[box(s).place] + kept_in[s] * (counted + load * own.ends);
-      const V slots = (entering[s] + inflow) / (upward ? own.pivot : own.pivot + own.climbs);
+      const Period& own = periods_[s];
+      const V inflow =
+          via_earlier_[box(s).place] + kept_into[s] * (weight_of_k + load * own.g_diagonal);
+      const V slots = (entering[s] + inflow) / (above_too ? own.pivot : own.pivot + own.climbs);
       visit(s, slots);
-      ForEachMove(s, kept, idle, [&](Index, Index t, V move) { kept_in[t] += slots * move; });
-      ForEachMove(s, 1, kept,
-                  [&](Index, Index t, V move) { sums_[box(t).place] += slots * load * move; });
-      AddRow(s, load * kept_in[s], sums_);
+
+      // Y is not stored, so x·λ·Y is passed on as x·λ·D + (x·K)·λ·G.
+      ForEachMove(s, table.Kept(),
+                  [&](Index, Index t, V chance) { kept_into[t] += slots * chance; });
+      ForEachMove(s, table.ServedAway(), [&](Index, Index t, V chance) {
+        via_earlier_[box(t).place] += slots * load * chance;
+      });
+      AddRowOfG(s, load * kept_into[s], via_earlier_);
     }
   }
 
  private:
-  // The pivot is the larger root of p² = pull·p + leaves·climbs, which needs no subtraction.
+  // Finds all that a RisingPeriod adds to a BusyPeriod, by the formulas at the top of this file.
   void SolveDiagonal(Index s) {
-    Phase& own = phases_[s];
-    V served_away = {}, kept_away = {};
-    ForEachMove(s, 1, kept, [&](Index, Index, V move) { served_away += move; });
-    ForEachMove(s, kept + 1, idle, [&](Index, Index, V move) { kept_away += move; });
-    own.leaves = served_away + kept_away, own.climbs = load_ * moves(s)[kept];
-    const V pull = moves(s)[band.count] + kept_away + load_ * own.leaves, per_pull = 1.0 / pull;
+    Period& own = periods_[s];
+    V served_away = {};
+    V kept_away = {};
+    ForEachMove(s, table.ServedAway(), [&](Index, Index, V chance) { served_away += chance; });
+    ForEachMove(s, table.KeptAway(), [&](Index, Index, V chance) { kept_away += chance; });
+    own.leaves = served_away + kept_away;
+    own.climbs = load_ * moves(s)[table.KeptInPlace()];
+
+    // The pivot is the larger root of its quadratic, which needs no subtraction.
+    const V pull = this->Slack(s) + kept_away + load_ * own.leaves;
+    const V per_pull = 1.0 / pull;
     own.pivot = pull * (0.5 + Sqrt(0.25 + own.leaves * per_pull * (own.climbs * per_pull)));
-    own.moves_on = own.leaves / own.pivot;
-    own.ends = (1.0 - load_) * moves(s)[0] / (own.pivot + own.climbs);
-    own.stays = (1.0 - load_) + load_ * own.ends;
+
+    own.ends_elsewhere = own.leaves / own.pivot;
+    own.g_diagonal = (1.0 - load_) * moves(s)[table.ServedInPlace()] / (own.pivot + own.climbs);
+    own.h_diagonal = (1.0 - load_) + load_ * own.g_diagonal;
   }
 
+  // Finds row s of G, and the length and the held total of a busy period from s. For t > s,
+  //
+  //     G[s,t] = (known[t]·H[t,t] + via_earlier[t]) / (p[s] + c[s]·(1 - G[t,t]))
+  //
+  // where via_earlier[t] is the sum of λ·Y[s,u]·G[u,t] over s < u < t.
   void SolveRow(Index s) {
-    Phase& own = phases_[s];
+    Period& own = periods_[s];
     const Box box = this->box(s);
-    const V *known = Known(s), load = load_, pivot = own.pivot, climbs = own.climbs;
-    V *row = ends_ + box.start, *sums = sums_, length = {}, held = {};
-    Clear(s, sums);
-    if (Base::kAlong > 1) Zero(row, box.lines * box.width);
-    row += box.place - box.corner;
-    row[0] = own.ends;
-    for (Index line = 0; line < box.lines; ++line, row += box.width) {
-      for (Index i = !line; i < box.phases; ++i) {
-        const Index t = s + line * layout.line + i, place = box.place + line * layout.stride + i;
-        const Phase& end = phases_[t];
-        const V scale = 1.0 / (pivot + climbs * end.moves_on);
-        row[i] = (known[place] * end.stays + sums[place]) * scale;
-        const V again = load * known[place] + climbs * row[i];  // λ·Y[s, t]
-        AddRow(t, again, sums);
-        length += again * end.length, held += again * end.held;
+    const V* known = KnownPartOfY(s);
+    const V load = load_;
+    const V pivot = own.pivot;
+    const V climbs = own.climbs;
+    V* via_earlier = via_earlier_;
+    ClearFrom(s, via_earlier);
+    if (Base::kRunLength > 1) Zero(g_ + box.start, box.lines * box.width);  // for its padding
+
+    // What the later phases add to the two totals.
+    V later_length = {};
+    V later_held = {};
+    V* entries = g_ + box.Diagonal();  // of one line, from the column of s on
+    entries[0] = own.g_diagonal;
+    for (Index line = 0; line < box.lines; ++line) {
+      for (Index i = line == 0 ? 1 : 0; i < box.phases; ++i) {
+        const Index t = s + line * layout.line_length + i;
+        const Index place = box.place + line * layout.stride + i;
+        const Period& end = periods_[t];
+        const V scale = 1.0 / (pivot + climbs * end.ends_elsewhere);
+        entries[i] = (known[place] * end.h_diagonal + via_earlier[place]) * scale;
+        const V load_y = load * known[place] + climbs * entries[i];  // λ·Y[s,t]
+        AddRowOfG(t, load_y, via_earlier);
+        later_length += load_y * end.length;
+        later_held += load_y * end.held;
       }
+      entries += box.width;
     }
-    // A packet that arrives behind a kept one waits for a whole busy period.
-    const V kept_length = this->KeptLength(s, kept + 1), per_pivot = 1.0 / pivot;
-    ForEachMove(s, kept + 1, idle, [&](Index, Index t, V move) { held += move * phases_[t].held; });
-    own.length = (1.0 + kept_length + length) * per_pivot;
-    own.held = (1.0 + own.cost + load * kept_length + climbs * own.length + held) * per_pivot;
+
+    // Row s of the two equations of a BusyPeriod.
+    const V kept_length = this->LengthAfter(s, table.KeptAway());
+    const V per_pivot = 1.0 / pivot;
+    ForEachMove(s, table.KeptAway(),
+                [&](Index, Index t, V chance) { later_held += chance * periods_[t].held; });
+    own.length = (1.0 + kept_length + later_length) * per_pivot;
+    own.held = (1.0 + own.cost + load * kept_length + climbs * own.length + later_held) * per_pivot;
   }
 
-  V *const known_, *const sums_;
+  V* const known_y_;      // [places] see `KnownPartOfY`
+  V* const via_earlier_;  // [places] what reaches each phase by way of those already solved
 };
 
 }  // namespace
