@@ -134,8 +134,9 @@ class RisingCycles : public Cycles<V, Run, RisingPeriod<V>> {
   //
   //     G[s,t] = (known[t]·H[t,t] + via_earlier[t]) / (p[s] + c[s]·(1 - G[t,t]))
   //
-  // where via_earlier[t] is the sum of λ·Y[s,u]·G[u,t] over s < u < t.
-  void SolveRow(Index s) {
+  // where via_earlier[t] is the sum of λ·Y[s,u]·G[u,t] over s < u < t. This is the hottest loop,
+  // and it runs slower if it shares the registers with its caller.
+  __attribute__((noinline)) void SolveRow(Index s) {
     Period& own = periods_[s];
     const Box box = this->box(s);
     const V* known = KnownPartOfY(s);
