@@ -34,7 +34,7 @@ def presses(monkeypatch):
     networks = []
 
     def press(tree):
-        networks.append(tree.best.net)
+        networks.append(tree.incumbent.system)
         signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Tree, "grow", press)

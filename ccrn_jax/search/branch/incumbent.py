@@ -1,104 +1,181 @@
-"""The best policy so far at one load, and the quick ways to a better one.
+"""The incumbent of branch and bound: the best policy so far at one load, and ways to a better one.
 
-A point of the grid is (a or b, S): whole numbers of levels, with the states in the slot's order.
+Those ways are heuristics, and prove nothing. But the higher the incumbent's throughput μs, the more
+boxes the tree can drop. `boxes.py` says how a policy is written as a point of the grid.
 """
 
 import copy
+import math
 from collections.abc import Iterator
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from ccrn_jax.analysis.box_bounds import all_policies
 from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint
-from ccrn_jax.model.network import Network
-from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.state_order import coordinates, to_lattice, to_states
+from ccrn_jax.model.state_order import coordinates, to_states
+from ccrn_jax.model.system import System
+from ccrn_jax.search.branch.boxes import HIGH, LOW, A, Point, Points, to_policy, whole_grid
 from ccrn_kernels import backend
 
-_WORK_A_CALL = 5e8
-_FEWEST, _MOST = 16, 4096  # policies in a call
+_WORK_A_CALL = 5e8  # multiply-adds, by which a batch of policies is sized
+_SMALLEST_BATCH = 16
+_LARGEST_BATCH = 4096
+_COMPILED_BATCH_STEP = 64  # where each size of batch is compiled, sizes are multiples of this
+_MOST_THRESHOLDS = 64
+_SHARE_REDRAWN = 0.3  # of the entries, when the local search restarts
+_UNSTABLE_SCORE = -1.0
 _LEAST_GAIN = 1e-12  # so that rounding does not decide between equally good policies
-_LEAST_MASS = 1e-11  # of a state in which a change could matter
+_LEAST_PROBABILITY = 1e-11  # of a state in which a change could matter
 
 
 class Incumbent:
-    point: np.ndarray
+    """The best point of the grid among those that `consider` has been given.
+
+    Attributes:
+        point, operating_point: that point, and where the system settles under its policy. The first
+            call of `consider` sets them.
+        score: its μs. It is -1 if the point is unstable, and -inf while there is none.
+        evaluated: how many points have been evaluated.
+        grid: the box of all points.
+        batch: how many points are worth one call of the model.
+    """
+
+    point: Point
     operating_point: OperatingPoint
 
-    def __init__(self, net: Network, model: Model, load: float, levels: int) -> None:
-        self.net, self.model, self.load, self.top = net, model, load, levels - 1
-        self.whole = (all_policies(net)[0] * self.top).astype(np.min_scalar_type(-levels))
-        self.batch = int(np.clip(_WORK_A_CALL / model.work(net), _FEWEST, _MOST))
-        self.score, self.evaluated = -np.inf, 0
+    def __init__(self, system: System, model: Model, load: float, levels: int) -> None:
+        self.system = system
+        self.model = model
+        self.load = load
+        self.levels = levels
+        self.grid = whole_grid(system, levels)
+        affordable = _WORK_A_CALL / model.work(system)
+        self.batch = int(np.clip(affordable, _SMALLEST_BATCH, _LARGEST_BATCH))
+        self.score = -math.inf
+        self.evaluated = 0
         self._random = np.random.default_rng(0)
 
     @property
     def mu_s(self) -> float:
+        """Its throughput, which is 0 until a stable policy is found."""
         return max(self.score, 0.0)
 
-    def policy(self, points: np.ndarray) -> Policy:
-        return unchecked(*np.moveaxis(to_lattice(self.net, points / self.top), -3, 0))
+    def consider(self, points: Points) -> bool:
+        """Evaluates the points, and takes the best if it is better. Returns whether it was.
 
-    def consider(self, points: np.ndarray) -> bool:
-        """Takes the best of these if it is better. Among equals the first wins."""
+        Among equally good points the first wins.
+        """
         self.evaluated += len(points)
-        if not backend.reads_numpy():  # each new size of batch would be compiled
-            points = np.resize(points, (-(-len(points) // 64) * 64, *points.shape[1:]))
-        found = self.model.evaluate(self.net, self.policy(points), np.array(self.load))
-        scores = np.where(found.stable, found.mu_s, -1.0)
-        best = int(np.argmax(scores >= scores.max() - _LEAST_GAIN))
-        if better := scores[best] > self.score + _LEAST_GAIN:
-            self.point, self.score = points[best].copy(), float(scores[best])
-            self.operating_point = jax.tree.map(lambda x: x[best], found)
-        return bool(better)
+        if not backend.reads_numpy():
+            points = _padded_with_repeats(points)
+        policies = to_policy(self.system, points, self.levels)
+        found = self.model.evaluate(self.system, policies, np.array(self.load))
 
-    def simple_points(self) -> np.ndarray:
-        """Always relay, and admit from some level of the battery up. The first is greedy."""
-        battery = coordinates(self.net)[0]
-        least = np.unique(np.linspace(0, battery.max() + 1, min(self.batch, 64)).round())
-        admit = self.whole[1, 0] * (battery >= least[:, None])
-        return np.stack([admit, 0 * admit], 1)
+        scores = np.where(found.stable, found.mu_s, _UNSTABLE_SCORE)
+        among_the_best = scores >= scores.max() - _LEAST_GAIN
+        best = int(np.argmax(among_the_best))
+        is_better = bool(scores[best] > self.score + _LEAST_GAIN)
+        if is_better:
+            self.point = points[best].copy()
+            self.score = float(scores[best])
+            self.operating_point = jax.tree.map(lambda values: values[best], found)
+        return is_better
 
-    def climb(self) -> Iterator[None]:
-        """Takes the best change of one entry, or else of a few, for as long as one gains."""
-        while len(near := self._neighbours()):
-            if not self.consider(near):
-                yield
-                if not self.consider(self._combined(near)):
-                    return
-            yield
+    def threshold_points(self) -> Points:
+        """First guesses: b = 0 everywhere, and a = 1 from a value of the first state variable up.
 
-    def wander(self) -> Iterator[None]:
-        """Climbs for ever from random changes to much of the best point, and yields as it goes."""
-        other, shape = copy.copy(self), (_FEWEST, *self.point.shape)
+        For a `Network` they always relay, and admit once the battery holds so many quanta. The
+        first of them is the greedy policy, and the last admits nothing.
+        """
+        variable = coordinates(self.system)[0]
+        count = min(self.batch, _MOST_THRESHOLDS)
+        thresholds = np.unique(np.linspace(0, variable.max() + 1, count).round())
+        a = np.where(variable >= thresholds[:, None], self.grid[HIGH, A], self.grid[LOW, A])
+        b = np.zeros_like(a)
+        return np.stack([a, b], axis=1)
+
+    def local_search(self) -> Iterator[None]:
+        """Takes the best change of one entry, or else of a few, for as long as one gains.
+
+        It yields between batches, so that the caller can report its progress or stop.
+        """
         while True:
-            drawn = self._random.integers(0, self.whole[1], shape, self.point.dtype, endpoint=True)
-            other.score, other.evaluated = -np.inf, 0
-            other.consider(np.where(self._random.random(shape) < 0.3, drawn, self.point))
-            yield from other.climb()
-            self.evaluated += other.evaluated
-            self.consider(other.point[None])
+            neighbours = self._neighbours()
+            if len(neighbours) == 0:
+                return
+            improved = self.consider(neighbours)
+            if not improved:
+                yield
+                improved = self.consider(self._combinations(neighbours))
+            if not improved:
+                return
             yield
 
-    def _combined(self, near: np.ndarray) -> np.ndarray:
-        picks = self._random.integers(len(near), size=(3, min(self.batch, len(near) ** 2)))
-        changes = (near - self.point)[picks]
-        changes[0, ::2] = 0
-        return np.clip(self.point + changes.sum(0), *self.whole).astype(near.dtype)
+    def iterated_local_search(self) -> Iterator[None]:
+        """Restarts `local_search` for ever, from random changes to the best point.
 
-    def _neighbours(self) -> np.ndarray:
-        """If they are too many, some at each order of magnitude of their state's probability."""
-        leaps = 1 << np.arange(self.top.bit_length())
-        values = self.point[..., None] + np.concatenate([leaps, -leaps])
-        changes = np.argwhere((values >= 0) & (values <= self.whole[1, ..., None]))
+        It yields between batches. A restart may begin below the incumbent, so it runs on a copy.
+        """
+        restart = copy.copy(self)  # which shares the random generator
+        while True:
+            restart.score = -math.inf
+            restart.evaluated = 0
+            restart.consider(self._perturbations())
+            yield from restart.local_search()
+            self.evaluated += restart.evaluated
+            self.consider(restart.point[None])
+            yield
+
+    def _neighbours(self) -> Points:
+        """At most a batch of points that differ from the best in one entry, by 1, 2, 4... levels.
+
+        If there are more, it takes some at each order of magnitude of their state's probability.
+        """
+        powers_of_two = 2 ** np.arange((self.levels - 1).bit_length())
+        steps = np.concatenate([powers_of_two, -powers_of_two])
+        new_levels = self.point[..., None] + steps  # (a or b, states, steps)
+        on_the_grid = (new_levels >= 0) & (new_levels <= self.grid[HIGH, ..., None])
+        changes = np.argwhere(on_the_grid)  # each row is (a or b, state, step)
+
         if len(changes) > self.batch and self.operating_point.stable:
-            policy, rho = self.policy(self.point), np.array(self.operating_point.rho)
-            pi = self.model.distribution(self.net, policy, np.array(self.load), rho)
-            mass = to_states(self.net, pi)[changes[:, 1]]
-            changes = changes[np.argsort(-mass)[: (mass > _LEAST_MASS).sum()]]
-        which, state, leap = changes[:: max(-(-len(changes) // self.batch), 1)].T
-        points = np.repeat(self.point[None], len(state), 0)
-        points[np.arange(len(state)), which, state] = values[which, state, leap]
+            probability = self._state_probabilities()[changes[:, 1]]
+            likeliest_first = np.argsort(-probability)
+            that_matter = np.count_nonzero(probability > _LEAST_PROBABILITY)
+            changes = changes[likeliest_first[:that_matter]]
+        stride = max(math.ceil(len(changes) / self.batch), 1)
+        a_or_b, state, step = changes[::stride].T
+
+        points = np.repeat(self.point[None], len(state), axis=0)
+        points[np.arange(len(state)), a_or_b, state] = new_levels[a_or_b, state, step]
         return points
+
+    def _state_probabilities(self) -> Float[np.ndarray, "states"]:
+        """The long-run distribution of the state under the best policy, which must be stable."""
+        policy = to_policy(self.system, self.point, self.levels)
+        rho = np.array(self.operating_point.rho)
+        distribution = self.model.distribution(self.system, policy, np.array(self.load), rho)
+        return np.asarray(to_states(self.system, distribution))
+
+    def _combinations(self, neighbours: Points) -> Points:
+        """Points that each make the changes of two or three random neighbours at once."""
+        count = min(self.batch, len(neighbours) ** 2)
+        picks = self._random.integers(len(neighbours), size=(3, count))
+        changes = (neighbours - self.point)[picks]  # (3, count, a or b, states)
+        changes[0, ::2] = 0  # every other point makes only two
+        combined = self.point + changes.sum(axis=0)
+        return np.clip(combined, self.grid[LOW], self.grid[HIGH]).astype(neighbours.dtype)
+
+    def _perturbations(self) -> Points:
+        """A few copies of the best point, each with some of its entries drawn anew."""
+        shape = (_SMALLEST_BATCH, *self.point.shape)
+        drawn = self._random.integers(0, self.grid[HIGH], shape, self.point.dtype, endpoint=True)
+        is_redrawn = self._random.random(shape) < _SHARE_REDRAWN
+        return np.where(is_redrawn, drawn, self.point)
+
+
+def _padded_with_repeats(points: Points) -> Points:
+    """The points, repeated up to a round number, so that few sizes of batch are compiled."""
+    count = math.ceil(len(points) / _COMPILED_BATCH_STEP) * _COMPILED_BATCH_STEP
+    return np.resize(points, (count, *points.shape[1:]))

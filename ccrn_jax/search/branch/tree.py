@@ -1,128 +1,195 @@
 """Branch and bound at one load: split the box with the highest bound, until none can beat the best.
 
-A box is (low or high, a or b, S), in whole numbers of levels.
+A box is a set of policies of the grid (`boxes.py`), and the incumbent is the best policy so far
+(`incumbent.py`). For any box, the model's box bounds (`analysis/box_bounds.py`) give a throughput
+μs that no policy in it exceeds, a policy worth trying, and a branching score for each entry, which
+says where to split. Each policy of the grid is always in a box that waits, in a box that was
+dropped, or no better than the incumbent. So the highest of those bounds holds for the whole grid.
 """
 
 import heapq
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from ccrn_jax.search.branch.boxes import HIGH, LOW, Box, all_points, halves, log_sizes
 from ccrn_jax.search.branch.incumbent import Incumbent
 
-SLACK = 5e-10  # a box whose bound is within this of the best is not opened
+_SLACK = 5e-10  # a box whose bound is within this of the incumbent's μs is dropped
 _MOST_BYTES = 1 << 29  # of waiting boxes; past that the search goes depth first, which adds few
 
 
-class Node(NamedTuple):
-    """These sort by bound, highest first, and then newest first."""
+class _NewBox(NamedTuple):
+    """A box that has no bound of its own yet."""
+
+    box: Box
+    start: object  # a hint that the box bounds gave for a similar box, or None
+    parent_bound: float
+
+
+class _Node(NamedTuple):
+    """A box that waits to be split. Nodes sort by bound, highest first, and then newest first."""
 
     minus_bound: float
     minus_number: int
-    box: bytes
-    entry: int  # at which to split it
-    start: Any
-
-
-class Tree:
-    def __init__(self, best: Incumbent, trees: int) -> None:
-        """It shares the memory with so many `trees`."""
-        self.best, self.start = best, None
-        self._heap: list[Node] = []
-        self._stack: list[Node] = []
-        self._most_nodes = _MOST_BYTES // trees // (500 + 4 * best.whole.nbytes)
-        self._numbers = itertools.count(0, -1)
-        self._closed = 0.0  # the highest bound of the boxes that were set aside
+    packed_box: bytes  # which takes less memory than an array
+    branching_entry: int  # at which to split it, as an index into a flattened point
+    start: object  # the hint that the box bounds gave for it
 
     @property
     def bound(self) -> float:
-        """No policy of the grid is better. It holds once the tree is planted."""
-        waiting = (-node.minus_bound for node in (*self._heap[:1], *self._stack))
-        return max(self.best.mu_s, self._closed, *waiting)
+        return -self.minus_bound
 
-    def plant(self, neighbour: "Tree | None") -> None:
-        """Bounds the whole grid, starting from the answer at a nearby load."""
-        best = self.best
-        best.consider(best.simple_points())
-        if neighbour:
-            best.consider(neighbour.best.point[None])
-        self._relaxation = best.model.box_bounds(best.net, best.load)
-        (self.start,) = self._open([best.whole], [neighbour and neighbour.start], [math.inf])
+
+class Tree:
+    """The search at one load. Call `bound_root` once, and then step through `grow`."""
+
+    def __init__(self, incumbent: Incumbent, trees: int) -> None:
+        """`trees` is how many searches share the memory for waiting boxes."""
+        self.incumbent = incumbent
+        self._heap: list[_Node] = []
+        self._stack: list[_Node] = []  # the nodes for which the heap has no room
+        bytes_a_node = 500 + 4 * incumbent.grid.nbytes  # roughly, with its start
+        self._most_in_heap = _MOST_BYTES // trees // bytes_a_node
+        self._node_numbers = itertools.count()
+        self._highest_dropped_bound = 0.0
+        self._root_start: object = None
+
+    @property
+    def bound(self) -> float:
+        """A μs that no policy of the grid exceeds. It holds once `bound_root` has run."""
+        top_of_heap = self._heap[:1]
+        waiting = [node.bound for node in top_of_heap + self._stack]
+        return max(self.incumbent.mu_s, self._highest_dropped_bound, *waiting)
+
+    def bound_root(self, nearby: Self | None) -> None:
+        """Finds a first policy and bounds the whole grid, helped by the tree of a nearby load."""
+        incumbent = self.incumbent
+        incumbent.consider(incumbent.threshold_points())
+        start = None
+        if nearby is not None:
+            incumbent.consider(nearby.incumbent.point[None])
+            start = nearby._root_start
+
+        self._box_bounds = incumbent.model.box_bounds(incumbent.system, incumbent.load)
+        root = _NewBox(incumbent.grid, start, parent_bound=math.inf)
+        (self._root_start,) = self._examine([root])
 
     def grow(self) -> Iterator[None]:
-        """Yields after each short step, and ends when no box is left to open."""
-        climbed, first, wandering = -math.inf, self.bound, self.best.wander()
+        """Improves the incumbent and splits boxes, until no box that waits can beat it.
+
+        It yields after each short step, and `bound` holds whenever it does.
+        """
+        root_bound = self.bound
+        locally_best_score = -math.inf
+        restarts = self.incumbent.iterated_local_search()
+
         for step in itertools.count():
-            if self.bound <= self.best.mu_s + SLACK or not (self._heap or self._stack):
+            if self._is_proved() or not self._has_waiting_boxes():
                 return
-            if self.best.score > climbed:
-                for _ in self.best.climb():
+
+            if self.incumbent.score > locally_best_score:
+                for _ in self.incumbent.local_search():
                     yield
-                    if self.bound <= self.best.mu_s + SLACK:
+                    if self._is_proved():
                         return
-                climbed = self.best.score
-            if children := [
-                child for node in self._most_promising() for child in self._split(node)
-            ]:
-                self._open(*zip(*children, strict=True))
-            # While the bounds give no lead, a better policy may end the search, if it comes early.
-            if self.bound >= first and step % (1 + step // 100) == 0:
-                next(wandering)
+                locally_best_score = self.incumbent.score
+
+            children = [child for node in self._take_next_nodes() for child in self._split(node)]
+            if children:
+                self._examine(children)
+
+            # While splitting has not lowered the bound, a better policy may end the search sooner.
+            # That pays most at the start, so restarts get rarer with each hundred steps.
+            steps_between_restarts = 1 + step // 100
+            if self.bound >= root_bound and step % steps_between_restarts == 0:
+                next(restarts)
             yield
 
-    def _most_promising(self) -> list[Node]:
-        nodes: list[Node] = []
-        while 2 * len(nodes) < self._relaxation.batch and (self._stack or self._heap):
+    @property
+    def _cutoff(self) -> float:
+        """The bound that a box must exceed to be worth searching. It rises with the incumbent."""
+        return self.incumbent.mu_s + _SLACK
+
+    def _is_proved(self) -> bool:
+        return self.bound <= self._cutoff
+
+    def _has_waiting_boxes(self) -> bool:
+        return bool(self._heap or self._stack)
+
+    def _take_next_nodes(self) -> list[_Node]:
+        """Removes and returns as many nodes as have halves for one call of the box bounds.
+
+        The stack goes first, to free memory. Nodes that the incumbent has overtaken are dropped.
+        """
+        nodes: list[_Node] = []
+        while 2 * len(nodes) < self._box_bounds.batch and self._has_waiting_boxes():
             node = self._stack.pop() if self._stack else heapq.heappop(self._heap)
-            if -node.minus_bound > self.best.mu_s + SLACK:
+            if node.bound > self._cutoff:
                 nodes.append(node)
             else:
-                self._closed = max(self._closed, -node.minus_bound)
+                self._drop(node.bound)
         return nodes
 
-    def _split(self, node: Node) -> list[tuple[np.ndarray, Any, float]]:
-        whole = self.best.whole
-        lower, upper = (np.frombuffer(node.box, whole.dtype).reshape(2, -1).copy() for _ in "lu")
-        middle = sum(lower[:, node.entry].tolist()) // 2
-        lower[1, node.entry], upper[0, node.entry] = middle, middle + 1
-        return [(box.reshape(whole.shape), node.start, -node.minus_bound) for box in (lower, upper)]
+    def _split(self, node: _Node) -> list[_NewBox]:
+        """The two halves of a node's box, which inherit its start and its bound."""
+        grid = self.incumbent.grid
+        box = np.frombuffer(node.packed_box, grid.dtype).reshape(grid.shape)
+        return [_NewBox(half, node.start, node.bound) for half in halves(box, node.branching_entry)]
 
-    def _open(self, boxes: Any, starts: Any, limits: Any) -> Any:
-        """Bounds the boxes, tries a policy of each, and keeps those that may hold a better one."""
-        best, boxes = self.best, np.array(boxes)
-        found = self._relaxation.estimate(boxes / best.top, starts, best.mu_s + SLACK)
-        bounds = np.fmin(found.bound, limits)
-        if (hopeful := bounds > best.mu_s + SLACK).any():
-            best.consider((found.guess[hopeful] * best.top).round().astype(boxes.dtype))
+    def _examine(self, new_boxes: Sequence[_NewBox]) -> Sequence[object]:
+        """Bounds the boxes and tries a policy of each. Then enumerates, keeps or drops each box.
 
-        boxes[:, 1] = np.where(found.branching_score < 0, boxes[:, 0], boxes[:, 1])
-        sizes = np.log1p(boxes[:, 1] - boxes[:, 0], dtype=float).sum((1, 2))
-        doubts = (found.branching_score * (boxes[:, 1] > boxes[:, 0])).reshape(len(boxes), -1)
-        few = math.log(2 * best.batch / self._relaxation.batch + 0.5)
-        for box, bound, size, doubt, start in zip(
-            boxes, bounds.tolist(), sizes, doubts, found.starts, strict=True
-        ):
-            if bound > best.mu_s + SLACK and size <= few:
-                best.consider(_all_points(box))
-            elif bound > best.mu_s + SLACK and doubt.max() > 0:
-                self._keep(Node(-bound, next(self._numbers), box.tobytes(), doubt.argmax(), start))
+        Returns the starts that the box bounds gave for them.
+        """
+        top_level = self.incumbent.levels - 1
+        boxes = np.array([new.box for new in new_boxes])
+        starts = [new.start for new in new_boxes]
+        estimates = self._box_bounds.estimate(boxes / top_level, starts, self._cutoff)
+        bounds = np.fmin(estimates.bound, [new.parent_bound for new in new_boxes])
+
+        may_be_better = bounds > self._cutoff
+        if may_be_better.any():
+            nearest_points = (estimates.guess[may_be_better] * top_level).round()
+            self.incumbent.consider(nearest_points.astype(boxes.dtype))
+
+        # An entry that cannot matter is held at its low end, and one that is held cannot be split.
+        cannot_matter = estimates.branching_score < 0
+        boxes[:, HIGH] = np.where(cannot_matter, boxes[:, LOW], boxes[:, HIGH])
+        can_split = boxes[:, HIGH] > boxes[:, LOW]
+        branching_scores = np.where(can_split, estimates.branching_score, 0.0)
+
+        # Enumerating a box is worth it if that costs no more than bounding its two halves would.
+        most_to_enumerate = 2 * self.incumbent.batch / self._box_bounds.batch
+        is_small = log_sizes(boxes) <= math.log(most_to_enumerate + 0.5)  # 0.5 is against rounding
+
+        for k, bound in enumerate(bounds.tolist()):
+            is_worth_searching = bound > self._cutoff
+            if is_worth_searching and is_small[k]:
+                self.incumbent.consider(all_points(boxes[k]))
+            elif is_worth_searching and branching_scores[k].max() > 0:
+                self._keep(boxes[k], bound, int(branching_scores[k].argmax()), estimates.starts[k])
             else:
-                self._closed = max(self._closed, bound)
-        return found.starts
+                self._drop(bound)  # it cannot be better, or no split would lower its bound
+        return estimates.starts
 
-    def _keep(self, node: Node) -> None:
-        if len(self._heap) < self._most_nodes:
+    def _keep(self, box: Box, bound: float, branching_entry: int, start: object) -> None:
+        """Adds a box to those that wait."""
+        node = _Node(
+            minus_bound=-bound,
+            minus_number=-next(self._node_numbers),
+            packed_box=box.tobytes(),
+            branching_entry=branching_entry,
+            start=start,
+        )
+        if len(self._heap) < self._most_in_heap:
             heapq.heappush(self._heap, node)
         else:
             self._stack.append(node)
 
-
-def _all_points(box: np.ndarray) -> np.ndarray:
-    free = np.nonzero(box[1] > box[0])
-    counts = (box[1] - box[0])[free].astype(int) + 1
-    points = np.repeat(box[:1], math.prod(counts), 0)
-    points[:, free[0], free[1]] += np.indices(counts, box.dtype).reshape(len(counts), len(points)).T
-    return points
+    def _drop(self, bound: float) -> None:
+        """Gives up a box. Its bound still counts in that of the whole grid."""
+        self._highest_dropped_bound = max(self._highest_dropped_bound, bound)

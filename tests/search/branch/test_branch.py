@@ -17,10 +17,12 @@ MODELS = "decoupled", "coupled"
 @pytest.fixture
 def by_bounds_alone(monkeypatch):
     """Otherwise a small grid is enumerated, or a climb finds its best before any bound is used."""
-    monkeypatch.setattr(incumbent, "_FEWEST", 1)
-    monkeypatch.setattr(incumbent, "_MOST", 1)
-    monkeypatch.setattr(incumbent.Incumbent, "climb", lambda _: iter(()))
-    monkeypatch.setattr(incumbent.Incumbent, "wander", lambda _: itertools.repeat(None))
+    monkeypatch.setattr(incumbent, "_SMALLEST_BATCH", 1)
+    monkeypatch.setattr(incumbent, "_LARGEST_BATCH", 1)
+    monkeypatch.setattr(incumbent.Incumbent, "local_search", lambda _: iter(()))
+    monkeypatch.setattr(
+        incumbent.Incumbent, "iterated_local_search", lambda _: itertools.repeat(None)
+    )
 
 
 def assert_proved(best, expected):
