@@ -64,7 +64,7 @@ class LinearProgram(Method):
         checks.instance("energy_limited", self.energy_limited, bool)
 
     def _check(self, system: System, model: Model, loads: int) -> None:
-        self._require(model, HasLinearPrograms)
+        self._require(model, HasLinearPrograms)  # type: ignore[type-abstract]
         net = _network(system)
         if self.energy_limited and net.M < math.inf:
             raise checks.BadValue("energy_limited", f"needs M = inf; got M = {net.M}")
