@@ -14,11 +14,6 @@ struct OneChain {
   const Problem& problem;
   Index index;        // its number in the batch
   double weights[2];  // of its modes, if the problem has a table
-
-  // One of the chain's values of the operand at this place in the operation's signature.
-  double Operand(Index operand, Index column) const {
-    return Row(problem.operands[operand], index)[column];
-  }
 };
 
 // The number of closed classes, which depends only on which moves there are.

@@ -78,10 +78,6 @@ struct Problem {
   Result results[kMostResults];  // likewise
 };
 
-// Where the operations on a queue have their operands.
-enum QueueOperand { kChoices = 1, kCosts = 3, kLoad, kCotangents };
-enum InformedOperand { kBox = 1, kChosenFirst, kPotential, kNumbers };
-
 // The chains that one call of a solver works on, and the memory that it may use.
 struct Share {
   const Index* chains;  // [count], their numbers in the batch

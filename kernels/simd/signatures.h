@@ -231,15 +231,5 @@ static_assert(HasTheChoices(kQueueGradientOperands));
 static_assert(Position(kDistributionGradientOperands, "diagonals") ==
               Position(kDistributionOperands, "diagonals"));
 
-// The solvers of a queue find their operands by the constants of kernel.h.
-static_assert(kQueueOperands[kChoices].name == "first choices");
-static_assert(kQueueOperands[kCosts].name == "costs");
-static_assert(kQueueOperands[kLoad].name == "load");
-static_assert(kQueueGradientOperands[kCotangents].name == "cotangent of the busy share");
-static_assert(kInformedOperands[kBox].name == "box");
-static_assert(kInformedOperands[kChosenFirst].name == "starting choices");
-static_assert(kInformedOperands[kPotential].name == "costs");
-static_assert(kInformedOperands[kNumbers].name == "load, drift and sufficient bound");
-
 }  // namespace signatures
 }  // namespace ccrn
