@@ -9,6 +9,7 @@ import math
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ccrn_jax import checks
@@ -32,8 +33,8 @@ class Merit(NamedTuple):
         excess: over the model's constraint, which is met at or below 0. None if it has none.
     """
 
-    value: Float[EitherArray, "*batch"]
-    excess: Float[EitherArray, "*batch"] | None
+    value: Float[Array, "*batch"]
+    excess: Float[Array, "*batch"] | None
 
 
 class Model(abc.ABC):
@@ -160,17 +161,17 @@ class GridScreen(Protocol):
 
     def survivors(
         self, system: System, policy: Policy, lambda_p: Loads, active: Active
-    ) -> Bool[EitherArray, "loads policies"]:
+    ) -> Bool[Array, "loads policies"]:
         """The first stage, for a row of policies at all loads at once."""
 
     def in_window(
         self,
         system: System,
         policy: Policy,
-        load: Int[EitherArray, "*batch"],
+        load: Int[Array, "*batch"],
         lambda_p: Loads,
         active: Active,
-    ) -> Bool[EitherArray, "*batch"]:
+    ) -> Bool[Array, "*batch"]:
         """The second and dearer stage, for each policy at the load `lambda_p[load]`."""
 
 

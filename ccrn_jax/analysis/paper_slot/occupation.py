@@ -121,7 +121,7 @@ class _Search:
     def _enough(self) -> float:
         """A bound that is low enough. With no stable policy yet, it must show that none exists."""
         if self._best_point.stable:
-            return self._best_point.mu_s + _SOUGHT_GAP
+            return float(self._best_point.mu_s) + _SOUGHT_GAP
         return -_TOLERANCE
 
     def _solve_dual(self, rho: float, nearby: Point | None) -> Point:
@@ -211,7 +211,7 @@ class _Search:
         """
         if self._try(choices):
             rho = self._best_point.rho
-            self._where_to_split = [rho - _BESIDE, rho + _BESIDE]
+            self._where_to_split = [float(rho) - _BESIDE, float(rho) + _BESIDE]
 
     def _try(self, a_and_b: Float[np.ndarray, "a_or_b states"]) -> bool:
         """Evaluates a policy, unless it has been before. Returns whether it became the best."""
@@ -280,7 +280,7 @@ def lambda_p_max(net: Network) -> float:
         best = process.solve(min(rho, _BUSIEST_SOLVED), Prices(extra_traffic=1, mu_s=0), start)
         policy = _as_policy(net, best.choices)
         service = batches.run(rates.service_rates, net, policy, np.array(rho), rates.footprint)
-        most_carried = max(most_carried, rho * service.mu_p)
+        most_carried = max(most_carried, rho * float(service.mu_p))
         return Point(rho, best.gains + _least_traffic(net), starts=(best.choices,))
 
     def enough() -> float:

@@ -58,7 +58,7 @@ def target_at(model: Model, net: Network, loads: PerLoad) -> Target:
         lowest_rho = _rho_at_rate(loads, net.f_pd + overheard(net))  # the relay always has room
     else:
         greedy = model.evaluate(net, GREEDY, loads)
-        lowest_rho = greedy.rho  # NaN where it is unstable
+        lowest_rho = np.asarray(greedy.rho)  # NaN where it is unstable
     highest_rho = _rho_at_rate(loads, net.f_pd)
 
     rho = np.maximum(lowest_rho, np.minimum(energy.best_rho(net), highest_rho))

@@ -113,7 +113,7 @@ class Screen(NamedTuple):
         if len(nodes) == 1:
             ruled_out = self._ruled_out_by_one_node(system, h, load)
         else:
-            ruled_out = self._ruled_out_by_three_nodes(system, h, log_z.T, load)
+            ruled_out = self._ruled_out_by_three_nodes(system, h, jnp.transpose(log_z), load)
         may_settle_there = ~ruled_out | (load <= _LIGHTEST)
         return may_settle_there & self.open[:, None] & active
 
@@ -195,7 +195,7 @@ class Screen(NamedTuple):
         start, end = self.windows[:, load]
         point = primary_point(system, policy, lambda_p[load], active, within=(start, end))
         settles_before = point.rho * point.mu_p > lambda_p[load] + _ROUNDING
-        return point.stable & ~settles_before
+        return jnp.logical_and(point.stable, ~settles_before)
 
 
 @functools.lru_cache(maxsize=1)

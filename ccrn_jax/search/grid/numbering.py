@@ -100,7 +100,7 @@ class Numbering:
         first_digit = _remainder(low, self.radix)
         second_digit = _remainder(_quotient(low, 1 / self.radix), self.radix)
         if self.family == "threshold":
-            return families.threshold_policy(system, first_digit, second_digit)  # type: ignore[arg-type]
+            return families.threshold_policy(system, first_digit, second_digit)
 
         sharing = families.sharing(system, self.family)
         a = self._probability(self._state_digits(sharing.a, low, high, first_digit, gpu))

@@ -89,9 +89,9 @@ class LinearProgram(Method):
             return self._unstable_solution(net, model, load)
 
         by_model = model.evaluate(net, best.policy, np.array(load))
-        agrees = bool(by_model.stable and abs(by_model.mu_s - best.mu_s) <= _AGREEMENT)
+        agrees = bool(by_model.stable and abs(float(by_model.mu_s) - best.mu_s) <= _AGREEMENT)
         mu_p = load / best.rho if best.rho > 0 else by_model.mu_p  # with no load, λp / ρ is 0 / 0
-        point = OperatingPoint(stable=True, rho=best.rho, mu_p=mu_p, mu_s=best.mu_s)
+        point = _point(stable=True, rho=best.rho, mu_p=float(mu_p), mu_s=best.mu_s)
         return _for_one_load(best.policy, point, converged=agrees, evaluated=best.trials)
 
     def _unstable_solution(self, net: Network, model: Model, load: float) -> Solution:
@@ -99,7 +99,7 @@ class LinearProgram(Method):
         greedy = unchecked(np.ones(net.shape), np.zeros(net.shape))
         by_model = model.evaluate(net, greedy, np.array(load))
         agrees = not by_model.stable or self.energy_limited  # the model knows of no such limit
-        point = OperatingPoint(stable=False, rho=math.nan, mu_p=math.nan, mu_s=0.0)
+        point = _point(stable=False, rho=math.nan, mu_p=math.nan, mu_s=0.0)
         return _for_one_load(greedy, point, converged=agrees, evaluated=0)
 
 
@@ -114,3 +114,8 @@ def _for_one_load(
 def _network(system: System) -> Network:
     """`models.choose` gives a model that `HasLinearPrograms` to no other system."""
     return cast(Network, system)
+
+
+def _point(stable: bool, rho: float, mu_p: float, mu_s: float) -> OperatingPoint:
+    """The operating point at one load, as arrays with no axis."""
+    return OperatingPoint(np.array(stable), np.array(rho), np.array(mu_p), np.array(mu_s))
