@@ -18,8 +18,8 @@ from ccrn_kernels.execution.precision import in_float64
 ByState = Float[EitherArray, "*batch states"]
 
 
-class LonePacket(NamedTuple):
-    """Mean numbers of slots. They are infinite if the packet may never get that far."""
+class PacketTimes(NamedTuple):
+    """A primary packet's mean slots. They are infinite if it may never get that far."""
 
     service_time: Loads  # until it leaves the primary queue
     delay: Loads  # until it is delivered
@@ -53,7 +53,7 @@ def mu_s(system: System, policy: Policy) -> Loads:
     return (pi * (b * if_yes + (1 - b) * if_no)).sum(-1)
 
 
-def lone_packet(system: System, policy: Policy) -> LonePacket:
+def lone_packet(system: System, policy: Policy) -> PacketTimes:
     """The fate of a primary packet that finds the system in `distribution`, and is the only one.
 
     That is a chain which ends with its delivery. While the state holds no packet, this one is in
@@ -90,7 +90,7 @@ def lone_packet(system: System, policy: Policy) -> LonePacket:
         np.stack([in_queue, np.ones(len(visited))], axis=1),
         distribution(system, policy)[..., visited],
     )
-    return LonePacket(service_time=totals[..., 0], delay=totals[..., 1])
+    return PacketTimes(service_time=totals[..., 0], delay=totals[..., 1])
 
 
 def _listed(system: System, moves: Moves, yes: ByState, starts: Int[np.ndarray, "n"]) -> _Moves:

@@ -7,7 +7,7 @@ the state. The kernel solves it with no level cut off.
 import math
 from typing import NamedTuple
 
-import numpy as np
+import jax
 from jax import lax
 from jaxtyping import Float
 
@@ -17,7 +17,7 @@ from ccrn_jax.analysis.coupled import no_load
 from ccrn_jax.analysis.coupled.light_loads import with_slopes_at_light_loads
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.chains import queue_chain, to_phases
-from ccrn_jax.model.policy import Policy, batch_shapes
+from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
 from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.chains.queue_chain import QueueChain
@@ -56,23 +56,25 @@ def _operating_point(
 
     # Little's law gives a packet's mean slots in service, and until it is delivered.
     nonzero_load = xp.where(loaded, lambda_p, 1.0)
-    lone = _lone_packet_if_wanted(system, policy, unloaded)
-    service_time = xp.where(loaded, rho / nonzero_load, lone.service_time)
-    delay = xp.where(loaded, packets / nonzero_load, lone.delay)
+    times = no_load.PacketTimes(service_time=rho / nonzero_load, delay=packets / nonzero_load)
+    service_time, delay = _with_lone_packets(system, policy, unloaded, times)
 
     mu_s = xp.where(loaded, mu_s, no_load.mu_s(system, policy))
     return where_stable(OperatingPoint(stable, rho, 1 / service_time, mu_s, delay))
 
 
-def _lone_packet_if_wanted(system: System, policy: Policy, wanted: Active) -> no_load.LonePacket:
-    """That of each policy, or placeholders if no entry of the batch wants one."""
-    ones = np.ones(np.broadcast_shapes(*batch_shapes(system, policy)))
-    placeholders = no_load.LonePacket(ones, ones)
-    if in_jax(wanted):
-        return lax.cond(
-            wanted.any(), lambda: no_load.lone_packet(system, policy), lambda: placeholders
-        )
-    return no_load.lone_packet(system, policy) if wanted.any() else placeholders
+def _with_lone_packets(
+    system: System, policy: Policy, unloaded: Active, times: no_load.PacketTimes
+) -> no_load.PacketTimes:
+    """The times, with a lone packet's where there is no load. That is solved only if needed."""
+
+    def replaced() -> no_load.PacketTimes:
+        lone = no_load.lone_packet(system, policy)
+        return jax.tree.map(lambda alone, loaded: xp.where(unloaded, alone, loaded), lone, times)
+
+    if in_jax(unloaded, times):
+        return lax.cond(unloaded.any(), replaced, lambda: times)
+    return replaced() if unloaded.any() else times
 
 
 def large_load(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Loads:
