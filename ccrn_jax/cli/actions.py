@@ -1,151 +1,221 @@
-"""What each command does: refuse what cannot run, call the library, and report."""
+"""What each command does: refuse what cannot run, call the library, and report.
+
+Each public function has its command's name, and takes the flags that `commands.py` declares for it.
+A case is one network, with its model and any bound on delay. Flags that list values make several.
+"""
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace as Given  # a command's flags
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-import ccrn_jax as ccrn
 from ccrn_jax import checks, files, progress
+from ccrn_jax.analysis import api as analyses
 from ccrn_jax.analysis import models, simulation
-from ccrn_jax.analysis.api import MAX_LONGEST
-from ccrn_jax.cli import inputs, terminal, values
+from ccrn_jax.analysis.cases import Case
+from ccrn_jax.cli import commands, inputs, terminal, values
 from ccrn_jax.cli.outputs import PLOT_SUFFIXES, Report
-from ccrn_jax.model.policy import unchecked
-from ccrn_jax.search import api
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.search import api as searches
+from ccrn_jax.search import sweeps
+from ccrn_jax.search.results import Optimum
+from ccrn_jax.search.sweeps import Combination, Sweep
 
-_SIMULATED_POINTS = 8
+_SIMULATED_POINTS = 8  # the most loads of a region that --simulate plays
 
 
-def region(given: Given) -> None:
-    options = inputs.numbers(**vars(given.runs))
-    if options and not given.simulate:
-        raise checks.BadValue(next(iter(options)), "needs --simulate")
-    options = simulation.settings(
-        _SIMULATED_POINTS, **options, **inputs.numbers(seed=given.methods.seed)
-    )
+def region(given: commands.Region) -> None:
+    """Finds the region of each case, and with --simulate plays its policies at a few loads."""
+    run_lengths = inputs.numbers(**vars(given.runs))
+    if run_lengths and not given.simulate:
+        first_flag = next(iter(run_lengths))
+        raise checks.BadValue(first_flag, "needs --simulate")
+    seed = inputs.numbers(seed=given.methods.seed)
+    settings = simulation.settings(_SIMULATED_POINTS, **run_lengths, **seed)
+
     report = Report("region", given.outputs, given.plots)
-    regions = _search(given, report, {"points": api.POINTS} | inputs.loads_or_points(given))
-    cases = regions._cases()
+    loads = inputs.loads_or_points(given.lambda_p, given.points, searches.POINTS)
+    regions = _search(given, report, loads)
     if given.simulate:
-        pairs = zip(cases, regions, strict=True)
-        cases = [case.with_columns(**_simulated(each, options)) for case, each in pairs]
-    report.deliver(regions, cases)
+        report.deliver(regions, [_with_simulation(each, settings) for each in regions])
+    else:
+        report.deliver(regions)
 
 
-def optimize(given: Given) -> None:
+def optimize(given: commands.Optimize) -> None:
+    """Finds the best policy of each case at the listed loads."""
     report = Report("optimize", given.outputs, given.plots)
-    report.deliver(_search(given, report, {"lambda_p": inputs.loads(given.lambda_p)}))
+    loads = inputs.loads_or_points(given.lambda_p, None, searches.POINTS)
+    report.deliver(_search(given, report, loads))
 
 
-def evaluate(given: Given) -> None:
-    report, loads, question, policy = _with_policy("evaluate", given)
-    report.deliver(ccrn.sweep(question.net, loads, policy=policy, **question.swept))
+def evaluate(given: commands.Evaluate) -> None:
+    """Finds the operating points of a policy in each case."""
+    report = Report("evaluate", given.outputs, given.plots)
+    asked = _read_policy_question(given, given.model, report)
+    report.deliver(sweeps.evaluate_each(asked.cases, asked.loads, asked.policy_for))
 
 
-def queues(given: Given) -> None:
-    lengths = [checks.whole("tail", k, 0, MAX_LONGEST) for k in values.several("tail", given.tail)]
-    given.model = models.WITH_DELAY
-    report, loads, question, policy = _with_policy("queues", given)
-    found = [ccrn.queues(net, policy(net), loads, max(lengths)) for net, _, _ in question.cases]
-    tails = ({f"primary_above_{k}": each.primary_tail[..., k] for k in lengths} for each in found)
-    pairs = zip(found, tails, strict=True)
-    report.deliver(found, [each._cases()[0].with_columns(**tail) for each, tail in pairs])
+def queues(given: commands.Queues) -> None:
+    """Finds the queues under a policy in each case, with a column for each length of --tail."""
+    listed = values.several("tail", given.tail)
+    lengths = [checks.whole("tail", length, 0, analyses.MAX_LONGEST) for length in listed]
+    report = Report("queues", given.outputs, given.plots)
+    asked = _read_policy_question(given, models.WITH_DELAY, report)
+
+    results = [
+        analyses.queues(case.net, asked.policy_for(case.net), asked.loads, longest=max(lengths))
+        for case in asked.cases
+    ]
+    shown = []
+    for result in results:
+        tails = {f"primary_above_{length}": result.primary_tail[..., length] for length in lengths}
+        (case,) = result._cases()
+        shown.append(case.with_columns(**tails))
+    report.deliver(results, shown)
 
 
-def simulate(given: Given) -> None:
+def simulate(given: commands.Simulate) -> None:
+    """Plays a policy slot by slot in each case."""
     options = inputs.numbers(lambda_s=given.lambda_s, **vars(given.runs), seed=given.seed)
-    report, loads, question, policy = _with_policy("simulate", given)
-    policies, found = [policy(case.net) for case in question.cases], []
-    for case, own in zip(question.cases, policies, strict=True):
+    report = Report("simulate", given.outputs, given.plots)
+    asked = _read_policy_question(given, models.DEFAULT, report)
+
+    policies = [asked.policy_for(case.net) for case in asked.cases]  # a bad one fails before work
+    results = []
+    for case, policy in zip(asked.cases, policies, strict=True):
         with progress.bar("slots") as bar:
-            found.append(ccrn.simulate(case.net, own, loads, **options, progress=bar))
-    report.deliver(ccrn.Sweep(tuple(found)))
+            result = simulation.simulate(case.net, policy, asked.loads, **options, progress=bar)
+        results.append(result)
+    report.deliver(Sweep(tuple(results)))
 
 
-def compare(given: Given) -> None:
+def compare(given: commands.Compare) -> None:
+    """Runs and times the default methods on one case."""
     from ccrn_jax.search import comparison  # optax is slow to import
 
-    cases, loads = inputs.question(given).cases, inputs.loads_or_points(given)
+    cases = inputs.cases(given.networks, given.model, given.max_delay)
+    loads = inputs.loads_or_points(given.lambda_p, given.points, comparison.POINTS)
     if len(cases) > 1:
         raise ValueError("compare takes one network, one --model and one --max-delay, not lists")
-    (net, model, max_delay), count = cases[0], _count(loads, comparison.POINTS)
+    net, model, max_delay = cases[0]
+    load_count = loads.number()
+
     levels = inputs.numbers(levels=given.levels).get("levels")
-    methods = comparison.contenders(net, model, max_delay, count, levels)
+    methods = comparison.default_methods(net, model, max_delay, load_count, levels)
     if "full grid" not in methods:
-        asks = "; --levels 2 asks for it" * (levels is None)
-        terminal.note(f"the full grid is left out as too large{asks}")
+        remedy = "; --levels 2 asks for it" if levels is None else ""
+        terminal.note(f"the full grid is left out as too large{remedy}")
+
     report = Report("compare", given.outputs, given.plots)
-    report.check(cases, len(methods) * count)
-    with report.keep_best_so_far(), progress.bar("methods") as bar:
-        parts = ccrn.compare(
-            net, methods=methods, model=model, max_delay=max_delay, progress=bar, **loads
+    report.check(cases, loads=len(methods) * load_count)
+    started = report.deliver_best_if_stopped()
+    with progress.bar("methods") as bar:
+        parts = comparison.compare_methods(
+            net,
+            loads.lambda_p,
+            methods,
+            model,
+            points=int(loads.points),
+            max_delay=max_delay,
+            progress=bar,
+            started=started,
         )
     report.deliver(parts)
 
 
-def figures(given: Given) -> None:
-    from ccrn_jax.report import figures as paper  # slow to import
+def figures(given: commands.Figures) -> None:
+    """Writes the paper's figures and their CSV files, once it knows that it can write them all."""
+    from ccrn_jax.report import figures as paper  # Matplotlib is slow to import
 
-    folder, format = given.folder, given.format
-    checks.one_of("format", format, [suffix[1:] for suffix in PLOT_SUFFIXES])
+    checks.one_of("format", given.format, [suffix.removeprefix(".") for suffix in PLOT_SUFFIXES])
+    folder = given.folder
+    suffix = f".{given.format}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise checks.BadValue("folder", f"{folder} cannot be made: {error.strerror}") from None
-    for pair in paper.paths(folder, f".{format}"):
-        for path in pair:
+    for picture_and_table in paper.paths(folder, suffix):
+        for path in picture_and_table:
             files.check_writable("folder", path)
-    for picture, title in paper.write(folder, f".{format}"):
+    for picture, title in paper.write(folder, suffix):
         print(f"{picture}: {title}", flush=True)
 
 
-def _search(given: Given, report: Report, loads: dict[str, Any]) -> ccrn.Sweep:
-    (net, swept, cases), flags = inputs.question(given), given.methods
-    if flags.checkpoint and len(cases) > 1:
+def _search(
+    given: commands.Region | commands.Optimize, report: Report, loads: inputs.LoadsOrPoints
+) -> Sweep[Optimum]:
+    """The region or the optimum of each case, after the checks of the flags and of the report."""
+    cases = inputs.cases(given.networks, given.model, given.max_delay)
+    checkpoint = given.methods.checkpoint
+    if checkpoint and len(cases) > 1:
         raise checks.BadValue("checkpoint", "holds one search, so it cannot go with a sweep")
-    simulating, count = getattr(given, "simulate", False), _count(loads, api.POINTS)
-    methods = {case.model: inputs.method(flags, case.model, simulating) for case in cases}
-    report.check(cases, count, checkpoint=flags.checkpoint)
+    load_count = loads.number()
+    simulating = isinstance(given, commands.Region) and given.simulate
+    methods = {
+        case.model: inputs.method(given.methods, case.model, seed_has_other_use=simulating)
+        for case in cases
+    }
+    report.check(cases, load_count, checkpoint=checkpoint)
 
-    first = methods[cases[0].model]
-    shown = (
-        ("", "sweep")
-        if cases[1:]
-        else (first._unit, first._name, getattr(first, "time_limit", None))
-    )
-    with report.keep_best_so_far(), progress.bar(*shown) as bar:
-        return ccrn.sweep(
-            net, **loads, method=methods, gap=given.gap or None, progress=bar, **swept
+    if len(cases) > 1:
+        progress_bar = progress.bar(unit="", title="sweep")
+    else:
+        (method,) = methods.values()
+        progress_bar = progress.bar(method._unit, method._name, getattr(method, "time_limit", None))
+    started = report.deliver_best_if_stopped()
+    with progress_bar as bar:
+        return sweeps.search_each(
+            cases,
+            loads.lambda_p,
+            methods,
+            points=int(loads.points) if isinstance(given, commands.Region) else None,
+            gap=given.gap or None,  # without --gap, it is still found where that is quick
+            progress=bar,
+            started=started,
         )
 
 
-def _count(loads: dict[str, Any], default: int) -> int:
-    if "lambda_p" in loads:
-        return int(loads["lambda_p"].size)
-    return checks.whole("points", loads.get("points", default), 2, api.MAX_LOADS)
+class _PolicyQuestion(NamedTuple):
+    """What a command asks about a given policy."""
+
+    cases: list[Combination]
+    loads: Float[np.ndarray, "*loads"]
+    policy_for: Callable[[Network], Policy]
 
 
-def _with_policy(kind: str, given: Given) -> tuple[Report, np.ndarray, inputs.Question, Callable]:
-    report, loads = Report(kind, given.outputs, given.plots), inputs.loads(given.lambda_p)
-    report.check([], 0, policy=given.policies.policy)  # before that is read
-    question, policy = inputs.policy(given, loads)
-    report.check(question.cases, loads.size)
-    return report, loads, question, policy
+def _read_policy_question(
+    given: commands.Evaluate | commands.Queues | commands.Simulate, model: str, report: Report
+) -> _PolicyQuestion:
+    """Reads the flags that these commands share, and checks that the report can be delivered."""
+    loads = inputs.loads(given.lambda_p)
+    report.check(cases=[], loads=0, policy=given.policies.policy)  # the paths, before it is read
+    policy = inputs.policy(given.policies, loads)
+    cases = inputs.cases(given.networks, model, policy_file=policy.file)
+    report.check(cases, loads.size)
+    return _PolicyQuestion(cases, loads, policy.for_network)
 
 
-def _simulated(region: ccrn.Region, options: dict[str, Any]) -> dict[str, np.ndarray]:
-    """μs and its error under the region's own policies at some stable loads; NaN elsewhere."""
-    stable = np.flatnonzero(region.stable)
+def _with_simulation(boundary: Optimum, settings: dict[str, int]) -> Case:
+    """A region's case, with columns for the simulated μs of its own policies and for their error.
+
+    Only a few of its stable loads are played, evenly spread. The columns are NaN at the others.
+    """
+    stable = np.flatnonzero(boundary.stable)
     stride = math.ceil(max(len(stable), 1) / _SIMULATED_POINTS)
-    picked, columns = stable[stride // 2 :: stride], np.full((2, len(region.lambda_p)), np.nan)
-    if len(picked):
-        policy = unchecked(region.policy.a[picked], region.policy.b[picked])
+    played = stable[stride // 2 :: stride]
+    mu_s = np.full(len(boundary.lambda_p), np.nan)
+    mu_s_error = mu_s.copy()
+    if len(played):
+        policy = unchecked(boundary.policy.a[played], boundary.policy.b[played])
         with progress.bar("slots", "simulation") as bar:
-            run = ccrn.simulate(
-                region.network, policy, region.lambda_p[picked], **options, progress=bar
+            result = simulation.simulate(
+                boundary.network, policy, boundary.lambda_p[played], **settings, progress=bar
             )
-        columns[:, picked] = run.mu_s, run.mu_s_error
-    return {"simulated_mu_s": columns[0], "simulated_mu_s_error": columns[1]}
+        mu_s[played] = result.mu_s
+        mu_s_error[played] = result.mu_s_error
+    (case,) = boundary._cases()
+    return case.with_columns(simulated_mu_s=mu_s, simulated_mu_s_error=mu_s_error)

@@ -1,78 +1,26 @@
-"""The commands and their flags. What each does has its name in `actions`, which imports JAX."""
+"""The commands that compute something, each declared as a dataclass of its flags.
 
-import importlib
-from collections.abc import Callable
+The class's name in lower case is that of the command, and of the function in `actions.py` that
+takes it. Its docstring is the help. A field is a flag or a group of flags, in the help's order.
+"""
+
+from dataclasses import dataclass
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import typer
 
 from ccrn_jax.cli import flags
-from ccrn_jax.cli.flags import Methods, Networks, Outputs, Plots, Policies, Runs
-from ccrn_jax.version import __version__
-
-app = typer.Typer(
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={
-        "help_option_names": [],
-        "token_normalize_func": lambda name: name.replace("_", "-"),  # the paper's --f_pd
-    },
-)
-
 
 _GREEDY = "-M 3 -N 3 --lambda-p 0.25 -a 1 -b 0"
-_EXAMPLES = {
-    "region": "-M 1,3,10 -N 3 --plot region.pdf --style ieee",
-    "optimize": "-M 1:10 -N 3 --lambda-p 0.2 --plot battery.png",
-    "evaluate": f"{_GREEDY} --model coupled",
-    "queues": f"{_GREEDY} --tail 5,10",
-    "compare": "-M 2 -N 2 --plot compare.png",
-    "simulate": _GREEDY,
-    "figures": "paper --format pdf",
-}
 
 
-def _command(declaration: Callable[..., None]) -> Callable[..., None]:
-    def act(given: SimpleNamespace) -> None:
-        getattr(importlib.import_module("ccrn_jax.cli.actions"), declaration.__name__)(given)
-
-    epilog = f"Example: ccrn {declaration.__name__} {_EXAMPLES[declaration.__name__]}"
-    return app.command(epilog=epilog)(flags.grouped(declaration, act))
+class Command:
+    example: ClassVar[str]  # the arguments of the example that ends its help
 
 
-def _version(wanted: bool) -> None:
-    if wanted:
-        print(f"ccrn-jax {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _ccrn(
-    version: Annotated[
-        bool, typer.Option("--version", metavar=" ", callback=_version, help="Print it.")
-    ] = False,
-    help: flags.Help = False,
-) -> None:
-    """Stable throughput of a cooperative cognitive radio network that harvests energy."""
-
-
-@_command
-def region(
-    *,
-    networks: Networks,
-    lambda_p: flags.SomeLoads = None,
-    points: flags.Points = None,
-    model: flags.Models = "decoupled",
-    max_delay: flags.MaxDelay = None,
-    gap: flags.Gap = False,
-    methods: Methods,
-    simulate: flags.Simulate = False,
-    runs: Runs,
-    outputs: Outputs,
-    plots: Plots,
-) -> None:
+@dataclass(frozen=True, kw_only=True)
+class Region(Command):
     """The stable throughput region: the best mu_s at each primary load.
 
     mu_s: the secondary user's own packets delivered a slot.
@@ -80,97 +28,105 @@ def region(
     rho: the share of slots in which the primary user is busy.
     """
 
+    example = "-M 1,3,10 -N 3 --plot region.pdf --style ieee"
 
-@_command
-def optimize(
-    *,
-    networks: Networks,
-    lambda_p: flags.Loads,
-    model: flags.Models = "decoupled",
-    max_delay: flags.MaxDelay = None,
-    gap: flags.Gap = False,
-    methods: Methods,
-    outputs: Outputs,
-    plots: Plots,
-) -> None:
+    networks: flags.Networks
+    lambda_p: flags.OptionalLoads = None
+    points: flags.Points = None
+    model: flags.Models = "decoupled"
+    max_delay: flags.MaxDelay = None
+    gap: flags.Gap = False
+    methods: flags.Methods
+    simulate: flags.Simulate = False
+    runs: flags.Runs
+    outputs: flags.Outputs
+    plots: flags.Plots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimize(Command):
     """The best policy under a primary load: when to admit a packet (a) and send one's own (b)."""
 
+    example = "-M 1:10 -N 3 --lambda-p 0.2 --plot battery.png"
 
-@_command
-def evaluate(
-    *,
-    networks: Networks,
-    lambda_p: flags.Loads,
-    model: flags.Models = "decoupled",
-    policies: Policies,
-    outputs: Outputs,
-    plots: Plots,
-) -> None:
+    networks: flags.Networks
+    lambda_p: flags.Loads
+    model: flags.Models = "decoupled"
+    max_delay: flags.MaxDelay = None
+    gap: flags.Gap = False
+    methods: flags.Methods
+    outputs: flags.Outputs
+    plots: flags.Plots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluate(Command):
     """A given policy's share of busy slots (rho) and service rates (mu_p, mu_s)."""
 
+    example = f"{_GREEDY} --model coupled"
 
-@_command
-def queues(
-    *,
-    networks: Networks,
-    lambda_p: flags.Loads,
-    tail: flags.Tail = "1,10,100",
-    policies: Policies,
-    outputs: Outputs,
-    plots: Plots,
-) -> None:
+    networks: flags.Networks
+    lambda_p: flags.Loads
+    model: flags.Models = "decoupled"
+    policies: flags.Policies
+    outputs: flags.Outputs
+    plots: flags.Plots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Queues(Command):
     """Queue lengths and their distribution under a given policy, in the real protocol."""
 
+    example = f"{_GREEDY} --tail 5,10"
 
-@_command
-def compare(
-    *,
-    networks: Networks,
-    lambda_p: flags.SomeLoads = None,
-    points: flags.Points = None,
-    model: flags.Models = "decoupled",
-    max_delay: flags.MaxDelay = None,
-    levels: flags.Levels = None,
-    outputs: Outputs,
-    plots: Plots,
-) -> None:
+    networks: flags.Networks
+    lambda_p: flags.Loads
+    tail: flags.Tail = "1,10,100"
+    policies: flags.Policies
+    outputs: flags.Outputs
+    plots: flags.Plots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compare(Command):
     """Exact, grid, branch and gradient on one network, side by side."""
 
+    example = "-M 2 -N 2 --plot compare.png"
 
-@_command
-def simulate(
-    *,
-    networks: Networks,
-    lambda_p: flags.Loads,
-    lambda_s: flags.SecondaryLoad = None,
-    policies: Policies,
-    runs: Runs,
-    seed: flags.Seed = None,
-    outputs: Outputs,
-    plots: Plots,
-) -> None:
+    networks: flags.Networks
+    lambda_p: flags.OptionalLoads = None
+    points: flags.Points = None
+    model: flags.Models = "decoupled"
+    max_delay: flags.MaxDelay = None
+    levels: flags.Levels = None
+    outputs: flags.Outputs
+    plots: flags.Plots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulate(Command):
     """The protocol itself, slot by slot, with standard errors."""
 
+    example = _GREEDY
 
-@_command
-def figures(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
-    format: Annotated[str, typer.Option(metavar="NAME", help="png, pdf or svg.")] = "png",
-) -> None:
+    networks: flags.Networks
+    lambda_p: flags.Loads
+    lambda_s: flags.SecondaryLoad = None
+    policies: flags.Policies
+    runs: flags.Runs
+    seed: flags.Seed = None
+    outputs: flags.Outputs
+    plots: flags.Plots
+
+
+@dataclass(frozen=True, kw_only=True)
+class Figures(Command):
     """The paper's ten result figures, each with its CSV."""
 
+    example = "paper --format pdf"
 
-@app.command()
-def info(json: flags.Json = False, help: flags.Help = False) -> None:
-    """Versions, devices, back end and vector width."""
-    from ccrn_jax.cli import machine
-
-    machine.show(json)
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")]
+    format: Annotated[str, typer.Option(metavar="NAME", help="png, pdf or svg.")] = "png"
 
 
-@app.command()
-def check(help: flags.Help = False) -> None:
-    """Reference values and rates, on the CPU and any GPU, to paste into a bug report."""
-    from ccrn_jax.cli import check
-
-    check.run()
+COMMANDS = (Region, Optimize, Evaluate, Queues, Compare, Simulate, Figures)

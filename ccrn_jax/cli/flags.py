@@ -1,62 +1,78 @@
-"""The flags, in groups that the commands share. Values stay text here, and None means not given."""
+"""The flags and their help, alone or in groups that the commands share.
+
+A group is a dataclass with a field for each flag. Values stay text here, and None means not given.
+`inputs.py` reads them. A default that the help shows in brackets is the library's own.
+"""
 
 import dataclasses
 import functools
-import inspect
-from collections.abc import Callable
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Annotated, Any
+from typing import Annotated, TypeAlias
 
 import typer
+from typer.models import OptionInfo
 
 from ccrn_jax.model.parameters import FIELDS, SIZES
 
+Text: TypeAlias = str | None
+File: TypeAlias = Path | None
+
 
 def flag(argument: str) -> str:
-    """The flag that stands for a Python argument."""
+    """What a user types for a Python argument: "--max-delay" for "max_delay", and "-M" for "M"."""
     if argument == "folder":
         return "DIR"
-    return f"-{argument}" if argument in ("M", "N", "a", "b") else f"--{argument.replace('_', '-')}"
+    if argument in ("M", "N", "a", "b"):
+        return f"-{argument}"
+    return f"--{argument.replace('_', '-')}"
 
 
-def _option(panel: str, value: str | None, help: str, *names: str) -> Any:
+def _option(panel: str, placeholder: str | None, help: str, *names: str) -> OptionInfo:
+    """A flag in one panel of the help.
+
+    `placeholder` stands for its value there, and is None for a switch. With no `names`, Typer makes
+    one from that of the field.
+    """
     return typer.Option(
-        *names, metavar=value or " ", help=help, rich_help_panel=panel, show_default=False
+        *names, metavar=placeholder or " ", help=help, rich_help_panel=panel, show_default=False
     )
 
 
+# One for each panel of the help.
 _network = functools.partial(_option, "Network (P is a probability; a list such as 1,3,inf sweeps)")
 _problem = functools.partial(_option, "Problem")
 _method = functools.partial(_option, "Method")
-_long = functools.partial(_option, "Long grid searches")
+_long_grid = functools.partial(_option, "Long grid searches")
 _policy = functools.partial(_option, "Policy")
-_run = functools.partial(_option, "Simulation")
-_plot = functools.partial(_option, "Figure")
+_simulation = functools.partial(_option, "Simulation")
+_figure = functools.partial(_option, "Figure")
 _output = functools.partial(_option, "Output")
-Text = str | None
-File = Path | None
 
 
-def _parameter(field: dataclasses.Field) -> tuple:
-    name, meaning = field.name, field.metadata["meaning"]
-    if name in SIZES:
-        return (
-            name,
-            Annotated[Text, _network("SIZE", f"{meaning}: 0, 1, ... or inf.", flag(name))],
-            None,
-        )
-    default = "as --f-sd" if field.default is None else f"{field.default:g}"
-    return name, Annotated[Text, _network("P", f"{meaning} ({default}).", flag(name))], None
+def _network_option(parameter: dataclasses.Field) -> OptionInfo:
+    """The flag of one parameter of a `Network`, with its meaning and its default as the help."""
+    name = flag(parameter.name)
+    meaning = parameter.metadata["meaning"]
+    if parameter.name in SIZES:
+        return _network("SIZE", f"{meaning}: 0, 1, ... or inf.", name)
+    default = "as --f-sd" if parameter.default is None else f"{parameter.default:g}"
+    return _network("P", f"{meaning} ({default}).", name)
 
 
-Networks: Any = dataclasses.make_dataclass(
-    "Networks", map(_parameter, FIELDS.values()), frozen=True
-)
+_NETWORK_FIELDS = [
+    (name, Annotated[Text, _network_option(parameter)], None)  # its name, type and default
+    for name, parameter in FIELDS.items()
+]
+
+
+class Networks(dataclasses.make_dataclass("Networks", _NETWORK_FIELDS, frozen=True)):  # type: ignore[misc]
+    """A flag for each parameter of a `Network`. Each may list several values."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Methods:
+    """The method, and its settings. Each of those reaches the method's field of the same name."""
+
     method: Annotated[
         Text, _method("NAME", "exact, grid, branch, gradient or lp (exact; gradient if coupled).")
     ] = None
@@ -71,26 +87,29 @@ class Methods:
     energy_limited: Annotated[
         bool, _method(None, "lp, M = inf: keep the battery emptying.", "--energy-limited")
     ] = False
-    checkpoint: Annotated[File, _long("FILE", "Save progress here, and resume from it.")] = None
+    checkpoint: Annotated[File, _long_grid("FILE", "Save progress here, and resume from it.")] = (
+        None
+    )
     time_limit: Annotated[
         Text, _method("SECONDS", "Then give the best so far (not exact or lp).")
     ] = None
-    within: Annotated[Text, _long("GAP", "Stop once this close to the exact optimum.")] = None
-    workers: Annotated[Text, _long("K", "Start this many local Dask workers.")] = None
-    scheduler: Annotated[Text, _long("WHERE", "A Dask cluster: its address or scheduler file.")] = (
-        None
-    )
-    chunk_size: Annotated[Text, _long("K", "Policies on a device at once (to suit memory).")] = None
+    within: Annotated[Text, _long_grid("GAP", "Stop once this close to the exact optimum.")] = None
+    workers: Annotated[Text, _long_grid("K", "Start this many local Dask workers.")] = None
+    scheduler: Annotated[
+        Text, _long_grid("WHERE", "A Dask cluster: its address or scheduler file.")
+    ] = None
+    chunk_size: Annotated[
+        Text, _long_grid("K", "Policies on a device at once (to suit memory).")
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Policies:
+    """A policy: from a file, or with the same a and b in every state."""
+
     policy: Annotated[
         File,
-        _policy(
-            "FILE",
-            "A result, arrays a and b, or a table of i, j, a, b. It can give M and N.",
-        ),
+        _policy("FILE", "A result, arrays a and b, or a table of i, j, a, b. It can give M and N."),
     ] = None
     a: Annotated[Text, _policy("P", "Admit an overheard packet, in every state.", "-a")] = None
     b: Annotated[Text, _policy("P", "Send an own packet, in every state.", "-b")] = None
@@ -98,13 +117,17 @@ class Policies:
 
 @dataclasses.dataclass(frozen=True)
 class Runs:
-    slots: Annotated[Text, _run("K", "Slots measured in each run (100000).")] = None
-    runs: Annotated[Text, _run("K", "Independent runs (64).")] = None
-    warmup: Annotated[Text, _run("K", "Slots before those (a tenth as many).")] = None
+    """How long a simulation is."""
+
+    slots: Annotated[Text, _simulation("K", "Slots measured in each run (100000).")] = None
+    runs: Annotated[Text, _simulation("K", "Independent runs (64).")] = None
+    warmup: Annotated[Text, _simulation("K", "Slots before those (a tenth as many).")] = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Outputs:
+    """Where the numbers go."""
+
     output: Annotated[File, _output("FILE", "Save as .csv, .json or .mat.", "-o", "--output")] = (
         None
     )
@@ -113,18 +136,21 @@ class Outputs:
 
 @dataclasses.dataclass(frozen=True)
 class Plots:
-    plot: Annotated[File, _plot("FILE", "Draw as .png, .pdf or .svg.")] = None
-    x: Annotated[Text, _plot("NAME", "A parameter or a result (what is swept).", "--x")] = None
-    y: Annotated[Text, _plot("NAME", "A result, such as primary_delay (mu_s).", "--y")] = None
-    style: Annotated[Text, _plot("NAME", "default, or ieee: one column, 8 pt.")] = None
-    size: Annotated[Text, _plot("WxH", "In inches, as 3.5x2.5.")] = None
-    title: Annotated[Text, _plot("TEXT", "With any mathematics between two $.")] = None
+    """The figure's file, and how to draw it."""
+
+    plot: Annotated[File, _figure("FILE", "Draw as .png, .pdf or .svg.")] = None
+    x: Annotated[Text, _figure("NAME", "A parameter or a result (what is swept).", "--x")] = None
+    y: Annotated[Text, _figure("NAME", "A result, such as primary_delay (mu_s).", "--y")] = None
+    style: Annotated[Text, _figure("NAME", "default, or ieee: one column, 8 pt.")] = None
+    size: Annotated[Text, _figure("WxH", "In inches, as 3.5x2.5.")] = None
+    title: Annotated[Text, _figure("TEXT", "With any mathematics between two $.")] = None
 
 
+# Flags that belong to no group.
 Loads = Annotated[
     str, _problem("LOADS", "Primary packets a slot: one, a list, or first:step:last.", "--lambda-p")
 ]
-SomeLoads = Annotated[
+OptionalLoads = Annotated[
     Text,
     _problem(
         "LOADS",
@@ -144,8 +170,8 @@ Tail = Annotated[str, _problem("LENGTHS", "Give the chance of a longer primary q
 Levels = Annotated[Text, _method("D", "Of the full grid and of branch (as are quick).")]
 Gap = Annotated[bool, _problem(None, "Work out the gap even where that is slow.", "--gap")]
 SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary packets a slot (it always has one).")]
-Seed = Annotated[Text, _run("K", "Of the random numbers (0).")]
-Simulate = Annotated[bool, _run(None, "Add simulated points.", "--simulate")]
+Seed = Annotated[Text, _simulation("K", "Of the random numbers (0).")]
+Simulate = Annotated[bool, _simulation(None, "Add simulated points.", "--simulate")]
 Json = Annotated[bool, _output(None, "Print JSON.", "--json")]
 
 
@@ -155,37 +181,10 @@ def _show_help(context: typer.Context, wanted: bool) -> None:
         raise typer.Exit
 
 
-# Typer's own shows the type of its value.
+# In place of Typer's own --help, which would list a type for its value.
 Help = Annotated[
     bool,
     typer.Option(
         "-h", "--help", metavar=" ", help="Show this.", is_eager=True, callback=_show_help
     ),
 ]
-
-
-def grouped(command: Callable[..., None], act: Callable[..., None]) -> Callable[..., None]:
-    """Shows Typer the fields of each parameter that is a group, and builds the group from them."""
-    own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
-    }
-
-    @functools.wraps(command)
-    def call(**given: Any) -> None:
-        for name, group in groups.items():
-            given[name] = group(*(given.pop(field.name) for field in dataclasses.fields(group)))
-        del given["help"]
-        act(SimpleNamespace(**given))
-
-    flat = [
-        each.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, p in own.items()
-        for each in (inspect.signature(groups[name]).parameters.values() if name in groups else [p])
-    ]
-    flat.append(
-        inspect.Parameter("help", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Help)
-    )
-    vars(call)["__signature__"] = inspect.Signature(flat)
-    call.__annotations__ = {p.name: p.annotation for p in flat}
-    return call

@@ -1,12 +1,12 @@
-"""From the text of flags to the library's objects."""
+"""From the text of flags to the library's objects. Bad text raises a `ValueError`."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
@@ -15,86 +15,129 @@ from ccrn_jax.formats.policy_files import PolicyFile
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import SIZES
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.search import sweeps
-from ccrn_jax.search.api import METHODS, default_method, method_named
+from ccrn_jax.search import api, sweeps
 from ccrn_jax.search.method import Method
 
-MAX_SWEEP = 200
+MAX_SWEEP = 200  # cases
+# The settings of a method that go to it as they are. All the others are read as numbers.
 _NOT_NUMBERS = ("family", "energy_limited", "checkpoint", "scheduler")
 
 
-class Question(NamedTuple):
-    """The arguments of `sweep`, and the cases that they make."""
-
-    net: Network
-    swept: dict[str, Any]
-    cases: list[sweeps.Combination]
-
-
-def question(given: SimpleNamespace, file: PolicyFile | None = None) -> Question:
-    model, max_delay = getattr(given, "model", models.DEFAULT), getattr(given, "max_delay", None)
-    lists: dict[str, Any] = {
-        name: (values.several if name in SIZES else values.reals)(name, text)
-        for name, text in vars(given.networks).items()
-        if text is not None
-    }
-    for name in (name for name in SIZES if name not in lists):
-        if file is None:
-            raise ValueError(f"Missing option '-{name}'.")
-        lists[name] = [file.size(name)]
-    net = Network(**{name: each[0] for name, each in lists.items()})
-    names = [name.strip().lower() for name in model.split(",")]
-    bounds = None if max_delay is None else values.reals("max_delay", max_delay, math.inf)
-    cases = sweeps.combinations(net, names, bounds, lists, MAX_SWEEP)
-    return Question(net, lists | {"model": names, "max_delay": bounds}, cases)
-
-
-def loads(text: str) -> np.ndarray:
-    """One load has no axis, as in Python."""
-    found = np.array(values.reals("lambda_p", text), float).squeeze()
-    checks.probabilities("lambda_p", found)
-    return found
-
-
-def loads_or_points(given: SimpleNamespace) -> dict[str, Any]:
-    text, points = given.lambda_p, getattr(given, "points", None)
-    if text is not None and points is not None:
-        raise checks.BadValue("points", "cannot go with --lambda-p, which lists the loads itself")
-    return numbers(points=points) if text is None else {"lambda_p": loads(text)}
-
-
 def numbers(**texts: str | None) -> dict[str, Any]:
-    """The flags that were given, each as one number."""
+    """The flags that were given, each as one number, to pass on as keyword arguments.
+
+    Whether each has to be whole is left to the function that takes it.
+    """
     return {name: values.one(name, text) for name, text in texts.items() if text is not None}
 
 
-def method(methods: flags.Methods, model: str, seed_has_other_use: bool = False) -> Method:
-    """A flag that the method would ignore is a mistake, and is refused."""
-    given = {name: v for name, v in vars(methods).items() if v is not None and v is not False}
-    default = None if "method" in given else default_method(models.named(model)())._name
-    name = given.pop("method", default).lower()
-    checks.one_of("method", name, METHODS)
+def cases(
+    networks: flags.Networks,
+    model: str,
+    max_delay: str | None = None,
+    policy_file: PolicyFile | None = None,
+) -> list[sweeps.Combination]:
+    """Every combination of the listed parameters, models and bounds on delay, each checked.
+
+    A policy's file gives M and N where the flags do not.
+    """
+    lists = _parameter_lists(networks, policy_file)
+    first_values: dict[str, Any] = {name: listed[0] for name, listed in lists.items()}
+    first_network = Network(**first_values)
+    model_names = [name.strip().lower() for name in model.split(",")]
+    delays = None if max_delay is None else values.reals("max_delay", max_delay, most=math.inf)
+    return sweeps.combinations(first_network, model_names, delays, lists, most=MAX_SWEEP)
+
+
+def _parameter_lists(
+    networks: flags.Networks, policy_file: PolicyFile | None
+) -> dict[str, list[float]]:
+    """The values of M, of N, and of each other parameter that was given."""
+    lists = {}
+    for name, text in vars(networks).items():
+        if text is not None:
+            lists[name] = values.several(name, text) if name in SIZES else values.reals(name, text)
+    for name in SIZES:
+        if name in lists:
+            continue
+        if policy_file is None:
+            raise ValueError(f"Missing option '-{name}'.")
+        lists[name] = [policy_file.size(name)]
+    return lists
+
+
+def loads(text: str) -> Float[np.ndarray, "*loads"]:
+    """The loads of --lambda-p as a row, except that one load has no axis, as in Python."""
+    lambda_p = np.array(values.reals("lambda_p", text), float).squeeze()
+    checks.probabilities("lambda_p", lambda_p)
+    return lambda_p
+
+
+class LoadsOrPoints(NamedTuple):
+    """The loads of a search: listed in `lambda_p`, or else so many `points` of its region."""
+
+    lambda_p: Float[np.ndarray, "*loads"] | None
+    points: float
+
+    def number(self) -> int:
+        """How many loads there are. It refuses `points` that no region can have."""
+        return api.checked_points(self.points) if self.lambda_p is None else self.lambda_p.size
+
+
+def loads_or_points(lambda_p: str | None, points: str | None, default_points: int) -> LoadsOrPoints:
+    """What --lambda-p or --points asks for. At most one of them may be given."""
+    if lambda_p is not None and points is not None:
+        raise checks.BadValue("points", "cannot go with --lambda-p, which lists the loads itself")
+    return LoadsOrPoints(
+        lambda_p=None if lambda_p is None else loads(lambda_p),
+        points=default_points if points is None else values.one("points", points),
+    )
+
+
+def method(given: flags.Methods, model: str, seed_has_other_use: bool = False) -> Method:
+    """The method that the flags name, or else the model's default, with their settings.
+
+    A flag that the method would ignore is a mistake, and is refused.
+    """
+    if given.method is None:
+        name = api.default_method(models.named(model)())._name
+    else:
+        name = given.method.lower()
+    checks.one_of("method", name, api.METHODS)
+
+    settings = {
+        setting: value
+        for setting, value in vars(given).items()
+        if setting != "method" and value is not None and value is not False
+    }
     if seed_has_other_use and name != "gradient":
-        given.pop("seed", None)
-    for setting in given:
-        if setting not in _settings(name):
-            takers = " or ".join(other for other in METHODS if setting in _settings(other))
-            raise checks.BadValue(setting, f"needs --method {takers}; the method here is {name}")
-    given |= numbers(**{name: text for name, text in given.items() if name not in _NOT_NUMBERS})
-    chosen: Method = method_named(name)(**given)
-    return chosen
+        settings.pop("seed", None)
+    for setting in settings:
+        if not _has_setting(name, setting):
+            others = " or ".join(other for other in api.METHODS if _has_setting(other, setting))
+            raise checks.BadValue(setting, f"needs --method {others}; the method here is {name}")
+    numeric = {setting: text for setting, text in settings.items() if setting not in _NOT_NUMBERS}
+    return api.method_named(name)(**settings | numbers(**numeric))
 
 
-def _settings(method: str) -> list[str]:
-    return [field.name for field in dataclasses.fields(method_named(method))]
+def _has_setting(method_name: str, setting: str) -> bool:
+    method_class: type = api.method_named(method_name)
+    return any(field.name == setting for field in dataclasses.fields(method_class))
 
 
-def policy(given: SimpleNamespace, lambda_p: np.ndarray) -> tuple[Question, Callable[..., Policy]]:
-    """With the policy for each of its networks."""
-    path, constants = given.policies.policy, numbers(a=given.policies.a, b=given.policies.b)
-    if path is not None and not constants:
-        file = PolicyFile(path)
-        return question(given, file), lambda net: file.policy(net, lambda_p)
-    if path is None and len(constants) == 2:
-        return question(given), lambda _: Policy(**constants)
+class GivenPolicy(NamedTuple):
+    """A policy for each network, and the file that it comes from, if any."""
+
+    for_network: Callable[[Network], Policy]
+    file: PolicyFile | None
+
+
+def policy(given: flags.Policies, lambda_p: Float[np.ndarray, "*loads"]) -> GivenPolicy:
+    """The policy of --policy at these loads, or else that of -a and -b."""
+    constants = numbers(a=given.a, b=given.b)
+    if given.policy is not None and not constants:
+        file = PolicyFile(given.policy)
+        return GivenPolicy(lambda net: file.policy(net, lambda_p), file)
+    if given.policy is None and len(constants) == 2:
+        return GivenPolicy(lambda net: Policy(**constants), file=None)
     raise checks.BadValue("policy", "FILE, or else both -a and -b, must give the policy")

@@ -4,28 +4,31 @@ import importlib.metadata
 import json
 import os
 import platform
-from typing import Any
 
 import jax
 
 from ccrn_jax.version import __version__
 from ccrn_kernels import backend, native, placement
 
-_LIBRARIES = "jax", "jaxlib", "numpy", "scipy", "optax"
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax")
+_NAME_WIDTH = 19  # characters
 
 
-def facts() -> dict[str, Any]:
-    name, reason = backend.cpu_backend()
-    if (place := placement.platform()) != "cpu":
-        name, reason = "xla", f"work runs on the {place}"
-    simd, lanes = native.instruction_set() if name == "native" else (None, None)
+def facts() -> dict[str, str | int | list[str] | None]:
+    """Versions, devices and the back end, by name. What does not apply here is None."""
+    backend_name, reason = backend.cpu_backend()
+    default_platform = placement.platform()
+    if default_platform != "cpu":
+        backend_name = "xla"
+        reason = f"work runs on the {default_platform}"
+    simd, lanes = native.instruction_set() if backend_name == "native" else (None, None)
     return {
         "version": __version__,
         "python": platform.python_version(),
         **{library: importlib.metadata.version(library) for library in _LIBRARIES},
-        "devices": [f"{d.platform}:{d.id} ({d.device_kind})" for d in jax.local_devices()],
+        "devices": devices(),
         "cores": native.cores(),
-        "backend": name,
+        "backend": backend_name,
         "backend_reason": reason or None,
         "simd": simd,
         "vector_width": lanes,
@@ -33,15 +36,22 @@ def facts() -> dict[str, Any]:
     }
 
 
+def devices() -> list[str]:
+    """Each of JAX's local devices as text, such as "cpu:0 (cpu)"."""
+    return [f"{each.platform}:{each.id} ({each.device_kind})" for each in jax.local_devices()]
+
+
 def show(as_json: bool) -> None:
-    found = facts()
+    """Prints the `facts`, as JSON or as a line for each that applies."""
+    shown = facts()
     if as_json:
-        print(json.dumps(found))
+        print(json.dumps(shown))
         return
-    found["devices"] = ", ".join(found["devices"])
-    found["backend"] += f" ({found.pop('backend_reason') or 'the C++ SIMD kernel'})"
-    if found["vector_width"]:
-        found["vector_width"] = f"{found['vector_width']} float64 lanes"
-    for name, value in found.items():
+    reason = shown.pop("backend_reason") or "the C++ SIMD kernel"
+    shown["backend"] = f"{shown['backend']} ({reason})"
+    shown["devices"] = ", ".join(devices())
+    if shown["vector_width"]:
+        shown["vector_width"] = f"{shown['vector_width']} float64 lanes"
+    for name, value in shown.items():
         if value is not None:
-            print(f"{name.replace('_', ' '):19}{value}")
+            print(f"{name.replace('_', ' '):{_NAME_WIDTH}}{value}")

@@ -8,6 +8,7 @@ from ccrn_jax.analysis import models
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.cli.terminal import note
 
+# What it means, for each method, that a search is not complete.
 _UNFINISHED = {
     "grid": "the search stopped early: these are the best policies so far",
     "branch": "not proved at every load: no policy of the grid is above `bound`",
@@ -16,26 +17,49 @@ _UNFINISHED = {
 
 
 def on_results(cases: Sequence[Case]) -> None:
-    for message in dict.fromkeys(message for case in cases for message in _about(case)):
+    """Prints the notes on all these cases, in order and without repeats."""
+    messages: list[str] = []
+    for case in cases:
+        messages += _on_model(case)
+        messages += _on_search(case)
+        messages += _on_simulation(case)
+    for message in dict.fromkeys(messages):
         note(message)
 
 
-def _about(case: Case) -> Iterator[str]:
-    net, labels, columns = case.network, case.labels, case.columns
-    stable_loads = columns["lambda_p"][columns["stable"]]
-    if "model" in labels and (
-        caveat := models.for_evaluation(net, labels["model"]).caveat(net, stable_loads)
-    ):
+def _on_model(case: Case) -> Iterator[str]:
+    """The model's own caveat at the stable loads. A simulation has no model."""
+    if "model" not in case.labels:
+        return
+    model = models.for_evaluation(case.network, case.labels["model"])
+    stable_loads = case.columns["lambda_p"][case.columns["stable"]]
+    caveat = model.caveat(case.network, stable_loads)
+    if caveat:
         yield caveat
-    if case.summary.get("evaluated") == 0 and labels["method"] == "grid":
+
+
+def _on_search(case: Case) -> Iterator[str]:
+    """That a search did not finish, left out its gap, or could not meet the bound on delay."""
+    method = case.labels.get("method")
+    if method is None:
+        return
+    if method == "grid" and case.summary["evaluated"] == 0:
         yield "the search stopped before any policy was tried: this is just the first of the grid"
-    elif not case.summary.get("complete", True):
-        yield _UNFINISHED.get(labels["method"], "the result could not be confirmed at every load")
-    no_gap = "delay_met" not in columns and np.isnan(columns.get("gap", 0)).all()
-    if no_gap and not models.choose(net, labels["model"]).quick_ceiling(net, case.loads):
-        yield "gap is left out, as it is slow at this size; region or optimize --gap asks for it"
-    if not np.all(columns.get("delay_met", True)):
-        yield "where delay_met is false, no policy was found that meets --max-delay"
+    elif not case.summary["complete"]:
+        yield _UNFINISHED.get(method, "the result could not be confirmed at every load")
+
+    if "delay_met" in case.columns:
+        if not np.all(case.columns["delay_met"]):
+            yield "where delay_met is false, no policy was found that meets --max-delay"
+    elif np.isnan(case.columns["gap"]).all():
+        model = models.choose(case.network, case.labels["model"])
+        if not model.quick_ceiling(case.network, case.loads):
+            remedy = "region or optimize --gap asks for it"
+            yield f"gap is left out, as it is slow at this size; {remedy}"
+
+
+def _on_simulation(case: Case) -> Iterator[str]:
+    """Each queue that did not settle while it was simulated."""
     for queue in ("primary", "relay", "secondary"):
-        if np.any(columns.get(f"{queue}_growing", False)):
+        if np.any(case.columns.get(f"{queue}_growing", False)):
             yield f"the {queue} queue kept growing, so its length and delay depend on --slots"

@@ -1,10 +1,12 @@
-"""Where results go. All of it is checked before the work starts."""
+"""Where a command's results go: a file, a figure and the terminal.
 
-import contextlib
+All of it is checked before the work starts, so that a long search is not lost to a mistyped path.
+"""
+
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis.cases import Case
@@ -14,81 +16,110 @@ from ccrn_jax.formats import export
 from ccrn_jax.formats.saved import as_cases
 from ccrn_jax.model.system import states
 from ccrn_jax.report import tables
-from ccrn_jax.search import api
+from ccrn_jax.search.results import Optimum
+from ccrn_jax.search.running import StartedSearches
 from ccrn_jax.search.sweeps import Combination
+
+if TYPE_CHECKING:  # Matplotlib is slow to import
+    from ccrn_jax.cli.figure import Drawing, Results
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 @dataclasses.dataclass(frozen=True)
 class Report:
+    """The outputs that were asked of one command. `kind` is that command's name."""
+
     kind: str
     outputs: flags.Outputs
     plots: flags.Plots = dataclasses.field(default_factory=flags.Plots)
 
     def check(self, cases: Sequence[Combination], loads: int, **inputs: Path | None) -> None:
-        """`inputs` are files that must survive."""
-        wanted = (
-            ("output", self.outputs.output, export.SUFFIXES),
-            ("plot", self.plots.plot, PLOT_SUFFIXES),
-        )
-        for name, path, suffixes in wanted:
-            if path is None:
-                continue
-            if path.suffix.lower() not in suffixes:
-                raise checks.BadValue(name, f"must end in one of {', '.join(suffixes)}; got {path}")
-            files.check_writable(name, path)
-            for other, kept in inputs.items():
-                if kept is not None and kept.resolve() == path.resolve():
-                    raise checks.BadValue(name, f"would overwrite {flags.flag(other)} {kept}")
-        size = loads * sum(states(case.net) for case in cases)
-        if self.outputs.output:
-            export.check_size("output", self.outputs.output.suffix.lower(), self.kind, size)
+        """Raises `BadValue` if the results of these cases at so many loads could not be delivered.
+
+        `inputs` are the files that the command reads, by argument. No output may replace one.
+        """
+        output = self.outputs.output
+        if output is not None:
+            _check_path("output", output, export.SUFFIXES, inputs)
+        if self.plots.plot is not None:
+            _check_path("plot", self.plots.plot, PLOT_SUFFIXES, inputs)
+
+        policy_entries = loads * sum(states(case.net) for case in cases)
+        if output is not None:
+            export.check_size("output", output.suffix.lower(), self.kind, policy_entries)
         if self.outputs.json:
-            export.check_size("json", ".json", self.kind, size)
-        given = [name for name, value in vars(self.plots).items() if value is not None]
-        if given and not self.plots.plot:
-            raise checks.BadValue(given[0], "needs --plot")
-        if given and cases:
+            export.check_size("json", ".json", self.kind, policy_entries)
+
+        figure_flags = [name for name, value in vars(self.plots).items() if value is not None]
+        if figure_flags and not self.plots.plot:
+            raise checks.BadValue(figure_flags[0], "needs --plot")
+        if figure_flags and cases:
             self._drawing().check([case.model for case in cases])
 
-    def deliver(self, result: Any, cases: Sequence[Case] | None = None) -> None:
-        """Saves, draws and prints. If one fails, the others still run."""
-        cases = cases or as_cases(result)[1]
+    def deliver(self, results: "Results", cases: Sequence[Case] | None = None) -> None:
+        """Gives any notes on the results, and then saves, draws and prints them.
+
+        `cases` stand in for the results' own, for a command that adds columns to them.
+        """
+        if not cases:
+            _, cases = as_cases(results)
         notes.on_results(cases)
-        self._deliver(result, cases)
+        self._save_draw_and_print(results, cases)
 
-    def keep_best_so_far(self) -> contextlib.AbstractContextManager[None]:
-        """If the command is stopped from now on, it delivers what the searches in here found."""
-        searches: list[Callable[[], Any]] = []
-        stopping.say_if_stopped(lambda: self._deliver_early([result() for result in searches]))
-        return api.followed(searches)
+    def deliver_best_if_stopped(self) -> StartedSearches:
+        """Returns an empty record, to which the command adds each search that it starts.
 
-    def _deliver(self, result: Any, cases: Sequence[Case]) -> None:
-        with contextlib.ExitStack() as last_first:
-            text = export.document if self.outputs.json else tables.results
-            last_first.callback(lambda: print(text(self.kind, cases), flush=True))
-            last_first.callback(stopping.say_if_stopped, None)
-            if self.plots.plot:
-                last_first.callback(self._drawing().save, result, cases)
-            if self.outputs.output:
-                export.write(self.outputs.output, self.kind, cases)
+        If the command is then stopped, or fails, what those searches have found is delivered.
+        """
+        started = StartedSearches()
+        stopping.set_final_report(lambda: self._deliver_unfinished(started.results_so_far()))
+        return started
 
-    def _deliver_early(self, results: list) -> None:
+    def _save_draw_and_print(self, results: "Results", cases: Sequence[Case]) -> None:
+        """If one of the three fails, the later ones still run."""
+        try:
+            try:
+                if self.outputs.output:
+                    export.write(self.outputs.output, self.kind, cases)
+            finally:
+                if self.plots.plot:
+                    self._drawing().save(results, cases, self.plots.plot)
+        finally:
+            stopping.set_final_report(None)  # or a signal would print the results twice
+            as_text = export.document if self.outputs.json else tables.results
+            print(as_text(self.kind, cases), flush=True)
+
+    def _deliver_unfinished(self, results: list[Optimum]) -> None:
+        """Prints the best so far, and saves it unless that would replace a file. No figure."""
         if not results:
-            return note("stopped before any policy was found")
+            note("stopped before any policy was found")
+            return
         note("stopped: these are the best policies so far")
         outputs = self.outputs
         if outputs.output and outputs.output.exists():
             note(f"{outputs.output} is left as it was")
             outputs = dataclasses.replace(outputs, output=None)
-        report = Report("region" if self.kind == "compare" else self.kind, outputs)
+        kind = "region" if self.kind == "compare" else self.kind  # the searches have no times
         try:
-            return report._deliver(None, [result._cases()[0] for result in results])
+            cases = [case for result in results for case in result._cases()]
+            Report(kind, outputs)._save_draw_and_print(results, cases)
         except OSError as error:
-            return note(str(error))
+            note(str(error))
 
-    def _drawing(self) -> Any:
-        from ccrn_jax.cli.figure import Drawing  # slow to import
+    def _drawing(self) -> "Drawing":
+        from ccrn_jax.cli.figure import Drawing
 
         return Drawing(self.kind, self.plots)
+
+
+def _check_path(
+    name: str, path: Path, suffixes: Collection[str], inputs: Mapping[str, Path | None]
+) -> None:
+    """Refuses an output that has another suffix, cannot be written, or is one of the `inputs`."""
+    if path.suffix.lower() not in suffixes:
+        raise checks.BadValue(name, f"must end in one of {', '.join(suffixes)}; got {path}")
+    files.check_writable(name, path)
+    for input_name, input_path in inputs.items():
+        if input_path is not None and input_path.resolve() == path.resolve():
+            raise checks.BadValue(name, f"would overwrite {flags.flag(input_name)} {input_path}")

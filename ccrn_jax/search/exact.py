@@ -1,34 +1,51 @@
-"""The optimum over all policies, for a model that knows it."""
+"""The method that asks the model itself for the best of all policies.
+
+The mathematics is in each model that is a `HasOptimum`. This file only splits the loads into parts,
+so that the search reports its progress and can be interrupted.
+"""
 
 import dataclasses
+from typing import cast
 
-from ccrn_jax.analysis.interface import HasOptimum, Model
-from ccrn_jax.model.network import Network
+from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
+from ccrn_jax.model.system import System
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_kernels import placement
 from ccrn_kernels.native import cores
 
-_WORK_A_CALL = 10**9  # of one solve at each load: the whole optimum then takes about a second
+# Multiply-adds of one solve at each load of a part. The part's optima then take about a second.
+_WORK_A_PART = 10**9
 
 
 @dataclasses.dataclass(frozen=True)
 class Exact(Method):
-    """The best μs over all policies in the decoupled model, for any M and N."""
+    """The best μs over all policies in the decoupled model, for any M and N.
+
+    It has no settings, and it is the default method of that model. With the coupled model, a search
+    refuses it with a `ValueError`.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> best = ccrn.optimize(ccrn.Network(M=3, N=3), 0.25, ccrn.Exact())
+        >>> print(f"{best.mu_s:.6f} {best.gap}")
+        0.252520 0.0
+    """
 
     _name = "exact"
 
-    def _check(self, net: Network, model: Model, loads: int) -> None:
+    def _check(self, net: System, model: Model, loads: int) -> None:
         self._require(model, HasOptimum)
 
     def _solve(self, problem: Problem) -> Solution:
-        net, loads = problem.net, problem.lambda_p
-        size = max(_WORK_A_CALL // problem.model.optimum_work(net), cores())
+        model = cast(HasOptimum, problem.model)  # as `_check` has required
+        loads = problem.lambda_p
+        size = max(_WORK_A_PART // model.optimum_work(problem.net), cores())
+        parts = (loads[first : first + size] for first in range(0, len(loads), size))
+        return problem.in_turn(_solution(problem.net, model, part) for part in parts)
 
-        def part(first: int) -> Solution:
-            with placement.on_cpu():
-                policy, point, proved, bound = problem.model.optimum(
-                    net, loads[first : first + size]
-                )
-            return Solution(policy, point, proved, len(proved), bound=bound)
 
-        return problem.in_turn(map(part, range(0, len(loads), size)))
+def _solution(system: System, model: HasOptimum, loads: PerLoad) -> Solution:
+    """The model's optima at these loads. Each counts as converged if it meets its bound."""
+    with placement.on_cpu():
+        policy, point, proved, bound = model.optimum(system, loads)
+    return Solution(policy, point, converged=proved, evaluated=len(proved), bound=bound)

@@ -1,4 +1,9 @@
-"""What a search method is given, and what it gives back."""
+"""What a search method is given, and what it gives back.
+
+A `Method` turns a `Problem` into a `Solution`: for each primary load λp, the policy with the
+highest secondary service rate μs that it can find. While it works, it tells the problem how far it
+has got, so that there is an answer if it is interrupted.
+"""
 
 import abc
 import dataclasses
@@ -6,118 +11,188 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.interface import Model
+from ccrn_jax.analysis.interface import Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
-from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.system import System
 from ccrn_kernels import backend
 
-_QUICK_WORK = 2e8
-
-# Called with the work done, the work in all, and the best μs so far at each load. One that has a
-# parameter `bound` gets that too, from a method that closes in on one.
-Progress = Callable[..., None]
+_QUICK_WORK = 2e8  # multiply-adds of one solve at every load, which a user can wait for at Ctrl-C
 
 
 @dataclasses.dataclass(frozen=True)
 class Solution:
-    """One policy for each load."""
+    """The best policy that a method found at each load.
+
+    Attributes:
+        policy: a and b, with the loads as their first axis.
+        point: the operating point of each policy at its load.
+        converged: whether the search at each load ran to its end.
+        evaluated: how many policies were tried in all.
+        history: the best μs after each step, from a method that takes steps.
+        solved: how many of those tried were taken to their operating point, from a method that
+            rules the others out by a bound.
+        bound: a μs that none of the policies it chose among exceeds. NaN at a load with none.
+    """
 
     policy: Policy
     point: OperatingPoint
-    converged: np.ndarray
+    converged: Bool[np.ndarray, "loads"]
     evaluated: int
-    history: np.ndarray | None = None
+    history: Float[np.ndarray, "steps loads"] | None = None
     solved: int | None = None
-    bound: np.ndarray | None = None  # on the policies that it chose among; NaN where it has none
+    bound: PerLoad | None = None
 
     def followed_by(self, later: "Solution") -> "Solution":
-        """With the solution at the next loads."""
-        both = ((each.policy, each.point, each.converged, each.bound) for each in (self, later))
-        policy, point, converged, bound = jax.tree.map(lambda *x: np.concatenate(x), *both)
+        """The solution at its own loads and then those of `later`, with no history or `solved`."""
+        policy, point, converged, bound = jax.tree.map(
+            lambda first, second: np.concatenate([first, second]),
+            (self.policy, self.point, self.converged, self.bound),
+            (later.policy, later.point, later.converged, later.bound),
+        )
         return Solution(policy, point, converged, self.evaluated + later.evaluated, bound=bound)
 
     def padded(self, loads: int) -> "Solution":
-        """With the loads after its own as ones at which nothing has been found yet."""
-        spare = loads - len(self.converged)
+        """The solution at so many loads. Those after its own are unstable and not converged."""
+        missing = loads - len(self.converged)
 
-        def pad(x: np.ndarray) -> np.ndarray:
-            return np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1))
+        def with_zeros(array: Shaped[np.ndarray, "known ..."]) -> Shaped[np.ndarray, "loads ..."]:
+            other_axes = [(0, 0)] * (array.ndim - 1)
+            return np.pad(array, [(0, missing), *other_axes])
 
-        policy, point, converged = jax.tree.map(pad, (self.policy, self.point, self.converged))
-        bound = None if self.bound is None else np.append(self.bound, np.full(spare, np.nan))
+        known = (self.policy, self.point, self.converged)
+        policy, point, converged = jax.tree.map(with_zeros, known)
+        bound = None if self.bound is None else np.append(self.bound, np.full(missing, np.nan))
         return Solution(policy, where_stable(point), converged, self.evaluated, bound=bound)
+
+
+# Gives the solution so far. It is called only if the search is interrupted, and then perhaps from
+# another thread. So it must be quick, and must read nothing that the search has half changed.
+SoFar: TypeAlias = Callable[[], Solution]
+
+
+class Reporter(Protocol):
+    """What a method calls about every second, to say that `done` of `total` units are finished.
+
+    It passes the best `mu_s` so far, and any `bound` that it is closing in on. The call raises if
+    the user has pressed Ctrl-C.
+    """
+
+    def __call__(
+        self, done: int, total: int, mu_s: PerLoad, so_far: SoFar, bound: PerLoad | None = None
+    ) -> None: ...
+
+
+def _ignore(*arguments: object, **keywords: object) -> None:
+    """Takes the reports of a problem that nobody is watching."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    net: Network
+    """What a method is to solve, and where it reports.
+
+    Attributes:
+        net: the system whose policy is sought.
+        model: finds the operating point of a policy, and knows any bound on delay.
+        lambda_p: the primary loads. Each gets a policy of its own.
+        report: takes the progress and the solution so far.
+        keep: takes the solution so far alone, as when work is resumed from a checkpoint.
+    """
+
+    net: System
     model: Model
-    lambda_p: np.ndarray  # (loads,)
-    # Takes the three that `Progress` does, a quick way to the solution so far, and any bound. If
-    # the search is interrupted, that way may be taken from another thread.
-    report: Callable[..., None] = lambda *_: None
-    keep: Callable[..., None] = lambda _: None  # takes that way alone, for work that was resumed
+    lambda_p: PerLoad
+    report: Reporter = _ignore
+    keep: Callable[[SoFar], None] = _ignore
 
     def in_turn(self, parts: Iterator[Solution]) -> Solution:
-        """For a method that takes the loads in order: joins its parts, and reports after each."""
+        """The solution at all loads, from those at one run of loads after another.
+
+        It reports after each part, so `parts` should solve each only when asked for it.
+        """
+        loads = len(self.lambda_p)
         for joined in itertools.accumulate(parts, Solution.followed_by):
-            whole = joined.padded(len(self.lambda_p))
-            done, mu_s = len(joined.converged), whole.point.mu_s.copy()
-            self.report(done, len(self.lambda_p), mu_s, lambda whole=whole: whole)
+            whole = joined.padded(loads)
+            self.report(len(joined.converged), loads, whole.point.mu_s.copy(), ready(whole))
         return whole
 
-    def point_so_far(self, policy: Policy, mu_s: np.ndarray) -> OperatingPoint:
-        """From each policy's μs, which is negative if it failed. The rest is NaN unless quick."""
-        if backend.reads_numpy() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
+    def point_so_far(self, policy: Policy, mu_s: PerLoad) -> OperatingPoint:
+        """The operating points of an unfinished search, found without keeping the user waiting.
+
+        They are solved if that needs no compilation and little work. Otherwise they hold just
+        `mu_s`, which is negative for a policy that failed, and NaN for the other numbers.
+        """
+        loads = len(mu_s)
+        if backend.reads_numpy() and self.model.work(self.net) * loads <= _QUICK_WORK:
             return self.model.evaluate(self.net, policy, self.lambda_p)
-        unknown = np.full(len(mu_s), np.nan)
-        delay = unknown if self.model.has_delay else None
-        return where_stable(OperatingPoint(mu_s >= 0, unknown, unknown, mu_s, delay))
+        unknown = np.full(loads, np.nan)
+        point = OperatingPoint(
+            stable=mu_s >= 0,
+            rho=unknown,
+            mu_p=unknown,
+            mu_s=mu_s,
+            primary_delay=unknown if self.model.has_delay else None,
+        )
+        return where_stable(point)
+
+
+def ready(solution: Solution) -> SoFar:
+    """A function that gives this solution, which needs no more work."""
+    return lambda: solution
 
 
 class Method(abc.ABC):
-    """A way to search. Its fields are public; the methods here are for `optimize` and `region`."""
+    """A way to search. A subclass is a frozen dataclass, whose fields are the user's settings.
 
-    _name: ClassVar[str]
+    The members here are for `optimize` and `region`. Their underscores keep them out of the public
+    interface of each method.
+    """
+
+    _name: ClassVar[str]  # as in `method="grid"`
     _unit: ClassVar[str] = "loads"  # in which it reports its progress
-    _survives_ctrl_c: ClassVar[bool] = (
-        False  # a search that is alone then gives its solution so far
-    )
+    # Whether `optimize` and `region` answer Ctrl-C with its solution so far, and do not raise.
+    _survives_ctrl_c: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem) -> Solution: ...
+    def _solve(self, problem: Problem) -> Solution:
+        """The best policy that it can find at each load of a problem that `_check` has passed."""
 
     @abc.abstractmethod
-    def _check(self, net: Network, model: Model, loads: int) -> None:
-        """Refuses, before any work, a problem that this method cannot serve."""
+    def _check(self, net: System, model: Model, loads: int) -> None:
+        """Raises `BadValue`, before any work, if it cannot serve a problem with so many loads."""
 
     def _deadline(self) -> float:
-        """For a method that has a time limit, and is starting now."""
-        return time.monotonic() + (getattr(self, "time_limit", None) or math.inf)
+        """The `time.monotonic()` at which a search that starts now has used up any `time_limit`."""
+        time_limit = getattr(self, "time_limit", None)
+        return time.monotonic() + (time_limit or math.inf)
 
-    def _lambda_p_max(self, net: Network, model: Model) -> float:
-        """The highest stable load. A method may have its own way to it."""
+    def _lambda_p_max(self, net: System, model: Model) -> float:
+        """The load above which no policy is stable. A method may have its own way to it."""
         return model.lambda_p_max(net)
 
     def _settings(self) -> dict[str, Any]:
-        """What a saved result says of the method."""
+        """Its name and its settings, as the JSON of a saved result holds them."""
         return {"name": self._name, **vars(self)}
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any]) -> "Method":
+        """The method that gave these `_settings`, from which the name has been taken out."""
         return cls(**settings)
 
     def _require(self, model: Model, ability: type[Model]) -> None:
-        if issubclass(models.named(model.name), ability) and not isinstance(model, ability):
+        """Raises `BadValue` if the model lacks an ability, such as `HasOptimum`, and says why."""
+        if isinstance(model, ability):
+            return
+        has_it_on_other_systems = issubclass(models.named(model.name), ability)
+        if has_it_on_other_systems:
             raise checks.BadValue("method", f"{self._name} serves only the paper's slot; use exact")
-        if not isinstance(model, ability):
-            served = f"serves only the {models.those_with(ability)} model"
-            raise checks.BadValue("method", f"{self._name} {served}; use gradient, branch or grid")
+        served = f"serves only the {models.those_with(ability)} model"
+        raise checks.BadValue("method", f"{self._name} {served}; use gradient, branch or grid")

@@ -1,13 +1,19 @@
-"""One question, asked of every combination of some parameters."""
+"""`sweep`: one question, asked of every combination of some parameters.
+
+Each combination is a case: a network, a model and any bound on delay. Every case is checked before
+the first one runs. Pickles name `Sweep` by this module.
+"""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar, overload
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
@@ -15,39 +21,69 @@ from ccrn_jax.analysis import models
 from ccrn_jax.analysis.api import evaluate_snapshots
 from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
+from ccrn_jax.analysis.interface import PerLoad
+from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.analysis.snapshots import snapshot
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import FIELDS
 from ccrn_jax.model.policy import Policy, fitted
 from ccrn_jax.search import api
+from ccrn_jax.search.method import Method
+from ccrn_jax.search.results import Optimum
+from ccrn_jax.search.running import Progress, Search, StartedSearches, with_bound
 from ccrn_kernels.placement import follows_user
 from ccrn_kernels.precision import numbers
 
 MAX_CASES = 10_000
-_PARTS = 1000  # of each case, in the progress
+_UNITS_A_CASE = 1000  # of progress, since each method counts its own work differently
+
+Each = TypeVar("Each", bound=Result, covariant=True)
+_Outcome = TypeVar("_Outcome", Optimum, OperatingPoint)
+_Loads: TypeAlias = Float[np.ndarray, "*loads"]
+_Policies: TypeAlias = Policy | Callable[[Network], Policy]
+_Methods: TypeAlias = Method | str | Mapping[str, Method | str] | None
+_Delays: TypeAlias = ArrayLike | Sequence[float | None] | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Result, Sequence):
-    """The result of each case. It is a sequence, and each result has its `network`."""
+class Sweep(Result, Sequence[Each]):
+    """The result of each case of a sweep. It is a sequence, and it prints and saves as one table.
 
-    results: tuple[Any, ...]
+    Attributes:
+        results: one for each case. Each has its `network`.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> found = ccrn.sweep(ccrn.Network(M=3, N=3), 0.2, M=[1, 10])
+        >>> len(found), found[-1].network.M
+        (2, 10)
+    """
+
+    results: tuple[Each, ...]
 
     def __len__(self) -> int:
         return len(self.results)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Each: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Each, ...]: ...
+
+    def __getitem__(self, index: int | slice) -> Each | tuple[Each, ...]:
         return self.results[index]
 
     @property
     def _kind(self) -> str:  # type: ignore[override]
-        return str(self.results[0]._kind)
+        return self.results[0]._kind
 
     def _cases(self) -> list[Case]:
         return [case for result in self.results for case in result._cases()]
 
 
 class Combination(NamedTuple):
+    """What is asked in one case of a sweep."""
+
     net: Network
     model: str
     max_delay: float | None
@@ -56,115 +92,212 @@ class Combination(NamedTuple):
 @follows_user
 def sweep(
     net: Network,
-    lambda_p: Any = None,
+    lambda_p: ArrayLike | None = None,
     *,
-    policy: Policy | Callable[[Network], Policy] | None = None,
-    method: Any = None,
+    policy: _Policies | None = None,
+    method: _Methods = None,
     model: str | Sequence[str] = "decoupled",
-    max_delay: Any = None,
+    max_delay: _Delays = None,
     points: int | None = None,
-    progress: Any = None,
+    progress: Progress | bool | None = None,
     gap: bool | None = None,
-    **lists: Any,
-) -> Sweep:
+    **lists: ArrayLike,
+) -> Sweep[Optimum] | Sweep[OperatingPoint]:
     """`optimize` for every combination of the listed parameters, or with a policy, `evaluate`.
 
     Args:
+        net: the network that gives every parameter that is not listed.
         lambda_p: one load or several. With none, or with `points`, each case is a `region`.
         policy: one, or a function that gives it for each network.
         method: one, its name, or a dictionary of them by model.
-        model, max_delay: these may be lists too. Beside a model with a delay, one with none goes
-            without the bound.
-        lists: values for any field of `Network`.
+        model, max_delay: as in `optimize`, but these may be lists too. Beside a model with a delay,
+            one with none goes without the bound.
+        points: as in `region`.
+        progress, gap: as in `optimize`. The progress is that of the whole sweep.
+        **lists: values for any field of `Network`. A value that is repeated counts once.
 
-    >>> import ccrn_jax as ccrn
-    >>> [round(float(best.mu_s), 5) for best in ccrn.sweep(ccrn.Network(3, 3), 0.2, M=[1, 10])]
-    [0.25625, 0.33269]
+    Returns:
+        A `Sweep` with an `Optimum`, a `Region` or an `OperatingPoint` for each case. The networks
+        change slowest, then the models, and then the bounds on delay.
+
+    Raises:
+        ValueError: if a name is no field of `Network`, there are more than 10,000 cases, a policy
+            comes with the arguments of a search, or a case would be refused on its own.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> found = ccrn.sweep(ccrn.Network(M=3, N=3), 0.2, M=[1, 10])
+        >>> [round(float(best.mu_s), 5) for best in found]
+        [0.25625, 0.33269]
     """
-    every = combinations(net, model, max_delay, lists)
+    cases = combinations(net, model, max_delay, lists)
     # The cases share one copy of the loads and of a policy, taken before any of the caller's code.
-    if lambda_p is not None:
-        lambda_p = snapshot(numbers("lambda_p", lambda_p))
-    if policy is not None:
-        for name, value in {"method": method, "max_delay": max_delay, "points": points}.items():
-            if value is not None:
-                raise checks.BadValue(name, "is for a search, so it cannot go with a policy")
-        if lambda_p is None:
-            raise checks.BadValue("lambda_p", "must be given with a policy")
-        if isinstance(policy, Policy):
-            policy = snapshot(policy)
-        jobs = [_evaluation(each, policy, lambda_p) for each in every]
-    else:
-        jobs = [_search(each, method, lambda_p, points, gap) for each in every]
-    with bars.chosen(progress, title="sweep") as report:
-        return Sweep(tuple(_in_turn(jobs, report)))
+    loads = None if lambda_p is None else snapshot(numbers("lambda_p", lambda_p))
+    if policy is None:
+        return search_each(cases, loads, method, points=points, gap=gap, progress=progress)
+
+    for name, value in {"method": method, "max_delay": max_delay, "points": points}.items():
+        if value is not None:
+            raise checks.BadValue(name, "is for a search, so it cannot go with a policy")
+    if loads is None:
+        raise checks.BadValue("lambda_p", "must be given with a policy")
+    if isinstance(policy, Policy):
+        policy = snapshot(policy)
+    return evaluate_each(cases, loads, policy, progress)
 
 
 def combinations(
-    net: Network, model: Any, max_delay: Any, lists: Mapping[str, Any], most: int = MAX_CASES
+    net: Network,
+    model: str | Sequence[str],
+    max_delay: _Delays,
+    lists: Mapping[str, ArrayLike],
+    most: int = MAX_CASES,
 ) -> list[Combination]:
-    """Each is checked, so that a bad one is refused before any work."""
+    """The cases that these arguments of `sweep` make, in order.
+
+    Raises:
+        ValueError: if there are more than `most`, or a network or its model is not valid.
+    """
     checks.instance("net", net, Network)
-    if unknown := [name for name in lists if name not in FIELDS]:
-        raise checks.BadValue(unknown[0], f"cannot be swept; these can: {', '.join(FIELDS)}")
-    values = {name: _listed(name, lists[name]) for name in FIELDS if name in lists}
-    names, bounds = _listed("model", model), _listed("max_delay", max_delay)
-    bounded = [name for name in names if models.named(name).has_delay] or names
-    settings = [(name, each) for name in names for each in (bounds if name in bounded else [None])]
-    if (count := math.prod(map(len, values.values())) * len(settings)) > most:
-        longest = max(values | {"max_delay": bounds}, key=lambda k: len(values.get(k, bounds)))
+    for name in lists:
+        if name not in FIELDS:
+            raise checks.BadValue(name, f"cannot be swept; these can: {', '.join(FIELDS)}")
+    swept = {name: _distinct(name, lists[name]) for name in FIELDS if name in lists}
+    model_names = _distinct("model", model)
+    delays = _distinct("max_delay", max_delay)
+    models_and_delays = _models_and_delays(model_names, delays)
+
+    lengths = {name: len(values) for name, values in swept.items()}
+    count = math.prod(lengths.values()) * len(models_and_delays)
+    if count > most:
+        lengths["max_delay"] = len(delays)
+        longest = max(lengths, key=lambda name: lengths[name])
         raise checks.BadValue(longest, f"makes a sweep of {count:,} cases; the limit is {most:,}")
-    nets = (
-        dataclasses.replace(net, **dict(zip(values, each, strict=True)))
-        for each in itertools.product(*values.values())
-    )
-    found = [Combination(net, *setting) for net in nets for setting in settings]
-    for each in found:
-        models.choose(*each)
-    return found
+
+    cases = []
+    for values in itertools.product(*swept.values()):
+        changed = dataclasses.replace(net, **dict(zip(swept, values, strict=True)))
+        cases += [Combination(changed, name, delay) for name, delay in models_and_delays]
+    for case in cases:
+        models.choose(case.net, case.model, case.max_delay)  # only for what it refuses
+    return cases
 
 
-def _listed(name: str, values: Any) -> list:
+def _distinct(name: str, values: object) -> list:
+    """One value or an array of them as a flat list, in order and without repeats."""
     try:
-        listed = list(dict.fromkeys(np.ravel(np.array(values, object)).tolist()))
+        flat = np.array(values, dtype=object).ravel().tolist()
+        distinct = list(dict.fromkeys(flat))
     except (TypeError, ValueError):
         raise checks.BadValue(name, f"must be a value or a list; got {values!r:.60}") from None
-    if not listed:
+    if not distinct:
         raise checks.BadValue(name, "must hold at least one value")
-    return listed
+    return distinct
 
 
-def _evaluation(case: Combination, policy: Any, lambda_p: Any) -> Callable:
-    if callable(policy):  # it may fill the same arrays for the next case
-        own = snapshot(fitted(case.net, policy(case.net)))
-    else:
-        own = fitted(case.net, policy)
-    return lambda progress: evaluate_snapshots(case.net, own, lambda_p, case.model)
+def _models_and_delays(
+    model_names: list[str], delays: list[float | None]
+) -> list[tuple[str, float | None]]:
+    """Each model with each bound on delay. A model that has no delay comes once, with no bound.
+
+    If no model has a delay they all keep the bounds, so that those are refused and not ignored.
+    """
+    with_delay = [name for name in model_names if models.named(name).has_delay]
+    bounded = with_delay or model_names
+    pairs: list[tuple[str, float | None]] = []
+    for name in model_names:
+        if name in bounded:
+            pairs += [(name, delay) for delay in delays]
+        else:
+            pairs.append((name, None))
+    return pairs
 
 
-def _search(case: Combination, method: Any, lambda_p: Any, points: Any, gap: Any) -> Callable:
-    method = method.get(case.model) if isinstance(method, Mapping) else method
-    options = {"method": method, "model": case.model, "max_delay": case.max_delay, "gap": gap}
-    if lambda_p is not None and points is None:
-        api.prepare(case.net, np.size(lambda_p), method, case.model, case.max_delay)
-        return functools.partial(api.find_optimum, case.net, lambda_p, **options, alone=False)
-    points = checks.whole("points", api.POINTS if points is None else points, 2, api.MAX_LOADS)
-    count = points if lambda_p is None else np.size(lambda_p)
-    api.prepare(case.net, count, method, case.model, case.max_delay)
-    return functools.partial(
-        api.find_region, case.net, lambda_p, points=points, **options, alone=False
-    )
+def search_each(
+    cases: Sequence[Combination],
+    loads: _Loads | None,
+    methods: _Methods,
+    *,
+    points: int | None,
+    gap: bool | None,
+    progress: Progress | bool | None,
+    started: StartedSearches | None = None,
+) -> Sweep[Optimum]:
+    """The optimum of each case, or its region if there are no `loads` or there are `points`.
+
+    Each search is added to `started` as it begins.
+    """
+    is_region = loads is None or points is not None
+    region_points = api.checked_points(api.POINTS if points is None else points)
+    load_count = region_points if loads is None else loads.size
+
+    def run(case: Combination, method: Method | str | None, update: Progress | None) -> Optimum:
+        net, model, max_delay = case
+        search: Search[Optimum]
+        if is_region:
+            search = api.region_search(
+                net, loads, method, model, points=region_points, max_delay=max_delay
+            )
+        else:
+            assert loads is not None
+            search = api.optimum_search(net, loads, method, model, max_delay=max_delay)
+        if started is not None:
+            started.add(search)
+        return search.run(update, gap, alone=False)
+
+    jobs = []
+    for case in cases:
+        method = methods.get(case.model) if isinstance(methods, Mapping) else methods
+        api.choose(case.net, load_count, method, case.model, case.max_delay)  # refuses it early
+        jobs.append(functools.partial(run, case, method))
+    return _run_in_turn(jobs, progress)
 
 
-def _in_turn(jobs: list[Callable], progress: Callable | None) -> Iterator[Any]:
-    if len(jobs) == 1 or not progress:
-        yield from (job(progress=progress) for job in jobs)
-        return
-    report = api.with_bound(progress)
-    for k, job in enumerate(jobs):
+def evaluate_each(
+    cases: Sequence[Combination],
+    loads: _Loads,
+    policy: _Policies,
+    progress: Progress | bool | None = None,
+) -> Sweep[OperatingPoint]:
+    """The operating points of each case under a policy, or under the one that a function gives.
 
-        def part(done: int, total: int, best: Any, bound: Any, k: int = k) -> None:
-            report(_PARTS * k + _PARTS * done // total, _PARTS * len(jobs), best, bound)
+    The results keep `loads` and a `Policy` without copying them, so nothing may change those.
+    """
 
-        yield (result := job(progress=part))
-        part(1, 1, np.ravel(result.mu_s).copy(), None)
+    def run(case: Combination, own: Policy, update: Progress | None) -> OperatingPoint:
+        return evaluate_snapshots(case.net, own, loads, case.model)
+
+    jobs = []
+    for case in cases:
+        if callable(policy):  # it may fill the same arrays for the next case
+            own = snapshot(fitted(case.net, policy(case.net)))
+        else:
+            own = fitted(case.net, policy)
+        jobs.append(functools.partial(run, case, own))
+    return _run_in_turn(jobs, progress)
+
+
+def _run_in_turn(
+    jobs: Sequence[Callable[[Progress | None], _Outcome]], progress: Progress | bool | None
+) -> Sweep[_Outcome]:
+    """The result of each job, which is a function of where to report its progress.
+
+    A single job reports in its own units. Of several, each has an equal share of the whole.
+    """
+    with bars.chosen(progress, title="sweep") as update:
+        if len(jobs) == 1 or not update:
+            return Sweep(tuple(job(update) for job in jobs))
+        update_sweep = with_bound(update)
+
+        def update_job(
+            index: int, done: int, total: int, best: PerLoad, bound: PerLoad | None
+        ) -> None:
+            units_done = _UNITS_A_CASE * index + _UNITS_A_CASE * done // total
+            update_sweep(units_done, _UNITS_A_CASE * len(jobs), best, bound=bound)
+
+        results = []
+        for index, job in enumerate(jobs):
+            result = job(functools.partial(update_job, index))
+            results.append(result)
+            update_job(index, done=1, total=1, best=np.ravel(result.mu_s).copy(), bound=None)
+        return Sweep(tuple(results))

@@ -1,0 +1,198 @@
+"""One search as it runs: its progress, its answer to Ctrl-C, and its result at any moment.
+
+A method gives a `Solution` at a flat row of loads. A `Search` turns that into the public result. It
+restores the shape of the loads, and adds the gap to the ceiling, a μs that no policy exceeds.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from ccrn_jax import checks
+from ccrn_jax import progress as bars
+from ccrn_jax.analysis.interface import Model, PerLoad
+from ccrn_jax.model.policy import written_out
+from ccrn_jax.model.system import System
+from ccrn_jax.runtime import interruptions
+from ccrn_jax.search.exact import Exact
+from ccrn_jax.search.method import Method, Problem, SoFar, Solution, ready
+from ccrn_jax.search.results import Optimum
+from ccrn_kernels import placement
+
+_ROUNDING = 1e-12  # an exact optimum this close to its bound has no gap
+
+Found = TypeVar("Found", bound=Optimum, covariant=True)
+
+
+class ProgressWithBound(Protocol):
+    """A progress function that also takes a method's bound on μs, or None if it has none."""
+
+    def __call__(self, done: int, total: int, best: PerLoad, /, bound: PerLoad | None) -> None: ...
+
+
+# A user's function of the work done, the work in all, and the best μs so far at each load.
+_PlainProgress: TypeAlias = Callable[[int, int, PerLoad], None]
+Progress: TypeAlias = _PlainProgress | ProgressWithBound
+
+
+class _Latest(NamedTuple):
+    """What a search knows. It is replaced whole, so another thread never sees half of a change."""
+
+    solution: SoFar
+    ceiling: PerLoad  # NaN until it has been worked out
+
+
+@dataclasses.dataclass(eq=False)
+class Search(Generic[Found]):
+    """A search whose arguments have been checked.
+
+    Whoever holds it can ask for its `result` while it runs, from any thread. That is how the
+    command delivers the best policies so far when it is stopped.
+
+    Attributes:
+        make_result: `Optimum`, or a function of the same fields that makes a subclass of it.
+    """
+
+    system: System
+    loads: Float[np.ndarray, "*loads"]
+    method: Method
+    model: Model
+    make_result: Callable[..., Found]
+    _latest: _Latest | None = dataclasses.field(default=None, init=False)
+
+    def run(self, progress: Progress | bool | None, gap: bool | None, *, alone: bool) -> Found:
+        """Searches, and returns the result. `progress` and `gap` are those of `optimize`.
+
+        Only a search that is `alone` may answer Ctrl-C with its best so far. One of several raises
+        `KeyboardInterrupt` whatever its method, so that the others do not run.
+        """
+        if gap is not None:
+            checks.instance("gap", gap, bool)
+        method = self.method
+        try:
+            with (
+                interruptions.unwinding(),
+                bars.chosen(progress, unit=method._unit, title=method._name) as update,
+            ):
+                self._solve(with_bound(update) if update else None, gap)
+                interruptions.check()  # for a signal that was dropped after the last report
+        except KeyboardInterrupt:
+            survives = alone and method._survives_ctrl_c and self.has_result
+            # A caller that listens for the signal too, as the command does, has its own answer.
+            if not survives or interruptions.heard():
+                raise
+        return self.result()
+
+    @property
+    def has_result(self) -> bool:
+        """Whether the method has found anything yet."""
+        return self._latest is not None
+
+    def result(self) -> Found:
+        """The best that has been found so far, for a search that `has_result`."""
+        latest = self._latest
+        assert latest is not None
+        found = latest.solution()
+        history = found.history
+        return self.make_result(
+            **jax.tree.map(self._shaped_as_loads, self._fields_by_load(found, latest.ceiling)),
+            lambda_p=self.loads.copy()[()],
+            complete=bool(found.converged.all()),
+            evaluated=found.evaluated,
+            solved=found.solved,
+            ruled_out=None if found.solved is None else found.evaluated - found.solved,
+            history=None if history is None else history.reshape(-1, *self.loads.shape),
+            network=self.system,
+            method=self.method,
+            model=self.model.name,
+            max_delay=self.model.max_delay,
+        )
+
+    def _solve(self, progress: ProgressWithBound | None, gap: bool | None) -> None:
+        """Runs the method, and then finds the ceiling if it is wanted. It keeps each at once."""
+        no_ceiling = np.full(self.loads.size, np.nan)
+
+        def keep(so_far: SoFar) -> None:
+            self._latest = _Latest(so_far, no_ceiling)
+
+        def report(
+            done: int, total: int, mu_s: PerLoad, so_far: SoFar, bound: PerLoad | None = None
+        ) -> None:
+            keep(so_far)
+            if progress:
+                progress(done, total, mu_s, bound=bound)
+            interruptions.check()
+
+        problem = Problem(self.system, self.model, self.loads.ravel(), report, keep)
+        found = self.method._solve(problem)
+        keep(ready(found))
+        wants_gap = self._ceiling_is_quick() if gap is None else gap
+        if wants_gap:
+            with placement.on_cpu():
+                ceiling = self._ceiling(found)
+            self._latest = _Latest(ready(found), ceiling)
+
+    def _ceiling_is_quick(self) -> bool:
+        if isinstance(self.method, Exact):
+            return True
+        return self.model.quick_ceiling(self.system, self.loads.size)
+
+    def _ceiling(self, found: Solution) -> PerLoad:
+        """A μs that no policy exceeds at each load, or NaN where the model knows none."""
+        if not isinstance(self.method, Exact):
+            return self.model.ceiling(self.system, self.loads.ravel())
+        # The exact optimum brings its own, which in the paper's slot it meets to rounding.
+        bound = np.asarray(found.bound)
+        mu_s = found.point.mu_s
+        return np.where(bound > mu_s + _ROUNDING, bound, mu_s)
+
+    def _fields_by_load(self, found: Solution, ceiling: PerLoad) -> dict[str, object]:
+        """The fields of an `Optimum` whose arrays begin with the flat row of loads, by name."""
+        mu_s = found.point.mu_s
+        tightest = ceiling if found.bound is None else np.fmin(found.bound, ceiling)
+        return vars(found.point) | {
+            "gap": ceiling - mu_s,
+            "bound": np.maximum(tightest, mu_s),
+            # The model counts a policy that breaks the bound on delay as unstable.
+            "delay_met": None if self.model.max_delay is None else found.point.stable,
+            "converged": found.converged,
+            "policy": written_out(self.system, found.policy),
+        }
+
+    def _shaped_as_loads(self, array: Shaped[np.ndarray, "loads ..."]) -> Shaped[np.ndarray, "..."]:
+        """The array with its first axis in the shape of the loads, or a scalar if none is left."""
+        return array.reshape(self.loads.shape + array.shape[1:])[()]
+
+
+@dataclasses.dataclass
+class StartedSearches:
+    """The searches that a sweep or a comparison has begun, for a caller that may be stopped."""
+
+    _searches: list[Search[Optimum]] = dataclasses.field(default_factory=list)
+
+    def add(self, search: Search[Optimum]) -> None:
+        self._searches.append(search)
+
+    def results_so_far(self) -> list[Optimum]:
+        """The result of each that has found anything, in order. The last may be unfinished."""
+        return [search.result() for search in self._searches if search.has_result]
+
+
+def with_bound(progress: Progress) -> ProgressWithBound:
+    """The same function if it has a parameter `bound`, and else one that drops that argument."""
+    if _has_bound_parameter(progress):
+        return cast(ProgressWithBound, progress)
+    plain = cast(_PlainProgress, progress)
+    return lambda done, total, best, bound: plain(done, total, best)
+
+
+def _has_bound_parameter(progress: Progress) -> bool:
+    try:
+        return "bound" in inspect.signature(progress).parameters
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return False
