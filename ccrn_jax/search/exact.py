@@ -34,7 +34,7 @@ class Exact(Method):
     _name = "exact"
 
     def _check(self, net: System, model: Model, loads: int) -> None:
-        self._require(model, HasOptimum)
+        self._require(model, HasOptimum)  # type: ignore[type-abstract]
 
     def _solve(self, problem: Problem) -> Solution:
         model = cast(HasOptimum, problem.model)  # as `_check` has required
