@@ -121,7 +121,7 @@ class Problem:
         loads = len(self.lambda_p)
         for joined in itertools.accumulate(parts, Solution.followed_by):
             whole = joined.padded(loads)
-            self.report(len(joined.converged), loads, whole.point.mu_s.copy(), ready(whole))
+            self.report(len(joined.converged), loads, np.array(whole.point.mu_s), ready(whole))
         return whole
 
     def point_so_far(self, policy: Policy, mu_s: PerLoad) -> OperatingPoint:
