@@ -69,7 +69,7 @@ class Answer(Result):
         return self._own_question().policy
 
     def _first_field(self) -> EitherArray:
-        """One that has just the shape of the batch."""
+        """The value of the dataclass's first field, which has just the shape of the batch."""
         return next(iter(vars(self).values()))
 
     def _to(
@@ -79,13 +79,13 @@ class Answer(Result):
         given: dict[str, Float[EitherArray, "*batch"]],
         **settings: object,
     ) -> Self:
-        """Itself, as the answer to a copy of this question."""
+        """Attaches a copy of this question, and returns itself."""
         return self._keep(Question(snapshot(network), snapshot(policy), snapshot(given), settings))
 
     def _to_batch(
         self, question: Question, solve: Callable[[Question], "Answer"], work_each: int
     ) -> Self:
-        """Itself, as the answer to a question whose arrays are copied only if that is cheap.
+        """Attaches the question, with its arrays copied only if that is cheap, and returns itself.
 
         Args:
             question: with the caller's arrays.
@@ -108,7 +108,7 @@ class Answer(Result):
         )
 
     def _keep(self, question: Question, borrowed: Borrowed | None = None) -> Self:
-        """Itself, as the answer to this question, which is not copied."""
+        """Attaches this question uncopied, unless the fields are JAX arrays. Returns itself."""
         if not isinstance(self._first_field(), jax.Array):  # a tracer must not be kept
             object.__setattr__(self, "_question", question)
             object.__setattr__(self, "_borrowed", borrowed)
@@ -138,7 +138,7 @@ class Answer(Result):
         return question
 
     def _answers(self, question: Question, solve: Callable[[Question], "Answer"]) -> bool:
-        """Whether solving the question gives its own numbers."""
+        """Whether solving the question again gives the numbers that this result holds."""
         try:
             again = solve(question)
         except (ValueError, ArithmeticError):  # the question that it answered raised neither
@@ -154,6 +154,7 @@ class Answer(Result):
         return [self._case(self._question._replace(given={}) if borrowed.given else self._question)]
 
     def _cases(self) -> list[Case]:
+        """The one `Case` from which its tables, plots and files are made."""
         if not hasattr(self, "_question"):
             raise ValueError(
                 f"this {type(self).__name__} does not know its network and policy: it was built by "
@@ -164,7 +165,7 @@ class Answer(Result):
         return [self._case(question._replace(policy=policy))]
 
     def _case(self, question: Question) -> Case:
-        """Its fields as columns, beside this question."""
+        """Its fields and the given loads as columns of a `Case`, with `_ARRAYS` kept apart."""
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         fields = cases.present({name: getattr(self, name) for name in names})
         arrays = {name: fields.pop(name) for name in self._ARRAYS}

@@ -21,13 +21,15 @@ from ccrn_kernels.formulas.equation import capped_weights
 def slot_chain(system: System) -> TwoModeChain:
     """The chain of the decoupled model, in which each slot is busy or idle by chance.
 
-    Its two rewards are the table's `extra_service` and `delivered`.
+    Its two modes are the busy and the idle slot. Their rewards are the table's `extra_service`,
+    whose mean is μp less `least_service`, and `delivered`, whose mean is μs for each idle slot.
     """
     table = table_of(system)
     axes = longest_first(system.shape)
     busy = _diagonals(system, table.busy, axes)
     idle = _diagonals(system, table.idle, axes)
     rewards = _stacked(system, [table.extra_service, table.delivered], axes)
+    # The number of states in a row of the lattice. 1 promises the kernel no lattice.
     row = max(strides(system.shape, axes)) if structure_of(system).on_a_grid else 1
     return TwoModeChain.of(busy, idle, row, rewards)
 
@@ -35,7 +37,7 @@ def slot_chain(system: System) -> TwoModeChain:
 def slot_weights(
     system: System, rho: Float[EitherArray, "*batch"]
 ) -> tuple[Float[EitherArray, "*batch"], Float[EitherArray, "*batch"]]:
-    """The probabilities of the busy moves and of the idle moves: ρ, and 1 - ρ or `most_idle`."""
+    """The probabilities of the busy and of the idle moves: ρ, and min(1 - ρ, `most_idle`)."""
     return capped_weights(rho, table_of(system).most_idle)
 
 
@@ -43,7 +45,8 @@ def slot_weights(
 def queue_chain(system: System) -> QueueChain:
     """The chain of the coupled model: the primary queue, with the system's states as its phases.
 
-    The phases are in the order of `phases`, and each costs the primary packets that it holds.
+    The phases are in the order of `phases`, and each costs the primary packets that it holds. The
+    chain is *rising* if no busy slot lowers the phase: `Structure` has the full premise.
     """
     table = _serving_where_unreachable(table_of(system))
     structure = structure_of(system)
@@ -54,6 +57,7 @@ def queue_chain(system: System) -> QueueChain:
         down = tuple(-1 if axis == axes[-1] else 0 for axis in range(len(axes)))
         kept = combined(kept, {down: 0.0})
 
+    # No busy slot may move to an earlier row of phases. If no axis ensures that, all are one row.
     whole_lattice = not structure.rising and structure.leading_axis is None
     row = states(system) if whole_lattice else strides(system.shape, axes)[axes[0]]
     service = table.least_service + table.extra_service
@@ -83,7 +87,10 @@ def to_phases(system: System, values: Float[EitherArray, "*batch_and_lattice"]) 
 
 
 def _phase_axes(system: System) -> tuple[int, ...]:
-    """The order of the axes among the phases. Unless it is rising, the leading axis goes first."""
+    """The lattice's axes, from the one that varies most slowly among the phases to the fastest.
+
+    A chain that is not rising is solved along its `leading_axis`, so that goes first if it has one.
+    """
     structure = structure_of(system)
     axes = longest_first(system.shape)
     if structure.rising or structure.leading_axis is None:

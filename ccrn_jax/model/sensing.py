@@ -2,6 +2,9 @@
 
 Each function takes the table without its effect, and mixes in the slots that go otherwise. A step
 is the change in (battery, relay), and docs/sensing.md has the rules in words.
+
+A quantum that a slot needs is `fresh` if it has just arrived, and else `drawn` from the battery. A
+busy slot's moves are `served` if the packet leaves the primary queue, and `kept` if it stays.
 """
 
 from ccrn_jax.model.parameters import Parameters
@@ -20,9 +23,9 @@ def with_false_alarms(table: MoveTable, net: Parameters, p_fa: Scalar) -> MoveTa
 
 
 def with_listening_cost(table: MoveTable, net: Parameters, listen_cost: Scalar) -> MoveTable:
-    """Listening takes a quantum. With none to take, the secondary user hears nothing."""
+    """Listening takes a quantum with probability `listen_cost`. With none, nothing is heard."""
     i, _, a, _ = lattice(net)
-    costly = listen_cost * a
+    costly = listen_cost * a  # it listens only if it would admit the packet
     fresh = net.delta
     drawn = (1 - net.delta) * (i > 0)
     no_energy = (1 - net.delta) * (i == 0)
@@ -54,7 +57,7 @@ def with_missed_detections(table: MoveTable, net: Parameters, p_md: Scalar) -> M
     drawn = (1 - net.delta) * (i > 0)
     no_energy = (1 - net.delta) * (i == 0)
 
-    gets_through = no_energy * net.f_pd
+    gets_through = no_energy * net.f_pd  # which depends on the state, so it is extra service
     served: Moves = {(0, 0): gets_through}
     kept: Moves = {(0, 0): fresh + no_energy * (1 - net.f_pd), (-1, 0): drawn}
     return table._replace(

@@ -2,7 +2,7 @@
 
 The state is (i, j): the quanta in the battery, and the primary packets in the relay. A step is the
 change in those two. The paper's probabilities carry a factor λp/μp in a busy slot, and 1 - λp/μp in
-an idle one. Those here are given the kind of slot, so they leave it out.
+an idle one. Those here are conditional on the kind of slot, so they leave it out.
 
 a and b are 1 or 0 here, for the two answers to a slot's choice, and a policy mixes those.
 """
@@ -29,7 +29,10 @@ class Lattice(NamedTuple):
 
 
 def lattice(net: Parameters) -> Lattice:
-    """The states of a network. An unbounded relay is never full, and always has a packet."""
+    """The states of a network, with a = 0 at a full relay and b = 1 at an empty one.
+
+    An unbounded queue has an axis of length 1. Such a relay is never full, and always has a packet.
+    """
     i, j = np.indices(net.shape, sparse=True)
     has_room = j < net.N
     has_packet = (j > 0) | (net.N == math.inf)
@@ -37,13 +40,18 @@ def lattice(net: Parameters) -> Lattice:
 
 
 def papers_slot(net: Parameters) -> MoveTable:
-    """The table of a network that senses perfectly and listens for free."""
+    """The table of a network that senses perfectly and listens for free.
+
+    A busy slot's moves are `served` if the packet leaves the primary queue, for the destination or
+    the relay, and `kept` if it stays.
+    """
     i, j, a, b = lattice(net)
     f_pd = net.f_pd
     f_ps = net.f_ps
     f_sd = net.f_sd
     f_rd = relay_link(net)  # which is f_sd in the paper
-    # An unbounded battery powers a share `most_idle` of the slots, as if a quantum came in each.
+    # An unbounded battery loses no quantum, so the secondary user sends in a share min(δ, 1 - ρ) of
+    # all slots. `most_idle` caps the idle moves at that share, and each of them then has a quantum.
     delta = 1.0 if net.M == math.inf else net.delta
 
     # A busy slot. A full battery takes no quantum.

@@ -18,8 +18,9 @@ class Structure(NamedTuple):
     Attributes:
         on_a_grid: there are two variables, and each step changes them by at most 1 and never in
             opposite directions. The eliminations can then skip the corners of the lattice.
-        rising: it is on a grid, no busy slot lowers a variable, and every state serves as fast as a
-            long backlog does. One triangular pass then solves a busy period.
+        rising: it is on a grid, no busy slot lowers a variable, and the system vouches that no
+            state serves more slowly than a long backlog does. One triangular pass then solves a
+            busy period.
         leading_axis: a variable that no busy slot lowers, and no idle slot lowers by more than 1.
             A busy period can be solved for one value of it at a time. None if there is none.
     """
@@ -38,6 +39,8 @@ def structure_of(system: System) -> Structure:
 @functools.lru_cache
 def _structure_of_kind(kind: PyTreeDef) -> Structure:
     """The structure of all systems that differ only in their probabilities."""
+    # `kind` holds the sizes, and which parameters are in use. Only the steps are read from the
+    # table, so any value will do for the probabilities.
     system: System = jax.tree.unflatten(kind, [0.5] * kind.num_leaves)
     table = system._table()
     busy_steps = np.array([*table.served, *table.kept])  # (steps, variables)
@@ -62,6 +65,7 @@ def drains_at_one_rate(system: System) -> bool:
     table = table_of(system)
     held = np.broadcast_to(table.held, system.shape)
     axes = tuple(range(len(system.shape)))
+    # The mean rise in held packets. The roll gives `held` in the state to which the step leads.
     admitted = sum(
         probability * (np.roll(held, np.negative(step), axes) - held)
         for step, probability in table.served.items()

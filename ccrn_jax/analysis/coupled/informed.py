@@ -25,8 +25,8 @@ from ccrn_kernels.chains import informed
 from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.primitive import backend
 
-# Whether the high end of the box is taken: in an idle slot, at each level from 1 to the top, and in
-# a last row that the kernel keeps for the top level.
+# Whether the high end of the box is taken: for b in row 0, and for a at each length of the primary
+# queue, or *level*, from 1 to the top. A last row marks where the top stands for longer queues.
 InformedChoices = Bool[np.ndarray, "rows states"]
 
 # The top level rises from the first until cutting the queue there costs the bound next to nothing.
@@ -36,7 +36,7 @@ _LARGEST_TRUNCATION_ERROR = 1e-11
 _MOST_VALUES = 1 << 26  # that one box may hold, which can lower the highest top
 
 _LEAST_LOSS = 5e-14  # any less is rounding
-_WORK_A_CALL = 5e8
+_WORK_A_CALL = 5e8  # multiply-adds, which set how many boxes go in one batch
 
 
 class Informed:
@@ -46,11 +46,19 @@ class Informed:
         self._system = system
         self._load = load
         self._top = _FIRST_TOP
+        # A box holds about this many values for each state at each level.
         row_length = band_width(system) if _is_native() else 3 * states(system)
         self._highest_top = min(_HIGHEST_TOP, _MOST_VALUES // (states(system) * row_length))
         self.batch = int(np.clip(_WORK_A_CALL / work(system), 2, 32 * cores()))
 
     def estimate(self, boxes: Boxes, starts: Sequence[object], enough: float) -> Estimates:
+        """A bound on μs in each box, a policy that may come near it, and where to split the box.
+
+        Args:
+            boxes: the low and the high policy of each.
+            starts: for each box, a start from an earlier estimate, or None.
+            enough: a box is left as soon as its bound is no higher than this.
+        """
         low, high = boxes.swapaxes(0, 1)
         if not 0 < self._load < table_of(self._system).least_service:
             # With no load all policies are alike, and above the limit none is stable.
@@ -61,20 +69,21 @@ class Informed:
         idle_choice = found.chosen[:, 0]
         first_busy_choice = found.chosen[:, 1]
 
-        # A real policy has one a for all levels. It loses least near the end that most levels take,
-        # and what it must lose even there shows how much a split would tell.
+        # A real policy has one a for all levels. The losses are the μs that a state gives up if all
+        # its levels take the low end, or the high one, and are negative if it is never reached. The
+        # guess leans to the end that loses less, and its own loss shows what a split would tell.
         loss_if_low, loss_if_high = found.losses.swapaxes(0, 1)
         both_losses = loss_if_low + loss_if_high
-        a = np.divide(
+        share_of_high = np.divide(
             loss_if_low, both_losses, out=first_busy_choice.astype(float), where=both_losses > 0
         )
-        loss = a * loss_if_high
+        loss = share_of_high * loss_if_high
         unreachable = both_losses < 0
         score_of_a = np.where(unreachable, -1.0, np.where(loss > _LEAST_LOSS, loss, 0.0))
         score_of_b = np.where(unreachable, -1.0, 0.0)  # b is chosen at one level only
         return Estimates(
             bound=found.bound,
-            guess=low + np.stack([a, idle_choice], 1) * (high - low),
+            guess=low + np.stack([share_of_high, idle_choice], 1) * (high - low),
             branching_score=np.stack([score_of_a, score_of_b], 1),
             starts=[np.packbits(rows, 1).tobytes() for rows in found.chosen],
         )
@@ -82,7 +91,7 @@ class Informed:
     def _solve(
         self, boxes: Boxes, choices: Sequence[InformedChoices], enough: float
     ) -> operations.InformedBound:
-        """The kernel's answer, with the top level raised until it is high enough."""
+        """The kernel's answer, from these choices. It raises `_top` until that is high enough."""
         chain = queue_chain(self._system)
         service = float(table_of(self._system).least_service)
         while True:
@@ -98,13 +107,14 @@ class Informed:
         """The choices that a start holds, or with none, those of the greedy policy."""
         size = states(self._system)
         if not isinstance(start, bytes):
+            # The lowest b, and the highest a at a top level of 1.
             return np.broadcast_to([[False], [True], [False]], (3, size))
         bytes_a_row = (size + 7) // 8
         packed = np.frombuffer(start, np.uint8).reshape(-1, bytes_a_row)
         return np.unpackbits(packed, 1, size).view(bool)
 
     def _up_to_top(self, rows: InformedChoices) -> InformedChoices:
-        """Choices for the present top level, in which new levels repeat the old top's."""
+        """The choices, cut or extended to the present top level. New levels repeat the old top."""
         if len(rows) == self._top + 2:
             return rows
         old_top = len(rows) - 2

@@ -27,14 +27,14 @@ from ccrn_kernels.execution.tangents import jvp_along, varies
 Result = TypeVar("Result")
 _Arguments = tuple[System, Policy, Loads, Active]
 
-# Both are shares of a load that is large enough to change the results. Each way to the derivative
-# then has an error of about 1e-10.
-_LIGHT = 1e-6
-_SPACING = 1e-4
+# Both are shares of a load that is large enough to change the results. JAX's own derivative and the
+# cubic's then each have an error of about 1e-10.
+_LIGHT = 1e-6  # the cubic is used up to this load
+_SPACING = 1e-4  # between the cubic's loads
 
 _NODES = 1, 2, 3, 4  # the cubic's loads, in spacings
 _JUST_ABOVE_0 = 1e-100  # in spacings
-_LARGEST_MISS = 1e-11
+_LARGEST_MISS = 1e-11  # between two values that count as the same
 
 
 def with_slopes_at_light_loads(
@@ -46,6 +46,7 @@ def with_slopes_at_light_loads(
     """
 
     def through_cubic(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Result:
+        """The result of `analysis`, whose slope along each light load is that of the cubic."""
         scale = large_load(*lax.stop_gradient((system, policy, lambda_p)), active)
         fixed_load = lax.stop_gradient(lambda_p)
         light = (fixed_load <= _LIGHT * scale) & active
@@ -59,6 +60,7 @@ def with_slopes_at_light_loads(
 
     @float64()
     def derivative(primals: _Arguments, tangents: _Arguments) -> tuple[Result, Result]:
+        """The result and its tangent. The cubic is fitted only if the load is varied."""
         _, _, along_load, _ = tangents
         chosen = through_cubic if varies(along_load) else analysis
         return jvp_along(chosen, primals, tangents)
@@ -78,6 +80,9 @@ def _add_slope(light: Active, position: Loads, value: Array, nearby: Array) -> A
     """The value, plus a 0 that has the cubic's derivatives along `position`, the load in spacings.
 
     `nearby` has the values just above 0 and at the nodes, on its first axis.
+
+    Nothing is added where the load is not light, or the value is not finite or jumps at 0. The
+    derivative is NaN where the cubic misses the value.
     """
     if value.dtype == bool:
         return value
@@ -85,7 +90,7 @@ def _add_slope(light: Active, position: Loads, value: Array, nearby: Array) -> A
     def matches(other: Array) -> Array:
         return abs(other - value) <= _LARGEST_MISS * jnp.maximum(abs(value), 1)
 
-    own_axes = tuple(range(light.ndim, value.ndim))
+    own_axes = tuple(range(light.ndim, value.ndim))  # those of the result beyond the batch
     position = jnp.expand_dims(position, own_axes)
     jumps = (position < _JUST_ABOVE_0) & ~matches(nearby[0])
     wanted = jnp.expand_dims(light, own_axes) & jnp.isfinite(value) & ~jumps

@@ -26,7 +26,7 @@ class LonePacket(NamedTuple):
 
 
 class _Moves(NamedTuple):
-    """Moves of one kind of slot from some states, in a list."""
+    """Moves of one kind of slot: move k goes from state `sources[k]` to state `targets[k]`."""
 
     sources: Int[np.ndarray, "moves"]
     targets: Int[np.ndarray, "moves"]
@@ -48,7 +48,7 @@ def mu_s(system: System, policy: Policy) -> Loads:
     if_yes, if_no = _by_state(system, table_of(system).delivered)
     pi = distribution(system, policy)
     if system._idle_distribution() is not None:
-        return pi @ if_yes  # the choice makes no difference in the states that it visits
+        return pi @ if_yes  # b makes no difference in the states that π visits
     b = to_states(system, policy.b)
     return (pi * (b * if_yes + (1 - b) * if_no)).sum(-1)
 
@@ -60,12 +60,13 @@ def lone_packet(system: System, policy: Policy) -> LonePacket:
     the primary queue and slots are busy. Once the state holds it, slots are idle.
     """
     table = table_of(system)
-    held = to_states(system, table.held)
+    held = to_states(system, table.held)  # the primary packets in each state: the relay's length
     queued = np.flatnonzero(held == 0)
     relayed = np.flatnonzero(held == 1)
     a, b = xp.broadcast_arrays(*choices(system, policy))
 
-    # The chain's states take one of each kind in turn, which keeps its band narrow.
+    # This chain has only those states, queued and relayed in turn, which keeps its band narrow.
+    # `visited` lists them in that order, and `place` gives each state's index in the list.
     turns = np.concatenate([np.arange(len(queued)), np.arange(len(relayed))])
     visited = np.concatenate([queued, relayed])[np.argsort(turns, kind="stable")]
     place = np.full(len(held), -1)
@@ -78,9 +79,10 @@ def lone_packet(system: System, policy: Policy) -> LonePacket:
     sources = np.concatenate([kept.sources, served.sources, idle.sources])
     targets = np.concatenate([kept.targets, served.targets, idle.targets])
     chances = xp.concat([kept.chances, served.chances, idle.chances], axis=-1)
-    delivers = (held[targets] == 0) & (np.arange(len(targets)) >= len(kept.targets))
+    delivers = (held[targets] == 0) & (np.arange(len(targets)) >= len(kept.targets))  # not `kept`
     goes_on = np.flatnonzero(~delivers & (held[targets] <= 1))
 
+    # The chain exits on delivery. Its two rewards count the slots in the queue, and all slots.
     in_queue = held[visited] == 0
     totals = totals_until_exit(
         place[sources[goes_on]],
@@ -94,7 +96,7 @@ def lone_packet(system: System, policy: Policy) -> LonePacket:
 
 
 def _listed(system: System, moves: Moves, yes: ByState, starts: Int[np.ndarray, "n"]) -> _Moves:
-    """The moves from these states that stay on the lattice, if yes has these probabilities."""
+    """The moves from `starts` that stay on the lattice. `yes` is the policy's a or b."""
     along = strides(system.shape, longest_first(system.shape))
     places = coordinates(system)[:, starts].T
     parts = []
@@ -125,4 +127,5 @@ def _sums_by_source(
 
 
 def _by_state(system: System, values: ByChoice) -> Float[EitherArray, "answer states"]:
+    """An entry of the table as two rows over the states: if the choice is yes, and if no."""
     return to_states(system, xp.broadcast_to(values, (2, *system.shape)))

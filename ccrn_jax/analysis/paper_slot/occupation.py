@@ -14,6 +14,9 @@ carries the load, which is evaluated like any other. `envelope.py` proves that n
 
 Every bound here is read off the table of moves, or checked against it, so it holds for an edited
 slot too. *Extra* traffic is that beyond ρ times the table's `least_service`.
+
+The process's *gains* are two numbers for each state, one for a busy slot and one for an idle one.
+At any ρ, no policy's mean reward exceeds the largest ρ·(busy gain) + (1 - ρ)·(idle gain).
 """
 
 import functools
@@ -51,7 +54,7 @@ _SOUGHT_GAP = 2e-9  # the search goes on until it is this near, if it can
 _EXTREME_PRICES = 1e2, 1e4, 1e6, 1e8  # tried in turn, to make traffic outweigh μs
 _MOST_PRICES = 40  # tried between those extremes, at one ρ
 _BUSIEST_SOLVED = 1 - 3e-8  # at a higher ρ the values of the states drown in rounding
-_BESIDE = 1e-10  # in ρ
+_BESIDE = 1e-10  # how far from a kink in the bound the range of ρ is split
 _NEVER_VISITED = 1e-100  # a state that is less likely counts as that
 
 # Where policy iteration first starts, for the least traffic and for the most.
@@ -119,21 +122,27 @@ class _Search:
         return max(bound, bound_where_solved)
 
     def _enough(self) -> float:
-        """A bound that is low enough. With no stable policy yet, it must show that none exists."""
+        """The bound at which the search may stop: just above the best μs so far.
+
+        With no stable policy yet it is negative, as only such a bound shows that none exists.
+        """
         if self._best_point.stable:
             return self._best_point.mu_s + _SOUGHT_GAP
         return -_TOLERANCE
 
     def _solve_dual(self, rho: float, nearby: Point | None) -> Point:
-        """The gains at the best price for this ρ. The policies met on the way are tried."""
+        """The gains at the best price for this ρ. The policies met on the way are tried.
+
+        `nearby` is an earlier result, whose `starts` are where policy iteration begins.
+        """
         needed = self._load - rho * float(table_of(self._net).least_service)  # of extra traffic
         starts = nearby.starts if nearby else _FIRST_STARTS
 
         # Find one policy that carries too little, and one that carries too much.
         extremes = []
         for sign, start in zip((-1, +1), starts, strict=True):
-            extreme, passes_load = self._extreme_policy(rho, needed, sign, start)
-            if not passes_load:
+            extreme, found = self._extreme_policy(rho, needed, sign, start)
+            if not found:  # every policy is on one side of the load, so there is no tie
                 self._try_choices(extreme.solution.choices)
                 return Point(rho, self._dual_gains(extreme), starts)
             extremes.append(extreme.solution)
@@ -241,7 +250,7 @@ def _mixture(
 
     This only proposes a policy. No bound rests on it.
     """
-    _, is_free = all_policies(net)[0]
+    _, is_free = all_policies(net)[0]  # the high end of that box is 1 just where there is a choice
     pair = to_lattice(net, np.where(is_free, pair, 0.0))  # (2, a or b, battery, relay)
     policies = unchecked(pair[:, 0], pair[:, 1])
     distributions = model.distribution(net, policies, lambda_p=None, rho=np.array(rho))
@@ -274,6 +283,7 @@ def lambda_p_max(net: Network) -> float:
     most_carried = with_backlog
 
     def solve(rho: float, nearby: Point | None) -> Point:
+        """The gains for traffic at this ρ. What its best policy carries may raise the record."""
         nonlocal most_carried
         start = nearby.starts[0] if nearby else GREEDY_CHOICES
         # The gains hold at every ρ, so those from just below 1 serve at 1.

@@ -78,6 +78,7 @@ class Screen(NamedTuple):
     @classmethod
     def plan(cls, net: Network, lambda_p: PerLoad, needed: PerLoad) -> "Screen":
         """The screen that passes every policy whose μs may reach `needed`, at each load."""
+        # A window is where G is high enough, cut down to where some policy can settle.
         start, end = energy.window(net, needed + lambda_p - _ROUNDING)
         first_root, last_root = _settling_range(net, tuple(lambda_p))
         start = np.maximum(start, first_root)
@@ -107,6 +108,7 @@ class Screen(NamedTuple):
         extra_service, log_z = slot_chain(system).average_and_log_z(
             (a[:, None], b[:, None]), slot_weights(system, nodes), jnp.asarray(active)[:, None]
         )
+        # μp is the table's `least_service` plus the mean of its `extra_service`.
         h = nodes[:, None] * (table_of(system).least_service + extra_service.T)
 
         load = jnp.asarray(lambda_p)[:, None]
@@ -120,7 +122,10 @@ class Screen(NamedTuple):
     def _ruled_out_by_one_node(
         self, system: System, h: AtNodes, load: Float[Array, "1 1"]
     ) -> Verdicts:
-        """The node is where the one window starts. From there log h has a slope of at most S."""
+        """Whether each policy is ruled out, from h where the one window starts.
+
+        From there log h has a slope of at most S in u, which bounds h up to the window's end.
+        """
         _, end = self.window_offsets[..., None]
         steepest = float(states(system))
         settles_before = h > load + _ROUNDING
@@ -130,7 +135,7 @@ class Screen(NamedTuple):
     def _ruled_out_by_three_nodes(
         self, system: System, h: AtNodes, log_z: AtNodes, load: Float[Array, "loads 1"]
     ) -> Verdicts:
-        """Tests each window against lines from the centre that enclose log h on either side."""
+        """Whether each policy is ruled out, by lines from the centre that enclose log h."""
         log_h = jnp.log(h + 1e-300)
         fastest_rise, fastest_fall = self._slopes_from_centre(system, log_h, log_z)
         steepest = float(states(system))
@@ -164,6 +169,7 @@ class Screen(NamedTuple):
         # weight for each state but one, and the denominator divides by one more.
         _, idle_weight = _positive_weights(system, self.nodes)
         log_scale = states(system) * jnp.log(idle_weight)[:, None]
+        # The error in these logarithms grows with their size, and with the terms of a solve.
         size_of_terms = jnp.abs(log_z) - log_scale + states(system) * band_width(system)
         rounding = 2.0**-52 * size_of_terms.max(0)
         log_denominator = log_z - log_scale
@@ -202,7 +208,8 @@ class Screen(NamedTuple):
 def _settling_range(net: Network, lambda_p: tuple[float, ...]) -> tuple[Loads, Loads]:
     """The least and the most ρ at which any policy can settle, at each load.
 
-    The greedy policy carries the most traffic, so none settles below it, or where it is unstable.
+    The greedy policy, which admits every packet and relays first, carries the most traffic. So none
+    settles at a lower ρ, and where it is unstable the least ρ is infinite.
     """
     loads = np.array(lambda_p)
     first, last = root_range(net, loads)

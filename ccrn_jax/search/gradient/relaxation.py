@@ -6,6 +6,10 @@ one for each parameter of the family, and the box is the set of all θ.
 
 What is differentiated is the model's merit. That is μs wherever the policy is stable, and at most
 -1 elsewhere, so a stable policy is always preferred.
+
+The *excess* is how far a policy is over the model's constraint, such as a bound on delay. The
+*score* ranks policies: it is the merit, or -1 less the excess where that is positive. A *plane* is
+a value and its gradient. An ascent is *restoring* while it seeks stability or the constraint.
 """
 
 from collections.abc import Callable
@@ -40,13 +44,15 @@ def relaxation_step(
     def step_one(lambda_p: Scalar, ascent: Ascent, active: Bool[Array, ""]) -> Ascent:
         # 1. Relax the grid to the box: any θ in it is a policy, and has a μs.
         def merit(theta: Theta) -> Merit:
+            # θ moves just inside the box, where no 0 or 1 cuts a state off from the gradient. An
+            # ascent may hold one parameter fixed.
             policy = sharing.policy(box.interior(ascent.with_held_parameter(theta)))
             return operands.model.merit(system, policy, lambda_p, active)
 
         def loss(theta: Theta) -> Scalar:  # optax minimises
             return -merit(box.project(theta)).value
 
-        # 2. Take JAX's gradient of μs.
+        # 2. Take JAX's gradient of μs, and see whether it promises any more.
         here = _differentiate(merit, ascent.theta)
         verdict = state.judge_convergence(ascent, here, operands.tolerance)
 
@@ -82,6 +88,7 @@ def _differentiate(merit: Callable[[Theta], Merit], theta: Theta) -> Iterate:
         (gradient,) = pull_back(Merit(value=one, excess=None))
         return Iterate(theta, score=value, plane=Plane(value, gradient), restoring=value <= -1)
 
+    # Pull back (1, 0) for the gradient of the value, and (0, 1) for that of the excess.
     each_in_turn = Merit(value=jnp.stack([one, zero]), excess=jnp.stack([zero, one]))
     (gradients,) = jax.vmap(pull_back)(each_in_turn)
     gradient, excess_gradient = gradients
@@ -96,7 +103,7 @@ def _constrained(theta: Theta, merit: Plane, excess: Plane) -> Iterate:
     """
     unstable = merit.value <= -1
     slack = Plane(-excess.value, -excess.slope)
-    out_of_reach = tangent_planes.highest(theta, slack) < 0
+    out_of_reach = tangent_planes.highest(theta, slack) < 0  # even at the box's best corner
     lagrangian = tangent_planes.lagrangian(theta, merit, excess)
     score = jnp.where(excess.value > 0, -1 - excess.value, merit.value)
     restoring = unstable | out_of_reach

@@ -34,9 +34,9 @@ def evaluate_and_keep_best(
     # paper scans μp in fixed steps, whereas the model solves for it.
     analysis = type(model).analysis
     point = analysis(system, batch.policy, lambda_p[batch.load], batch.active)
-    point = model.constrain(point)
+    point = model.constrain(point)  # a policy that breaks a bound on delay counts as unstable
 
-    # Step 3: keep the stable policy with the highest μs.
+    # Step 2 only ends that loop. Step 3: keep the stable policy with the highest μs.
     candidates = keys.encode(point, batch.place, batch.active)
     return keys.highest_at_each_load(best, candidates, batch.load)
 
@@ -85,15 +85,18 @@ def search_span(
 
     A screen, if the model has one, spares the evaluation of most policies that cannot beat the
     best before this span. It has two stages, `survivors` and then `in_window`.
+
+    The result has a first axis of length 1, along which the devices' results are joined.
     """
     first_place = devices.index() * sizes.chunk
     stride = devices.count() * sizes.chunk
     loads = len(lambda_p)
-    low, high = span.start
+    low, high = span.start  # the position within its block, and the digits that name the block
     # A CPU skips an inactive policy, so with one load it gains nothing by packing the others.
     worth_packing = screen is not None and (loads > 1 or sizes.gpu)
 
     def search_chunk(index: Int[Array, ""], found: Found) -> Found:
+        """Adds this device's chunk number `index` to what has been found."""
         start = first_place + index * stride
         place = start + jnp.arange(sizes.chunk)
         policy = numbering.decode(system, low + place, high, sizes.gpu)
