@@ -3,6 +3,8 @@
 The question is no field of the result, since the fields are public and are its leaves as a pytree.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import sys
 from collections.abc import Callable

@@ -6,6 +6,8 @@ On ordinary values they compute in float64 and return NumPy. They also work insi
 In all of them the leading axes of the policy are a batch, and broadcast with `rho` or `lambda_p`.
 """
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

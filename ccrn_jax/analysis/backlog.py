@@ -1,5 +1,7 @@
 """How fast a long primary backlog is served. The real protocol is stable only below that load."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Float
 

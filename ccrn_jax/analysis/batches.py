@@ -5,6 +5,8 @@ is λp or ρ, and entries that are not `active` may be skipped. On NumPy input t
 and solved in chunks that fit in memory. Under a JAX transformation it is one compiled call.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable

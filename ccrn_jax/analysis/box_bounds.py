@@ -4,6 +4,8 @@ A box holds every policy whose entries lie between those of a low policy and a h
 numbered as in `model/state_order.py`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 

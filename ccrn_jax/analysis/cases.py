@@ -1,5 +1,7 @@
 """Every kind of result in one form, from which the tables, the plots and the files are made."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence

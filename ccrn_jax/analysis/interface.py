@@ -4,6 +4,8 @@ Every model is a `Model`. The subclasses below add what only some can do, and `m
 a model such an ability only on a system where its premise holds.
 """
 
+from __future__ import annotations
+
 import abc
 import math
 from typing import ClassVar, NamedTuple, Protocol
@@ -23,6 +25,13 @@ from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.precision import traced
 
 PerLoad = Float[np.ndarray, "loads"]
+
+
+class Throughput(NamedTuple):
+    """What a search ranks policies by. μs is 0 where not stable, and NaN where unresolved."""
+
+    stable: Bool[EitherArray, "*batch"]
+    mu_s: Float[EitherArray, "*batch"]
 
 
 class Merit(NamedTuple):
@@ -67,6 +76,13 @@ class Model(abc.ABC):
                 f"the operating point of a policy on {system} could not be resolved"
             )
         return self.constrain(point)
+
+    def throughput(
+        self, system: System, policy: Policy, lambda_p: Loads, active: Active
+    ) -> Throughput:
+        """μs for a compiled search. A policy that breaks `max_delay` counts as unstable."""
+        point = self.constrain(self.analysis(system, policy, lambda_p, active))
+        return Throughput(point.stable, point.mu_s)
 
     def check(self, system: System) -> None:  # noqa: B027
         """Refuses a system that it cannot serve."""

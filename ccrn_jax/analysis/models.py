@@ -70,7 +70,11 @@ def choose(system: System, name: str, max_delay: float | None = None) -> Model:
         max_delay = checks.positive("max_delay", max_delay)
 
     if isinstance(plain, Coupled):
-        informed = structure_of(system).rising and drains_at_one_rate(system)
+        informed = (
+            structure_of(system).rising
+            and drains_at_one_rate(system)
+            and system._idle_distribution() is not None  # with no load, all policies are alike
+        )
         return InformedCoupled(max_delay) if informed else Coupled(max_delay)
     if not isinstance(system, Network):
         return plain

@@ -1,5 +1,7 @@
 """What the analyses return. Every field begins with the axes of the batch."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import TypeAlias

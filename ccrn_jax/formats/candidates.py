@@ -1,5 +1,7 @@
 """The policies that a file holds, before a network or a load has picked one."""
 
+from __future__ import annotations
+
 import functools
 import warnings
 from collections.abc import Callable, Collection

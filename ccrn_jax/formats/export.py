@@ -5,6 +5,8 @@ network, model and method. JSON keeps the cases whole, so that `load` can rebuil
 and MATLAB files hold the tidy table, which has a row for each case and load.
 """
 
+from __future__ import annotations
+
 import csv
 import io
 import json

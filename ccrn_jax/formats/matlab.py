@@ -7,6 +7,8 @@ type and a size, and then a body. The body of an array is such a sequence too: i
 dimensions, its name, and then its data or the arrays inside it.
 """
 
+from __future__ import annotations
+
 import io
 import math
 import struct

@@ -12,6 +12,8 @@ Nothing marks the end of a struct, a cell array or a function handle. Each state
 variables follow inside it, and a string how many bytes, so the file is parsed by those counts.
 """
 
+from __future__ import annotations
+
 import codecs
 import functools
 import math

@@ -10,6 +10,8 @@ Three things can stand between the cells and the matrices.
 So every reading that the cells allow is listed. If more than one is left, the network picks.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 import re

@@ -1,5 +1,7 @@
 """Policies in a table with the columns i, j, a and b, and one row for each state."""
 
+from __future__ import annotations
+
 import array
 import collections
 import functools

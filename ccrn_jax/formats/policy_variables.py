@@ -1,5 +1,7 @@
 """Policies among the variables of a MATLAB, Octave or NumPy file."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple

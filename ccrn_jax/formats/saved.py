@@ -4,6 +4,8 @@
 case: an object with the network, the settings, the policy and the numbers.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import os

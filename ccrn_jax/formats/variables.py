@@ -1,5 +1,7 @@
 """The variables of a MATLAB, Octave or NumPy file, as a tree that keeps their nesting."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 

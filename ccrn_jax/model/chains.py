@@ -1,5 +1,7 @@
 """A system's table of moves, laid out as the two kinds of Markov chain that the kernels solve."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 

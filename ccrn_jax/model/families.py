@@ -8,6 +8,8 @@
 | threshold | both, but only through a level of each, and are 0 or 1 |
 """
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The paper's system: two queue sizes, and the probabilities of a slot."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Collection

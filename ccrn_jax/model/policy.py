@@ -1,5 +1,7 @@
 """A policy: the probabilities with which the secondary user admits and selects."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING, TypeAlias
 

@@ -7,6 +7,8 @@ an idle one. Those here are conditional on the kind of slot, so they leave it ou
 a and b are 1 or 0 here, for the two answers to a slot's choice, and a policy mixes those.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

@@ -4,6 +4,8 @@ The longest axis varies most slowly. A step along it then moves a state's number
 possible, which makes the band of the transition matrix narrow. The origin is state 0.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import TypeVar, cast
@@ -24,6 +26,7 @@ def longest_first(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(sorted(range(len(shape)), key=lambda axis: -shape[axis]))
 
 
+@functools.lru_cache
 def strides(shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, ...]:
     """How far a state's number moves with one step along each axis, if `axes` is their order."""
     faster_axes = (axes[axes.index(axis) + 1 :] for axis in range(len(shape)))

@@ -4,6 +4,8 @@ The analyses and the search methods take a `System`, and ask it for nothing but 
 here. `Network` is the paper's.
 """
 
+from __future__ import annotations
+
 import abc
 import math
 from collections.abc import Collection

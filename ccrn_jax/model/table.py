@@ -6,6 +6,8 @@ makes one yes-or-no choice: yes with probability `a[state]` if it is busy, and `
 The table lists what follows from either answer, so one table serves every policy.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple, TypeAlias
 
 import numpy as np

@@ -4,6 +4,8 @@ A stable throughput region is drawn as its boundary: the highest secondary throu
 primary load λp.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 

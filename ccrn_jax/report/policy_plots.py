@@ -5,6 +5,8 @@ relay, to the right. A colour shows a probability. A hatch shows a state in whic
 choice, and dots show one that is never visited.
 """
 
+from __future__ import annotations
+
 import math
 from typing import TypeAlias
 

@@ -5,6 +5,8 @@ is one point. `x` and `y` name two of the columns, and whatever else varies sort
 lines.
 """
 
+from __future__ import annotations
+
 import collections
 import math
 from collections.abc import Mapping, Sequence

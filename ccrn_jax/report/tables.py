@@ -4,6 +4,8 @@ A result arrives as its `kind`, such as "optimize" or "simulate", and its cases:
 network, model and method. Their tidy table has a row for each case and load.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias

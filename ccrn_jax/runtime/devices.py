@@ -4,6 +4,8 @@ The devices form a mesh with one axis. A batch is the items, such as policies, t
 works on at once.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import TypeVar
 

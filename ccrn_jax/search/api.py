@@ -3,6 +3,8 @@
 This file checks the arguments, and chooses the method and the model. `running.py` runs the search.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 

@@ -3,6 +3,8 @@
 Pickles name `Comparison` by this module.
 """
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import math

@@ -5,6 +5,8 @@ highest secondary service rate μs that it can find. While it works, it tells th
 has got, so that there is an answer if it is interrupted.
 """
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import itertools

@@ -1,5 +1,7 @@
 """What `optimize` and `region` return. Pickles name these classes by this module."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import TypeAlias

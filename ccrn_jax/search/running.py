@@ -4,6 +4,8 @@ A method gives a `Solution` at a flat row of loads. A `Search` turns that into t
 restores the shape of the loads, and adds the gap to the ceiling, a μs that no policy exceeds.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 from collections.abc import Callable

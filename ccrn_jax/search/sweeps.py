@@ -4,6 +4,8 @@ Each combination is a case: a network, a model and any bound on delay. Every cas
 the first one runs. Pickles name `Sweep` by this module.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import itertools

@@ -16,6 +16,8 @@ are its operands, which the tuples below name in the order that both back ends t
 `simd/signatures.h` is the same list for the C++. docs/kernel.md describes the methods.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 

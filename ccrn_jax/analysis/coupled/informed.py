@@ -9,6 +9,8 @@ The premise is `structure.drains_at_one_rate`: a busy slot lowers the queued and
 together by f_pd - λp on average, whatever is chosen.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

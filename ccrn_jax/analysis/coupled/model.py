@@ -1,5 +1,7 @@
 """The coupled model, for any finite system."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import jax
@@ -13,7 +15,7 @@ from ccrn_jax.analysis.backlog import highest_backlogged_rate
 from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.box_bounds import BoxBounds
 from ccrn_jax.analysis.coupled import informed, operating_point, queues
-from ccrn_jax.analysis.interface import Merit, Model, PerLoad
+from ccrn_jax.analysis.interface import Merit, Model, PerLoad, Throughput
 from ccrn_jax.analysis.results import OperatingPoint, Queues, where_stable
 from ccrn_jax.model import pytree
 from ccrn_jax.model.policy import Policy
@@ -41,6 +43,13 @@ class Coupled(Model):
     name = "coupled"
     has_delay = True
     analysis = staticmethod(operating_point.evaluate)
+
+    def throughput(
+        self, system: System, policy: Policy, lambda_p: Loads, active: Active
+    ) -> Throughput:
+        if self.max_delay is None:
+            return operating_point.throughput(system, policy, lambda_p, active)
+        return super().throughput(system, policy, lambda_p, active)
 
     def check(self, system: System) -> None:
         if not system._is_finite() or states(system) > MAX_PHASES:
@@ -84,10 +93,11 @@ class Coupled(Model):
 
     def merit(self, system: System, policy: Policy, lambda_p: Loads, active: Active) -> Merit:
         """The excess is the logarithm of the delay over `max_delay`."""
+        if self.max_delay is None:
+            stable, mu_s = operating_point.throughput(system, policy, lambda_p, active)
+            return Merit(jnp.where(stable, mu_s, -1.0), excess=None)
         point = operating_point.evaluate(system, policy, lambda_p, active)
         value = jnp.where(point.stable, point.mu_s, -1.0)
-        if self.max_delay is None:
-            return Merit(value, excess=None)
         assert point.primary_delay is not None
         finite_delay = jnp.minimum(point.primary_delay, 1e30)
         delay = jnp.where(point.stable, finite_delay, self.max_delay / 2)

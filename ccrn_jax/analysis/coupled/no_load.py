@@ -1,5 +1,7 @@
 """The real protocol at λp = 0: the secondary user alone, and one lone primary packet."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -4,6 +4,8 @@ Together they are a quasi-birth-death chain, whose level is the queue's length a
 the state. The kernel solves it with no level cut off.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ from ccrn_jax.analysis.backlog import backlogged_rate, is_stable
 from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.coupled import no_load
 from ccrn_jax.analysis.coupled.light_loads import with_slopes_at_light_loads
+from ccrn_jax.analysis.interface import Throughput
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.chains import queue_chain, to_phases
 from ccrn_jax.model.policy import Policy
@@ -59,8 +62,23 @@ def _operating_point(
     times = no_load.PacketTimes(service_time=rho / nonzero_load, delay=packets / nonzero_load)
     service_time, delay = _with_lone_packets(system, policy, unloaded, times)
 
-    mu_s = xp.where(loaded, mu_s, no_load.mu_s(system, policy))
+    mu_s = _with_unloaded_mu_s(system, policy, unloaded, mu_s)
     return where_stable(OperatingPoint(stable, rho, 1 / service_time, mu_s, delay))
+
+
+def throughput(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Throughput:
+    """μs alone, which takes less to compile than the whole operating point."""
+    chain, choices, stable, loaded, load = primary_queue(system, policy, lambda_p, active)
+    _, mu_s, _ = chain.averages(choices, load, loaded)
+    stable = xp.broadcast_to(stable, mu_s.shape)
+    return Throughput(stable, _with_unloaded_mu_s(system, policy, stable & ~loaded, mu_s))
+
+
+def _with_unloaded_mu_s(system: System, policy: Policy, unloaded: Active, mu_s: Loads) -> Loads:
+    """μs, with that of the secondary user alone where there is no load."""
+    if not in_jax(unloaded, mu_s) and not unloaded.any():
+        return mu_s
+    return xp.where(unloaded, no_load.mu_s(system, policy), mu_s)
 
 
 def _with_lone_packets(

@@ -1,5 +1,7 @@
 """The decoupled model, for any system."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import jax

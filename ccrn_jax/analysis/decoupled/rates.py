@@ -4,6 +4,8 @@
 functions is an analysis, as `batches.run` takes them.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float

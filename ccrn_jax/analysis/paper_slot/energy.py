@@ -15,6 +15,8 @@ With N = inf that is ≤, since dummy packets can waste energy. G is concave: do
 proof. `premise.obeys_energy_identity` checks what all this starts from.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable

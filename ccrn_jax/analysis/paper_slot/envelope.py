@@ -14,6 +14,8 @@ linear, and each state's bound is a parabola, which is tight to second order. Th
 highest bound is split until that bound is low enough.
 """
 
+from __future__ import annotations
+
 import heapq
 import itertools
 from collections.abc import Callable, Iterable

@@ -19,6 +19,8 @@ The process's *gains* are two numbers for each state, one for a busy slot and on
 At any ρ, no policy's mean reward exceeds the largest ρ·(busy gain) + (1 - ρ)·(idle gain).
 """
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 

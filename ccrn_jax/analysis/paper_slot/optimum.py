@@ -13,6 +13,8 @@ like any other. Its meeting the bound proves it optimal, with no assumption on t
 docs/model.md has the proofs.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import NamedTuple

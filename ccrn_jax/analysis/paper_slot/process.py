@@ -17,6 +17,8 @@ An axis named `slot` has the busy slot and a first, and then the idle slot and b
 has the low end of the box, and then the high end.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np

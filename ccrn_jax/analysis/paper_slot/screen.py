@@ -19,6 +19,8 @@ their sum Z, which each solve gives. So h is the ratio of
 and the logarithm of each is convex in u, with a slope from 0 to S. docs/kernel.md says more.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import NamedTuple, TypeAlias

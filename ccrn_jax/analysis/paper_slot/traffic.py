@@ -14,6 +14,8 @@ The most and the least traffic at one ρ are each a small decision process: see 
 that is not ruled out gets the bound that holds for all policies.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple, cast

@@ -1,5 +1,7 @@
 """`simulate`: checks its arguments, plays the runs, and judges them."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Callable, Sequence

@@ -8,6 +8,8 @@ that never does has found a trap, such as a relay level from which the policy se
 This is coupling in the sense of Markov chains, and has nothing to do with the coupled model.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,5 +1,7 @@
 """What a simulation returns."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import TypeAlias

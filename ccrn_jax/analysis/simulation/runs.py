@@ -1,5 +1,7 @@
 """Plays many independent runs of many cases at once, on every core."""
 
+from __future__ import annotations
+
 import concurrent.futures
 import dataclasses
 from collections.abc import Callable

@@ -7,6 +7,8 @@ The functions here play one run of one case, so their arrays are scalars. Every 
 types is written out, as JAX's strict promotion requires.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 

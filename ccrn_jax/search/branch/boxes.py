@@ -6,6 +6,8 @@ numbered as in `model/state_order.py`. A box is a low point and a high point. It
 whose entries lie between theirs, both included.
 """
 
+from __future__ import annotations
+
 import math
 from typing import TypeAlias
 

@@ -4,6 +4,8 @@ Those ways are heuristics, and prove nothing. But the higher the incumbent's thr
 boxes the tree can drop. `boxes.py` says how a policy is written as a point of the grid.
 """
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Iterator

@@ -3,6 +3,8 @@
 An ascent is one start at one load. Both programs take a batch of them, along the first axis.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar

@@ -1,5 +1,7 @@
 """The box [0, 1] × ... × [0, 1], in which θ, the vector of a family's probabilities, lies."""
 
+from __future__ import annotations
+
 from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp

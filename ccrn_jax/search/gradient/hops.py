@@ -5,6 +5,8 @@ only once that has changed. So a hop is a start that holds such an admission pro
 other end, while the rest of θ, the vector of probabilities, ascends again.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Bool, Float
 

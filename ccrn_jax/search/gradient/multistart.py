@@ -5,6 +5,8 @@ The first round of ascents begins at random points. Later rounds begin at hops f
 or at most -1 if it is unstable or breaks a constraint.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import time

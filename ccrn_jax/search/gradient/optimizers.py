@@ -4,6 +4,8 @@ Optax's optimisers differ in the extra arguments that they need, and in how they
 They all minimise, so the loss here is the negative of what the ascent raises.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 import warnings

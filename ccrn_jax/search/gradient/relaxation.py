@@ -12,6 +12,8 @@ The *excess* is how far a policy is over the model's constraint, such as a bound
 a value and its gradient. An ascent is *restoring* while it seeks stability or the constraint.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

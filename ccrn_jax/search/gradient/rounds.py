@@ -7,6 +7,8 @@ batches advance in turn, a few steps at a time. So every load has an answer when
 constraint.
 """
 
+from __future__ import annotations
+
 import time
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -6,6 +6,8 @@ An ascent is the path from one start at one load. θ is its vector of probabilit
 The shapes here are those of one ascent. In a batch, every array has one more axis in front.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple, TypeVar
 
 import jax

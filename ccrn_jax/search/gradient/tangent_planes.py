@@ -4,6 +4,8 @@ A plane is a function's value and gradient at Î¸, so it predicts value + slope Â
 maximum on the box is at its best corner, where x is 1 if the slope is positive and 0 otherwise.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 

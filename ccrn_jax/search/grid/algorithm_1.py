@@ -7,6 +7,8 @@ A policy's place is its position counted from the start of the span. Its key is 
 holds its μs and its place, so the highest key names the best policy: see `keys.py`.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -32,9 +34,7 @@ def evaluate_and_keep_best(
     """Algorithm 1 on a batch: the key of the best policy at each load, given the best so far."""
     # Step 1: for each policy, find the μp that agrees with equation 2, and μs by equation 4. The
     # paper scans μp in fixed steps, whereas the model solves for it.
-    analysis = type(model).analysis
-    point = analysis(system, batch.policy, lambda_p[batch.load], batch.active)
-    point = model.constrain(point)  # a policy that breaks a bound on delay counts as unstable
+    point = model.throughput(system, batch.policy, lambda_p[batch.load], batch.active)
 
     # Step 2 only ends that loop. Step 3: keep the stable policy with the highest μs.
     candidates = keys.encode(point, batch.place, batch.active)

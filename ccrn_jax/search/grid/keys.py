@@ -11,6 +11,8 @@ equally good.
 Checkpoints hold scores, so `UNIT` is part of their format.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int
 
-from ccrn_jax.analysis.results import OperatingPoint
+from ccrn_jax.analysis.interface import Throughput
 
 UNIT = 2.0**-36
 LONGEST_SPAN = 1 << 25
@@ -36,7 +38,7 @@ class Decoded(NamedTuple):
 
 
 def encode(
-    point: OperatingPoint, place: Int[Array, "policies"], active: Bool[Array, "..."]
+    point: Throughput, place: Int[Array, "policies"], active: Bool[Array, "..."]
 ) -> Int[Array, "*loads policies"]:
     """The key of each policy, from its operating point and its place."""
     score = jnp.where(jnp.isnan(point.mu_s), UNRESOLVED, jnp.round(point.mu_s / UNIT))

@@ -15,6 +15,8 @@ of any size. A block is a run of positions that have the same high digits.
 Checkpoints hold positions, so this order is part of their format.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math

@@ -5,6 +5,8 @@ from 0, by policy and then by load, and batch k takes the ranks from k × size u
 `jnp.nonzero` would list them too, but takes several times as long as the solves.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -4,6 +4,8 @@ This is the host's side of `algorithm_1.py`. It prepares the screen, sizes the c
 compiled program, and reads the winners out of their keys.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 

@@ -8,6 +8,8 @@ A *trap* is a set of states that the chain never leaves. For each reward there i
 its *mark*, which is earned once on entering a trap that earns the reward.
 """
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

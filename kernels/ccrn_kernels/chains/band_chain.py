@@ -1,5 +1,7 @@
 """The long-run distribution of chains that are given by their diagonals."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Sequence

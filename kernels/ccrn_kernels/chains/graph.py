@@ -1,5 +1,7 @@
 """Which states of a chain can be reached."""
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse

@@ -16,6 +16,8 @@ The C++ kernel does this for a batch. Without it, NumPy does, by plain policy it
 it runs on the host, and JAX cannot trace it.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from jaxtyping import Bool, Float
 

@@ -6,6 +6,8 @@ out as `InformedBound.chosen`: a row for each level, and then a row that marks t
 the top level stands for those above it.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -8,6 +8,8 @@ As in `TwoModeChain`, the chains share their moves and differ in a yes-or-no cho
 one. `active` says which chains are wanted.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """Builds the table of moves and rewards that all the chains of a batch share."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 from jaxtyping import Float

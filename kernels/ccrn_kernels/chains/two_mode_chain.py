@@ -8,6 +8,8 @@ each row as it needs it, so the only arrays as large as the batch are the choice
 mode first. `active` says which chains are wanted.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import NamedTuple

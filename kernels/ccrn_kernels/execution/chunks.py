@@ -3,6 +3,8 @@
 Inputs and results are pytrees of arrays that have one row, on their first axis, for each entry.
 """
 
+from __future__ import annotations
+
 import concurrent.futures
 from collections.abc import Callable
 from typing import TypeVar

@@ -1,5 +1,7 @@
 """Banded matrices, stored as diagonals: `diagonals[..., k, s]` moves state s to s + offsets[k]."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

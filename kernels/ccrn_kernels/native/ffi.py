@@ -4,6 +4,8 @@ Operands have the chains on their first axis. One with fewer rows than there are
 row repeated for consecutive chains, without a copy.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 

@@ -7,6 +7,8 @@ The moves can be had as one array or one at a time. A move that is asked for alo
 from the operands, because XLA would write the whole array to memory to take a slice of it.
 """
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import functools

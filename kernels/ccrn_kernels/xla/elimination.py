@@ -12,6 +12,8 @@ Nothing is subtracted. If no move goes more than `down` states down or `up` stat
 changes only up × down entries. So the loop carries just that *window* of the matrix.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Generic, NamedTuple
 

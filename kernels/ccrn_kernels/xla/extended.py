@@ -9,6 +9,8 @@ An *infinitesimal* is a number so small that no product of a chain's rates comes
 for a rate in the limit where that rate vanishes.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from types import EllipsisType

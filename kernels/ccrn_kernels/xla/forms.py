@@ -7,6 +7,8 @@ The three forms factorise the same matrix, and differ in the program that they c
     panels          a loop over blocks of states, for any other chain on a GPU
 """
 
+from __future__ import annotations
+
 import typing
 from collections.abc import Callable, Sequence
 

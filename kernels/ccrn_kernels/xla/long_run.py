@@ -17,6 +17,8 @@ For derivatives, the leak is instead at an *anchor*: a state that the chain visi
 docs/kernel.md has the proofs, under "The restart" and "Derivatives".
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """The way into the back end in pure JAX: runs any operation on a batch of chains."""
 
+from __future__ import annotations
+
 import functools
 
 import jax

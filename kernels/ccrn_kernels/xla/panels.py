@@ -16,6 +16,8 @@ The axis `size` is the states of a panel. `down` and `up` are the positions afte
 longest move down and the longest move up reach.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 import operator

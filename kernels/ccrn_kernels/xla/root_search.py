@@ -4,6 +4,8 @@ Every round solves each chain that is still walking once. Some finish long befor
 round first packs those that are left into as few tiles as they need.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -4,6 +4,8 @@ The operands and results of an operation have the chains on their first axis. An
 them last instead, so that each of its steps works on whole vectors with one entry for each chain.
 """
 
+from __future__ import annotations
+
 from jax import Array
 from jaxtyping import Bool, Float
 

@@ -5,6 +5,8 @@ rows than there are chains, and each row then serves a run of consecutive chains
 one row for each chain of its tile, except that an operand with a single row is passed as it is.
 """
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable, Sequence

@@ -7,6 +7,8 @@ paper's equations 26 and 40). A row is a linear function of those: its coefficie
 then on y.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple, TypeAlias
 

@@ -10,6 +10,8 @@ A *tier* is a run of phases that a busy slot can leave only for a later one. So 
 triangular, and is solved with the inverse of each tier's block.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from typing import NamedTuple

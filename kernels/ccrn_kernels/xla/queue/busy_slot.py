@@ -14,6 +14,8 @@ is kept and then a busy period. H is where it is once that slot's arrival, if an
 (I - K - λ·Y)⁻¹[s, t] is the mean number of slots that a busy period begun in s spends in t.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 from jax import Array

@@ -10,6 +10,8 @@ Each chain's cycle is worked out alone, under `jax.vmap`. The chains of a tile t
 again as one `Chain`, for the eliminations of `long_run`.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import operator

@@ -10,6 +10,8 @@ arrive with probability λ. G[s, t] is the chance that a busy period begun in ph
     G = Y·H        Y = D + K·G        H = (1 - λ)·I + λ·G
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

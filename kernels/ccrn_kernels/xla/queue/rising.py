@@ -9,6 +9,8 @@ Here all of these are upper triangular. So each diagonal entry of G solves a qua
 its own, and each other entry follows from those below it and to its left. Nothing is subtracted.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -4,6 +4,8 @@ Doubling sums them with products alone, so nothing is subtracted and no LAPACK r
 sum of n terms that matter takes log₂ n steps.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -10,6 +10,8 @@ block triangular. What happens inside a tier is solved apart, and may rise and f
 `apart`, a solve of each tier, `inside` and then `ends`.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
