@@ -42,12 +42,18 @@ def is_octave_text(content: bytes) -> bool:
 
 
 def read(content: bytes) -> Variables:
-    """The variables by name. As in Octave, the last of a name wins, after `save -append`."""
+    """The variables by name. As in Octave, the last of a name wins, after `save -append`.
+
+    A `Numeric` parses its numbers only when it is loaded, so damage to them raises `Unreadable`
+    then, and any other damage here. A `Container` holds further values, and an `Other` only says
+    what was passed over.
+    """
     content = content.removeprefix(codecs.BOM_UTF8)
     # A string may hold any line ending, so only the file's own, that of its first line, is changed.
     line_ending = re.search(rb"\r\n|\r|\n", content)
     if line_ending:
         content = content.replace(line_ending[0], b"\n")
+    # Refuses too large a file before parsing it. A space or a newline goes with each number.
     contents.check_items(content.count(b" ") + content.count(b"\n"))
     return _Parser(content).variables()
 
@@ -93,8 +99,8 @@ class _Parser:
         else:
             value = Other(f"a value of Octave's type {type_name!r:.40}")
 
-        # A keyword that is left over may count variables inside this one, which would then be
-        # taken for its neighbours.
+        # Pass over the rest of this variable. A `type` or `length` in that may announce variables
+        # inside it, which would then be taken for its neighbours.
         if re.search(rb"^[#%] (type|length):", self._up_to_next_variable(), re.MULTILINE):
             raise Unreadable(
                 f"leaves in doubt where its variable {name}, of type {type_name!r:.40}, ends; "
@@ -113,6 +119,7 @@ class _Parser:
         return Other("text")
 
     def _cell_array(self, depth: int) -> Container:
+        """A cell array. After its shape, each element is saved as a variable, column by column."""
         shape = self._dimensions()
         if not shape:
             shape = [self._count(self._required(keyword)) for keyword in ("rows", "columns")]
@@ -202,6 +209,7 @@ class _Parser:
         return int(word)
 
     def _damaged(self, cause: str) -> Unreadable:
+        """The error to raise, which names the line that the parser has reached."""
         row = self._content.count(b"\n", 0, self._position)
         return Unreadable(f"is damaged: after row {row}, {cause}")
 
@@ -234,18 +242,20 @@ def _entries(text: str, is_complex: bool) -> Inexact[np.ndarray, "entries"]:
 def _arranged(
     type_name: str, keywords: dict[str, str], entries: Inexact[np.ndarray, "entries"]
 ) -> Inexact[np.ndarray, "..."]:
-    """The entries that Octave saves of an array of this type, each put in its place."""
+    """The full array, from the keywords and the numbers that Octave saves for this type."""
     if type_name.endswith("range"):
         base, limit, increment = entries.tolist()
         return _range(base, limit, increment)[np.newaxis]
 
     if type_name == "permutation matrix":
+        # The entries give the row of the 1 in each column, or the reverse unless `orient` is "c".
         size = int(keywords["size"])
         matrix = _zeros(size, size, entries.dtype)
         matrix[_indices(entries.reshape(size), size), np.arange(size)] = 1
         return matrix if keywords["orient"] == "c" else matrix.T
 
     if "ndims" in keywords:
+        # The shape comes first among the entries, and then the values, column by column.
         axes = int(keywords["ndims"])
         shape = [int(size) for size in entries[:axes].real]
         return entries[axes:].reshape(shape, order="F")
@@ -265,7 +275,7 @@ def _arranged(
 
 
 def _zeros(rows: int, columns: int, dtype: np.dtype) -> Inexact[np.ndarray, "rows columns"]:
-    """A matrix of zeros, if it is within the limit."""
+    """A matrix of zeros. Raises `Unreadable` if it has more entries than a file may hold."""
     contents.check_items(rows * columns)
     return np.zeros((rows, columns), dtype)
 

@@ -1,6 +1,7 @@
 // GTH elimination with no restart, in numbers that have an exponent of their own.
 //
-// Rows, columns and vectors are indexed by state, of which there are S.
+// Rows, columns and vectors are indexed by state, of which there are S. π is the long-run
+// distribution from state 0. A state's leak is the rate at which it leaves the chain altogether.
 #pragma once
 
 #include <algorithm>
@@ -49,7 +50,9 @@ constexpr Index kNoAnchor = -1;
 // state down, and the long-run behaviour of the chain from state 0.
 //
 // One state of each closed class is its anchor, and leaks at the rate 1. The mass that a class
-// loses that way is the chance to end in it. Spread over the time from leak to leak, that gives π.
+// loses that way is the chance to end in it. If each leak came back to its anchor, then
+//   π = that chance · the visits to each state from leak to leak / the time from leak to leak.
+// `Real` is the type of the mantissas.
 template <class Real>
 class ExactFactors {
   using Number = Extended<Real>;
@@ -75,7 +78,8 @@ class ExactFactors {
   // The steps from each state in a unit of time, [S]. If every duration is 1, that is π.
   Vector Distribution() const { return Solve(PerTime(visits_), Side::kLeft); }
 
-  // log Z of restart.h, to its first term. With a restart, an anchor's pivot would be ε·(its time).
+  // log Z, where Z is the product of the pivots with a restart at the rate ε, over ε. Only the
+  // lowest power of ε counts. An anchor's pivot would then be ε·(its time from leak to leak).
   double LogZ() const {
     Number z(1 / kRestart);
     for (Index s = 0; s < states_; ++s) {
@@ -84,13 +88,16 @@ class ExactFactors {
     return z.Log();
   }
 
-  // The reward in a unit of time in the long run from each state, [S], given that of a step, [S].
+  // The gain from each state, [S], which is the reward in a unit of time in the long run. `rewards`
+  // has that of a step from each state, [S].
   Vector Gains(const Vector& rewards) const { return Solve(ClassGains(rewards), Side::kRight); }
 
   // The derivative of the gain from state 0 along each rate, in the shape of the moves.
   //
   // A change of the moves shifts mass within each closed class, and from one class to another. The
-  // effect of each is the derivative of a bilinear form.
+  // effect of each is the derivative of a bilinear form left·A⁻¹·right, with its two vectors fixed.
+  // In the first, left·A⁻¹ is `Distribution` and A⁻¹·right the reward above the gain until a leak.
+  // The second is the gain of each class, weighted by the chance to end in it.
   Matrix Slopes(const Vector& rewards) const {
     const Vector gains = Gains(rewards);
     Vector above_gain(states_);
@@ -203,13 +210,14 @@ class ExactFactors {
 
   // The derivative of the sum of the forms along each rate, in the shape of the moves.
   //
-  // It is y[s]·(x[t] - x[s]) along the move from s to t, where y and x are a form's two solutions.
-  // But with two wells those differences cancel to nothing. So this runs the elimination backwards,
-  // as reverse-mode differentiation does, which keeps the digits. Before step k, `slopes` and
-  // `leak_slopes` are those of the chain that was left on the states below k. The step puts k back.
+  // It is y[s]·(x[t] - x[s]) along the move from s to t, where y = left·A⁻¹ and x = A⁻¹·right. But
+  // in states that take very long to reach an anchor, those differences cancel to nothing. So this
+  // runs the elimination backwards, as reverse-mode differentiation does, which keeps the digits.
+  // Before step k, `slopes` and `leak_slopes` are the derivatives along the moves and the leaks of
+  // the chain that was left on the states below k. The step puts k back.
   Matrix Differentiate(const std::vector<Form>& forms) const {
-    std::vector<Form> carried;
-    std::vector<Form> solved;
+    std::vector<Form> carried;  // each form's two vectors, after the first half of a solve
+    std::vector<Form> solved;   // its y and x
     for (const Form& form : forms) {
       const Vector left = CarryDown(form.left, Side::kLeft);
       const Vector right = CarryDown(form.right, Side::kRight);
@@ -260,7 +268,7 @@ class ExactFactors {
   Vector durations_;
   Vector leaks_;    // each as it stood when its state went
   Vector anchors_;  // 1 at each anchor, and 0 elsewhere
-  Vector visits_;   // the mean steps from each state until the chain leaks, starting from state 0
+  Vector visits_;   // the mean visits to each state until the chain leaks, starting from state 0
   Vector times_;    // the mean time until the chain leaks, starting from each state
 };
 

@@ -1,10 +1,11 @@
 // The walk to the smallest root of x·(base + reward(x)) = target, which steps over none.
 //
-// The modes of a two-mode chain have the weights x and w = min(cap, 1 - x), and reward(x) is the
-// first mode's mean reward. With σ = min(base, target), or 0 if cap < 1, the equation is
+// A two-mode chain adds up two sets of moves, its modes, with weights x and w = min(cap, 1 - x).
+// reward(x) is the first mode's mean reward, and roots are sought from `start` to `end`. With
+// σ = min(base, target), or 0 if cap < 1, the equation is
 //   numerator = x·(reward + base - σ)   equals   denominator = target·(1 - x) + (target - σ)·x.
-// Multiply both by Z / w^S, with the Z of restart.h and S states. Then the logarithm of each is
-// convex in u = log(x / w), with slopes from 0 to S. Two functions of u follow:
+// Multiply both by Z / w^S, for S states and Z the product of the pivots, as in restart.h. Then the
+// logarithm of each is convex in u = log(x / w), with slopes from 0 to S. The walk keeps
 //   log_ratio        the difference of those logarithms, which is negative before the first root;
 //   log_denominator  the second of them.
 // Between two solved points, the first logarithm lies below its chord, and the second above the
@@ -34,13 +35,13 @@ inline double GreatestReward(const Problem& problem, const Chains<double>& chain
 }
 
 // A walk on each lane. In a round, the caller solves the chains at the `TrialWeights`, and hands
-// their averages to `Advance`.
+// their averages to `Advance`. V has a double for each lane, or is a plain double for one chain.
 template <class V>
 class Walk {
  public:
   explicit Walk(const Band& band) : states_(band.states), roundings_(band.states * band.width) {}
 
-  // Starts one lane on a chain, at an x that is below every root. The other lanes go on.
+  // Starts one lane on a chain, at an x with no root before it. The other lanes go on.
   void Begin(Index lane, const Problem& problem, const Chains<double>& chain) {
     const SmallestRootOperands operands(problem);
     const double base = Scalars(operands.base, chain);
@@ -76,6 +77,7 @@ class Walk {
     beyond_ = Select(after_ahead, Select(after_beyond, beyond_, newest), ahead_);
     ahead_ = Select(after_ahead, ahead_, newest);
 
+    // A new point is an end or a neighbour of the intervals near it, so it can clear two.
     for (int interval = 0; interval < 2; ++interval) {
       const Mask<V> clear = IsClearAhead();
       if (!Any(clear)) break;
@@ -99,7 +101,8 @@ class Walk {
     return going == 0;
   }
 
-  // Writes the results of the chain on a lane that is done.
+  // Writes the results of the chain on a lane that is done. With no root, they are those at `end`,
+  // and `found` is 0. A walk that failed or ran out of rounds gives NaN, and `found` is 1.
   void StoreResults(Index lane, const SmallestRootResults& results, Index chain) const {
     const double residual = Lane(reached_.residual, lane);
     const double x = Lane(reached_.x, lane);
@@ -200,7 +203,8 @@ class Walk {
     const V right_climb = beyond_.log_denominator - ahead_.log_denominator;
     const V right_gap = widest_gap(right_climb * right_stretch - climb, right_stretch);
 
-    // The bound on log_ratio peaks where the two secants cross, this share of the way along.
+    // At a share s of the way along, log_ratio is at most its chord plus the lesser of s·left_gap
+    // and (1 - s)·right_gap. That peaks at an end, or at this share, where the two secants cross.
     const V crossing = right_gap / (left_gap + right_gap);
     const V peak =
         reached_.log_ratio + crossing * (ahead_.log_ratio - reached_.log_ratio + left_gap);
@@ -275,7 +279,8 @@ class Walk {
 
   // The span s in u, from `origin` on, over which the bound would use up the margin |log_ratio|:
   //   slope·s/2 + kCaution·curvature·s²/16 = margin,
-  // or kLongestStep if that is less.
+  // or kLongestStep if that is less. Half way along, the terms are what log_ratio has gained and
+  // how far the secants are below the chord.
   CCRN_INLINE V SpanLikelyToClear(const Point& origin, V inverse_slope) const {
     const V margin = Abs(origin.log_ratio);
     const V slope = Greater(1.0 / inverse_slope, V{});
@@ -294,7 +299,7 @@ class Walk {
   }
 
   const double states_;
-  const double roundings_;  // about how many add up in log Z
+  const double roundings_;  // about how many rounding errors add up in log Z
 
   // The equation.
   V cap_ = {};
@@ -319,8 +324,8 @@ class Walk {
   V noise_ = {};      // the most that rounding can have moved log_denominator
 };
 
-// Writes the smallest root for each chain of a share. Chains take unequal numbers of rounds, so
-// each lane takes the next chain as soon as its own is done.
+// Writes the smallest root for each chain of a share, which is one call's part of the batch. Chains
+// take unequal numbers of rounds, so each lane takes the next chain as soon as its own is done.
 template <class V>
 void SolveSmallestRoot(const Problem& problem, const Share& share) {
   const SmallestRootResults results(problem);
@@ -329,7 +334,7 @@ void SolveSmallestRoot(const Problem& problem, const Share& share) {
   Chains<V> chains(share, 0);
   Index next = chains.count;  // the first of the share's chains that has not begun
   Index lanes_walking = chains.count;
-  bool idle[kLanesOf<V>];
+  bool idle[kLanesOf<V>];  // whether a lane has run out of chains
   for (Index lane = 0; lane < kLanesOf<V>; ++lane) {
     walk.Begin(lane, problem, Chains<double>(share, Min(lane, next - 1)));
     idle[lane] = lane >= chains.count;

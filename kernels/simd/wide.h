@@ -2,7 +2,12 @@
 //
 // A pass takes a panel of kPanel consecutive pivots. It finishes their rows, and then goes once
 // through the later rows that can move into them. So each value that is loaded and stored takes
-// kPanel multiply-adds. Rows and columns are numbered by position, as in sources.h.
+// kPanel multiply-adds.
+//
+// Rows and columns are numbered by position, which is a state's turn to be eliminated: from the
+// last state down, unless an Order gives another sequence. Beside its moves, a row carries its leak
+// (the rate at which it leaves the chain) and its right-hand sides. To reroute a row is to send its
+// move into a pivot's state on along that state's moves. The multiplier is that move / the pivot.
 #pragma once
 
 #include "restart.h"
@@ -10,7 +15,8 @@
 namespace ccrn {
 namespace {
 
-// The rows of a band, in a ring in scratch memory, and their elimination.
+// The rows of a band, in a ring in scratch memory, and their elimination. V has a double for each
+// lane, or is a plain double for one chain.
 //
 // Once row p is finished, its column p holds 1 / pivot, its later columns its moves among the
 // states that were left, and its earlier columns the multipliers.
@@ -38,9 +44,10 @@ class WideBand {
     assert(reinterpret_cast<uintptr_t>(scratch) % sizeof(V) == 0);
   }
 
-  // Finishes every row, and notes each pivot but the last. `load(p, moves, carried)` writes row p
-  // as in sources.h, and what it carries. Only the first `CarriedCount` of those are kept up to
-  // date.
+  // Finishes every row, and notes each pivot but the last in `tally`, for the tests of restart.h.
+  // `load(p, moves, carried)` writes what row p carries, and its move to p + d as moves[d], where d
+  // may be negative. Only the first `CarriedCount` carried values are kept up to date. Afterwards,
+  // those of the last state are in `At(states - 1).carried`.
   template <Index CarriedCount, class Load>
   void Eliminate(Load load, Tally<V>& tally) {
     Index loaded = 0;  // the rows so far
@@ -81,7 +88,7 @@ class WideBand {
   }
 
  private:
-  // The rows that are rerouted together: as many as leave their multipliers in registers.
+  // A tile is the rows that are rerouted together: as many as leave their multipliers in registers.
   static constexpr Index kTileRows = kLanes == 8 ? 4 : kLanes == 4 ? 3 : 2;
   static_assert(kTileRows <= kPanel);
 
@@ -124,7 +131,9 @@ class WideBand {
     }
   }
 
-  // Finishes the rows of a panel from its Q-th on. `row` is that one, and is left at the last.
+  // Finishes the rows of a panel from its Q-th on. `row` is that one, and is left at the last. Each
+  // is rerouted through the panel's earlier rows, and then summed to give its pivot. `first` is the
+  // panel's first position, and `end` its `PanelEnd`.
   template <Index Q, Index CarriedCount>
   CCRN_INLINE void FinishPanel(Panel& panel, Row& row, Index first, Index end) const {
     if constexpr (Q > 0) RerouteRows<1, Q, CarriedCount>(&row, panel, first, end);
@@ -143,8 +152,8 @@ class WideBand {
     }
   }
 
-  // Sends the moves of R rows into the first Q rows of a panel on along those, and puts the
-  // multipliers in their place.
+  // Reroutes R rows through the first Q rows of a panel. Each move into one of those is replaced by
+  // its multiplier.
   template <Index R, Index Q, Index CarriedCount>
   static CCRN_INLINE void RerouteRows(const Row* rows, const Panel& panel, Index first, Index end) {
     V multipliers[R][Q];

@@ -1,7 +1,14 @@
 """Whether each queue of a simulation grows without bound, has settled, or needs more slots.
 
-Near its limit, a queue moves as a Brownian motion with drift d and variance σ² a slot, reflected at
-0. Its mean is then m = σ²/2|d|, and it forgets its start in a relaxation time τ = σ²/d² = 4m²/σ².
+A *case* is a policy and its loads. It has several independent *runs*, each of which starts empty,
+plays a warm-up, and is then measured for `record.slots`. An *error* is a standard error over runs.
+
+A queue's *limit* is the most load that it can carry. Near that, it moves as a Brownian motion with
+drift d and variance σ² a slot, reflected at 0. Its mean is then m = σ²/(2|d|), and it forgets its
+start in a relaxation time τ = σ²/d² = 4m²/σ².
+
+Each run is also continued beside two *copies* with the same random numbers, one begun empty and one
+filled. A copy's *excursion* lasts until it *coalesces*, or reaches the same state as the run.
 
 Each function named `_slots_to...` is one test. It returns the slots to try next for each case that
 fails it, and 0 for the others.
@@ -20,8 +27,9 @@ from ccrn_jax.analysis.simulation.runs import Counts, Mask, PerCase, Record, Run
 from ccrn_jax.analysis.simulation.slot_rules import Queues
 
 _FALSE_ALARM = 1e-5  # the chance that noise alone makes a settled queue seem to drift
-# Growth over its spread between runs. A queue that is at its limit reaches 1.32, and so no stable
-# one passes that. The margin, over √runs, allows for the error of that ratio.
+# The mean growth over its spread between runs. At its limit a queue's length is half-normal, for
+# which that is √(2/(π - 2)) = 1.32, and no stable one passes it. The margin, over √runs, allows for
+# the error of that ratio.
 _GROWTH_AT_THE_LIMIT = 1.32
 _GROWTH_MARGIN = 5.0
 _LEAST_RELAXATIONS = 5  # a queue that is still spreading seems to have had about one
@@ -36,8 +44,8 @@ _BLIND_STEP = 10  # the factor by which to lengthen a run, where nothing says ho
 class Verdict(NamedTuple):
     """What the runs of each case can be trusted for."""
 
-    growing: Queues[Mask]
-    too_short: Mask
+    growing: Queues[Mask]  # without bound
+    too_short: Mask  # whether any test failed
     slots_needed: PerCase  # NaN unless too short
     memory: PerCase  # the slots that one excursion from the usual states may last
 
@@ -66,7 +74,7 @@ def judge(runs: Runs, record: Record, backlog: Backlog) -> Verdict:
         needs.append(np.where(growing[k], to_escape, to_settle))
     needed = np.max(needs, axis=0)
 
-    # Coupling costs more slots, so it is kept for the cases that have passed so far.
+    # The copies cost more slots, so they are kept for the cases that have passed so far.
     passed = needed == 0
     empty, filled = coupling.follow_copies(runs, record, growing, passed)
     needed = np.where(passed, _slots_to_cover_excursions(record, growing, empty, filled), needed)
@@ -89,6 +97,7 @@ def _growing(
         for growth, rate, capacity in zip(record.growth, rates, capacities, strict=True)
     ]
     seen = Queues(*outgrew)
+    # Theory finds the primary load at or above its limit (`endless`), below it, or `undecided`.
     primary = backlog.endless | (backlog.undecided & seen.primary)
     secondary = seen.secondary
     if runs.loads.lambda_s is not None:  # an endless backlog leaves it no idle slot
@@ -125,14 +134,19 @@ def _slots_to_relax(record: Record, relaxation: PerCase) -> PerCase:
     """Fails a run that lasts few relaxation times, or whose empty start still biases its mean."""
     runs = record.end.primary.shape[1]
     left_after_warmup = np.exp(-record.warmup / np.maximum(relaxation, 1e-9))
+    # With no warm-up the bias is m·τ/(2·slots), and the error is m·√(2τ/(runs·slots)).
     bias_in_errors = np.sqrt(runs * relaxation / (8 * record.slots)) * left_after_warmup
     too_few = record.warmup + record.slots < _LEAST_RELAXATIONS * relaxation
+    # The default warm-up, a tenth of this, cuts the bias faster than more runs cut the error.
     enough = np.maximum(max(25, 6 * math.log(runs)) * relaxation, 2 * record.slots)
     return np.where(too_few | (bias_in_errors > _MOST_BIAS), enough, 0.0)
 
 
 def _slots_to_stop_drifting(record: Record, k: int, capacity: float) -> PerCase:
-    """Fails a run in whose two halves queue k differs. One that is filling needs time to fill."""
+    """Fails runs if the mean length of queue k differs between their first and second halves.
+
+    That difference is `record.drift`. A finite queue that is rising needs a warm-up to fill in.
+    """
     from scipy.special import stdtrit  # slow to import
 
     runs = record.drift[k].shape[1]
@@ -145,7 +159,8 @@ def _slots_to_stop_drifting(record: Record, k: int, capacity: float) -> PerCase:
     if capacity < math.inf:
         np.divide(capacity * record.slots / 2, drift, out=slots_to_fill, where=drift > 0)
     warmup_needed = np.maximum(record.warmup + record.slots, 1.5 * slots_to_fill)
-    return np.where(significant & sizeable, 10 * warmup_needed, 0.0)  # a tenth is the default
+    # The default warm-up is a tenth of the slots.
+    return np.where(significant & sizeable, 10 * warmup_needed, 0.0)
 
 
 def _slots_to_see_arrivals(record: Record, load: PerCase) -> PerCase:
@@ -157,7 +172,10 @@ def _slots_to_see_arrivals(record: Record, load: PerCase) -> PerCase:
 
 
 def _slots_to_cover_backlogs(record: Record, backlog: Backlog, growing: Mask) -> PerCase:
-    """Fails runs that are short beside a long primary backlog, whether or not they met one."""
+    """Fails runs that are short beside a long primary backlog, whether or not they met one.
+
+    Theory gives its `duration`, τ, and its `area`, the sum of the queue's lengths while it lasts.
+    """
     to_relax = _slots_to_relax(record, backlog.duration)
     to_relax = np.where(backlog.undecided & growing, 0.0, to_relax)
 
@@ -202,10 +220,10 @@ def _slots_to_cover_excursions(
 def _rare_area(excess: Samples) -> PerCase:
     """What one long excursion that comes by chance adds to the sum of a queue's lengths.
 
-    With c² the squared coefficient of variation of the copies' excess, it is their mean times c²,
-    which weights each by its size. Where c² < 1, a steady drift brought the copies back from
-    further than chance would take a run. A second factor c² then gives about σ⁴/|d|³, however far
-    they started.
+    `excess` is a copy's length less its run's, summed over the excursion. With c² the squared
+    coefficient of variation of its size, the result is the mean size times c², which weights each
+    excursion by its size. Where c² < 1, a steady drift brought the copies back from further than
+    chance would take a run. A second factor c² then gives about σ⁴/|d|³, however far they started.
     """
     size = abs(excess)
     mean = size.mean(axis=1)
@@ -214,7 +232,11 @@ def _rare_area(excess: Samples) -> PerCase:
 
 
 def _slots_to_dilute(record: Record, length_sums: Counts, least_error: PerCase) -> PerCase:
-    """Fails runs if the sum of a queue's lengths, over them all, has less than this error."""
+    """Fails runs if the sum of a queue's lengths, over them all, has less than this error.
+
+    With so small an error, one rare excursion more or less would move the sum by more than the
+    error admits. Longer runs raise the error of the sum, while they lower that of the mean.
+    """
     runs = length_sums.shape[1]
     _, error_of_mean = mean_and_error(length_sums)
     error = runs * error_of_mean
@@ -225,6 +247,6 @@ def _slots_to_dilute(record: Record, length_sums: Counts, least_error: PerCase) 
 
 
 def _rounded_up(slots: PerCase) -> PerCase:
-    """To one significant figure."""
+    """The slots, rounded up to one significant figure."""
     unit = 10 ** np.floor(np.log10(np.clip(slots, 1, 1e300)))
     return np.ceil(slots / unit) * unit

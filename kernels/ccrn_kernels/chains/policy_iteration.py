@@ -1,9 +1,15 @@
 """`informed.solve` without the C++ kernel: policy iteration, level by level on dense matrices.
 
-informed.py explains the bound, the price κ and the values w. Here a *level* is the length of the
-queue, from 0 to `top`, and an *end* is the low (0) or the high (1) end of a box. `chosen` is laid
-out as `InformedBound.chosen`: a row for each level, and then a row that marks the phases in which
-the top level stands for those above it.
+It bounds a queue's mean reward over a *box*, which gives the probability of each choice a low (0)
+and a high (1) *end*. Either end may be picked at each *level*, or length of the queue, from 0 to
+`top`. `chosen` is true for the high end. It has a row for each level, and then a row that marks the
+phases in which the top level stands for those above it, and so cannot be left downwards.
+
+Only idle slots earn a reward. Each also has a *charge*, and whatever is chosen the charges average
+drift - load over all slots. The *price* κ is the reward for each unit of charge, and the *values* w
+are what each state is worth when charges are paid at that price. A slot's *gain* is its reward less
+κ·charge, plus the mean rise in w. So κ·(drift - load) plus the greatest gain is a bound, for any κ
+and w. informed.py has more.
 """
 
 from typing import NamedTuple
@@ -53,7 +59,11 @@ class _Slots(NamedTuple):
 
 
 class PolicyIteration:
-    """Finds the bound of one box after another, for one queue at one load."""
+    """Finds the bound of one box after another, for one queue at one load.
+
+    `load` is the chance of an arrival in a slot. `drift` is a busy slot's chance to serve less its
+    mean rise in `chain.costs`, which must be the same in every phase and for every choice.
+    """
 
     def __init__(self, chain: QueueChain, load: float, drift: float) -> None:
         self._chain = chain
@@ -64,11 +74,13 @@ class PolicyIteration:
     def solve(self, box: Box, chosen: Chosen, enough: float) -> InformedBound:
         """The least bound that any round gives, from the choices `chosen` on.
 
-        It stops once that is no more than `enough`, or no choice gains anything that matters.
+        It stops once that is no more than `enough`, or no choice gains anything that matters. The
+        other fields are from the last round, which need not be the one with the least bound.
         """
         slots = self._slots(box)
         any_move = np.sum([slots.served, slots.kept, slots.idle], (0, 1))
-        live = reachable(any_move)
+        live = reachable(any_move)  # from phase 0
+        # The chance that a busy slot leaves each phase, at each end. It can only go to a later one.
         chance_to_rise = np.triu(slots.served + slots.kept, 1).sum(2)
         net_drift = self._drift - self._load
 
@@ -84,9 +96,11 @@ class PolicyIteration:
             chosen = _improved(chosen, gains * live, values.rounding)
 
         shares = net_drift * values.visits()  # of all slots, at each level from 1 and in each phase
+        # `losses` is what fixing a phase's busy choice at each end would cost, to first order.
         busy_gains = gains[:, 1:_ABOVE_TOP]
         other_end_gains_more = busy_gains[::-1] - busy_gains
         losses = np.maximum(shares * other_end_gains_more, 0).sum(1)
+        # `truncation_error` estimates how far the bound would fall with a higher top level.
         mismatch_at_top = np.abs(gains[:, _ABOVE_TOP].max(0) - gains[:, _TOP].max(0))
         return InformedBound(
             bound=np.asarray(bound),
@@ -114,8 +128,8 @@ class PolicyIteration:
 class _Values:
     """The values w and the price κ under some choices.
 
-    Busy slots are free, so the value of a busy state is that of the phase in which the queue next
-    falls a level. Only level 0 needs a linear solve.
+    Busy slots have no reward and no charge, so the value of a busy state is that of the phase in
+    which the queue next falls a level. Only level 0 needs a linear solve.
 
     Attributes:
         price: κ.
@@ -166,6 +180,7 @@ class _Values:
 
     def visits(self) -> Float[np.ndarray, "top phases"]:
         """The slots spent at each level from 1 up and in each phase, for each unit of charge."""
+        # Column 0 of the system holds the charges, so this gives the idle slots for a charge of 1.
         first_unit_vector = np.eye(1, self._values.shape[1])[0]
         visits = [linalg.lu_solve(self._factors, first_unit_vector, trans=1, check_finite=False)]
         for rise, stay in zip(self._rises, self._stays, strict=True):
@@ -224,7 +239,10 @@ def _descents(
 
 
 def _without_traps(chosen: Chosen, chance_to_rise: Float[np.ndarray, "2 phases"]) -> Chosen:
-    """The same choices, but a phase that could then never be left does not stay above the top."""
+    """The same choices, but with no mark in the last row for a phase that is hardly ever left.
+
+    A marked phase cannot fall from the top level, so it would hold the queue there for ever.
+    """
     at_top = np.where(chosen[_TOP], chance_to_rise[1], chance_to_rise[0])
     above_top = chosen[_ABOVE_TOP] & (at_top >= _DISCOUNT)
     return np.vstack([chosen[:_ABOVE_TOP], above_top])
@@ -234,6 +252,7 @@ def _improved(chosen: Chosen, gains: Gains, rounding: float) -> Chosen:
     """The choices that gain most. One changes only for a difference above `rounding`."""
 
     def second_is_better(present: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Whether `second` is the greater gain, or `present` where they tie."""
         return np.where(np.abs(second - first) > rounding, second > first, present)
 
     best_at_top = gains[:, _TOP].max(0)

@@ -1,9 +1,12 @@
 """The JAX primitive that stands for every operation, with its rule for each transformation.
 
-Its inputs, called `arrays`, are the flags of the active chains and then the operands. Their leading
-axes broadcast, and `jax.vmap` adds to them, so that however a batch is formed it reaches a back end
-as one. The derivative of an operation is another operation, so JAX keeps only the operands for a
-reverse pass, and each chain can take its own way through it.
+An `Operation` says what to compute for each chain of a batch, such as π, and gives the shapes of
+one chain's operands and results: their *own* axes. Any axes before those are the batch's.
+
+The inputs, called `arrays`, are the flags that say which chains are wanted and then the operands.
+Their batch axes broadcast, and `jax.vmap` adds to them, so that however a batch is formed it
+reaches a back end as one. The derivative of an operation is another operation, so JAX keeps only
+the operands for a reverse pass, and each chain can take the quick or the exact way through it.
 
 `jax.extend` has the class of primitives but no way to give one rules, so those come from
 `jax.interpreters`. Importing this module fails if JAX lacks anything that it uses, and `calls.py`
@@ -79,7 +82,7 @@ def _type_rule(
 ) -> list["ShapedArray"]:
     """The type of each result: float64, with the batch's axes and sharding and then its own."""
     batch = np.broadcast_shapes(*flat_batch.batch_shapes(operation, types))
-    own_ranks = [0, *map(len, operation.operands)]
+    own_ranks = [0, *map(len, operation.operands)]  # the flags have no axes of their own
     of_batch = types[0].update(
         shape=batch,
         dtype=np.float64,
@@ -97,7 +100,10 @@ def _lowering_rule(
     cpu_backend: str,
     on_cpu: bool,
 ) -> Sequence["ir.Value"]:
-    """The results in XLA's own language, from tracing a back end."""
+    """The results in XLA's own language, from tracing a back end.
+
+    `on_cpu` says whether the program is compiled for a CPU. Only then does `cpu_backend` count.
+    """
     # A back end sees plain arrays, whatever the caller's types say of a mesh.
     plain_context = context.replace(
         avals_in=[_without_mesh(each) for each in context.avals_in],
@@ -159,6 +165,7 @@ def _jvp_rule(
     results = bind(*arrays, operation=operation, cpu_backend=cpu_backend)
     derivative = operation.differentiated(tuple(varied))
     result_tangents = bind(*arrays, *varied.values(), operation=derivative, cpu_backend=cpu_backend)
+    # A result with no derivative, such as log Z, comes last, and `derivative` leaves it out.
     zeros = [jnp.zeros_like(result) for result in results[len(result_tangents) :]]
     return results, result_tangents + zeros
 
@@ -170,7 +177,11 @@ def _transpose_rule(
     operation: Operation,
     cpu_backend: str,
 ) -> list[Array | None]:
-    """For a derivative, the cotangent of each linear input that JAX asks for; None for the rest."""
+    """For a derivative, the cotangent of each linear input that JAX asks for; None for the rest.
+
+    The first `fixed` arrays are the point at which the derivative is taken. It is linear in those
+    that follow, which `_jvp_rule` or an earlier transposition appended.
+    """
     fixed = 1 + operation.derivatives[-1].fixed  # with the flags
     primals = cast(Sequence[Array], arrays[:fixed])
     inputs = [*primals, *map(instantiate_zeros, cotangents)]

@@ -8,11 +8,15 @@ each chain. Each exact one works in extended numbers, and is right for any chain
                         restarted_averages        exact_averages
     to differentiate    anchored                  exact_anchored
 
-For values, every state *restarts* from state 0 at a tiny rate ε. That is a leak of ε in the matrix
-A of `forms.Factors`, and π solves π·A = ε·e₀, where e₀ is 1 at state 0 alone. As ε vanishes this is
-right for any chain, periodic or reducible. Z is the product of the pivots, over ε.
+All factorise A = diag(leak + the sum of each state's moves) - moves, where a state's *leak* is the
+rate at which it leaves the chain altogether. The *carried* columns go through the elimination as
+right-hand sides do, with the leak first. `factors.left(b)` is b·A⁻¹ and `factors.right(b)` A⁻¹·b.
 
-For derivatives, the leak is instead at an *anchor*: a state that the chain visits often.
+For values, every state *restarts* from state 0 at a tiny rate ε. That is a leak of ε, and π solves
+π·A = ε·e₀, where e₀ is 1 at state 0 alone. As ε vanishes this is right for any chain, periodic or
+reducible. Z is the product of the pivots, over ε.
+
+For derivatives and for queues, the leak is instead at an *anchor*: a state that is often visited.
 
 docs/kernel.md has the proofs, under "The restart" and "Derivatives".
 """
@@ -36,7 +40,7 @@ _LIGHTEST_FOREST = 1e-150  # above RESTART × states² / _NEGLIGIBLE_ERROR
 
 
 class Averages(NamedTuple):
-    mean_rewards: list[PerChain]
+    mean_rewards: list[PerChain]  # one for each kind of reward that the chain has
     log_z: PerChain
 
 
@@ -53,8 +57,9 @@ def restarted_averages(chain: Chain, factorise: Form) -> tuple[Averages, ChainMa
     The rewards are carried through the elimination, so π is never formed.
     """
     factors = factorise(chain, lambda states: [RESTART, *chain.rewards(states)])
-    # The leak has grown from RESTART just as a reward of 1 a step would have. So it counts the
-    # steps in which the rewards were collected.
+    # `last` has state 0's carried columns, once every other state is eliminated. The leak has grown
+    # from RESTART just as a reward of 1 a step would have. So leak / RESTART counts the steps in
+    # which the rewards were collected.
     leak, *total_rewards = factors.last
     mean_rewards = [total * (RESTART / leak) for total in total_rewards]
     log_z = factors.log_z() + jnp.log(leak * (1 / RESTART))
@@ -73,7 +78,7 @@ def _restart_is_harmless(chain: Chain, factors: Factors) -> ChainMask:
 
 
 def exact_distribution(chain: Chain) -> PerState:
-    """Returns π, with a restart that is infinitesimal."""
+    """Returns π, with a restart that is infinitesimal: far below any product of the rates."""
     moves = chain.extended_moves
     factors = elimination.factorise(moves, chain.pattern, _infinitesimal_leak(chain))
     inflow = Extended.infinitesimal_where(_is_state_zero(chain))
@@ -89,6 +94,7 @@ def exact_averages(chain: Chain) -> Averages:
 
     total_rewards = factors.carried[0, 1:]
     mean_rewards = (total_rewards * (leak[0] / factors.pivots[:1])).to_float()
+    # The infinitesimal is read as ε here, so that this Z agrees with that of the quick way.
     log_z = factors.pivots.log(infinitesimal=RESTART).sum(0) - np.log(RESTART)
     return Averages(list(mean_rewards), log_z)
 
@@ -114,6 +120,7 @@ def anchored(chain: Chain, factorise: Form) -> tuple[PerState, PerChain]:
         return [is_anchor.astype(float) + RESTART]
 
     def times_matrix(y: PerState) -> PerState:
+        """Returns y·A without the restart. JAX differentiates this, and not the factors."""
         return anchor * y - chain.net_inflow(y)
 
     factors = factorise(constant_chain, leak)
@@ -129,7 +136,9 @@ def anchored(chain: Chain, factorise: Form) -> tuple[PerState, PerChain]:
 
 
 def exact_anchored(chain: Chain, anchor: StateMask) -> PerState:
-    """Returns π in a form that JAX differentiates with no loss of digits, for any chain.
+    """Returns π in a form that JAX differentiates step by step, with no subtraction in any step.
+
+    `anchor` is true at no more than one state of each chain, which must be in a closed class.
 
     One state of each closed class leaks at rate 1: the `anchor`, if the class has it, or else its
     lowest state. The mass from state 0 that leaks there is the weight of the class. Let the chain
@@ -138,6 +147,7 @@ def exact_anchored(chain: Chain, anchor: StateMask) -> PerState:
     """
     one_per_step = jnp.ones_like(anchor)
     carried = Extended.one_where(jnp.stack([anchor, one_per_step], 1))
+    # `drain` gives the leak to the lowest state of each other class, and marks it in `closed`.
     factors = elimination.factorise(chain.extended_moves, chain.pattern, carried, drain=True)
     assert factors.closed is not None
 
@@ -183,4 +193,5 @@ def _is_state_zero(chain: Chain) -> StateMask:
 
 
 def _infinitesimal_leak(chain: Chain) -> Float[Extended, "states 1 chains"]:
+    """Returns the one carried column of a restart that is infinitesimal in every state."""
     return Extended.infinitesimal_where(chain.stack_columns([True]))

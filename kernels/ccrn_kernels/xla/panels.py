@@ -9,7 +9,11 @@ With P the states of the panel and R those that are left after it, a step finds
     inverse = A[P, P]⁻¹        exits = inverse · moves[P, R]        entries = moves[R, P]
 
 and eliminating the panel adds entries · exits to moves[R, R]. Nothing is subtracted, and the pivots
-are those of `elimination`. `forms.Factors` says what A is, and what each method returns.
+are those of `elimination`.
+
+A is diag(leak + the sum of each state's moves) - moves, where a state's *leak* is the rate at which
+it leaves the chain altogether. The *carried* columns go through the elimination as right-hand sides
+do: the leak first, and then any rewards.
 
 Arrays are in the order of elimination, so *position* 0 is the highest state and state 0 comes last.
 The axis `size` is the states of a panel. `down` and `up` are the positions after it, as far as the
@@ -54,17 +58,23 @@ class Panel(NamedTuple):
 
 
 class Factors(NamedTuple):
+    """The factors of A, by panels. `forms.Factors` is the interface that this meets."""
+
     panels: Panel  # with the panels stacked on a first axis
-    last: Float[Array, "columns chains"]
+    last: Float[Array, "columns chains"]  # state 0's carried columns, once it alone is left
 
     @property
     def restarts(self) -> PerChain:
+        """The sum of leak / pivot over every state but 0."""
         return _by_position(self.panels.leak_chances)[:-1].sum(0)
 
     def log_z(self) -> PerChain:
+        """Returns the logarithm of the product of the pivots, without that of state 0."""
         return jnp.log(_by_position(self.panels.pivots)[:-1]).sum(0)
 
     def right(self, values: PerState) -> PerState:
+        """Returns the column vector x with A·x = values."""
+
         def pass_on(value: InPanel, panel: Panel) -> tuple[InPanel, AfterPanel]:
             partial = _times_vector(panel.inverse, value)
             return partial, _times_vector(panel.entries, partial)
@@ -77,6 +87,8 @@ class Factors(NamedTuple):
         return self._substitute_up(partials, finish, reach=down)[: len(values)]
 
     def left(self, values: PerState, carried: bool = False) -> PerState:
+        """Returns the row vector y with y·A = values. Set `carried` if only state 0 has a value."""
+
         def pass_on(value: InPanel, panel: Panel) -> tuple[InPanel, AfterPanel]:
             return value, _vector_times(value, panel.exits)
 
@@ -167,7 +179,7 @@ class _Pending(NamedTuple):
 
 
 def factorise(chain: Chain, columns: CarriedColumns) -> Factors:
-    """Eliminates every panel, and takes the carried columns along."""
+    """Returns the factors of A. `columns(states)` gives the carried columns at those states."""
     states, chains = chain.shape
     down, up = chain.pattern.reach
     size = _panel_size(min(down, up))
@@ -177,12 +189,14 @@ def factorise(chain: Chain, columns: CarriedColumns) -> Factors:
     moves = chain.moves
     carried = chain.stack_columns(columns(ALL_STATES))
     width = carried.shape[1]
-    # Filler states that only leak make up the first panel, so that state 0 ends the last.
+    # Filler states complete the first panel, so that state 0 ends the last. They have no moves and
+    # a leak of 1, so their pivots of 1 add nothing to `log_z`.
     fillers = count * size - states
     moves = _padded(moves[::-1], before=fillers, after=up)
     carried = jnp.pad(carried[::-1], ((fillers, 0), (0, 0), (0, 0)), constant_values=1.0)
 
     def eliminate(pending: _Pending, index: Int[Array, ""]) -> tuple[_Pending, Factors]:
+        """Returns what is pending after the panel `index`, and the factors of that panel alone."""
         near = lax.dynamic_slice_in_dim(moves, index * size, size + up)
         rows, entries = _up_to_date(near, chain.pattern, pending.updates, size)
         added = _padded(pending.carried, after=size)
@@ -217,6 +231,7 @@ def factorise(chain: Chain, columns: CarriedColumns) -> Factors:
 
 
 def _panel_size(reach: int) -> int:
+    """Returns the number of states in a panel, given the shorter of `down` and `up`."""
     wanted = math.ceil(reach / _MOST_PANELS_IN_REACH)
     return min(max(wanted, _SMALLEST_PANEL), _LARGEST_PANEL)
 
@@ -229,7 +244,8 @@ def _up_to_date(
 ) -> tuple[Float[Array, "size size+down chains"], Float[Array, "up size chains"]]:
     """Returns the moves out of a panel's states and those into them, after the earlier panels.
 
-    `near` has the original moves of the panel and of the positions after it.
+    They are moves[P, P and then R] and moves[R, P]. `near` has the original moves of the panel and
+    of the positions after it, with one diagonal for each of the pattern's offsets.
     """
     down, _ = pattern.reach
     rows = _dense(near[:size], pattern, first_row=0, columns=size + down)
@@ -314,4 +330,5 @@ def _padded_like(whole: Matrix, corner: Matrix) -> Matrix:
 
 
 def _by_position(values: ByPanel) -> Float[Array, "positions chains"]:
+    """Returns the values with the panels laid end to end."""
     return values.reshape(-1, values.shape[-1])

@@ -1,8 +1,11 @@
 """The walk to the smallest root of x·(base + reward(x)) = target, which provably steps over none.
 
-x is the weight of a two-mode chain's first mode, w = min(1 - x, cap) that of its second, and
-reward(x) the first mode's mean reward. Take x·common from both sides, for a constant `common` that
-is at most the base and the target. The equation then says that these two are equal:
+A two-mode chain adds up two sets of moves, its *modes*, with the weights x and w = min(1 - x, cap).
+reward(x) is the first mode's mean reward, and each value of it costs a solve of the chain. The
+caller starts with `begin`. Then, while `is_walking`, it solves at `trial` and calls `advance`.
+
+Take x·common from both sides, for a constant `common` that is at most the base and the target. The
+equation then says that these two are equal:
 
     numerator = x·(reward + base - common)
     denominator = target·(1 - x) + (target - common)·x
@@ -45,7 +48,7 @@ class Solution(NamedTuple):
     """What a solve of the chain gives."""
 
     first_reward: PerChain
-    second_reward: PerChain
+    second_reward: PerChain  # only passed on, to be reported at the root
     log_z: PerChain
 
 
@@ -61,7 +64,10 @@ class Point(NamedTuple):
 
 
 class Window(NamedTuple):
-    """Four neighbouring points, in the order of x. No root lies before `reached`."""
+    """Four neighbouring points, in the order of x. No root lies before `reached`.
+
+    The interval to clear next is from `reached` to `ahead`. The outer two give its secants.
+    """
 
     before: Point
     reached: Point
@@ -70,6 +76,8 @@ class Window(NamedTuple):
 
 
 class Walk(NamedTuple):
+    """All that is kept from one solve to the next. It ends with its answer at `window.reached`."""
+
     trial: PerChain  # the x to solve at next
     window: Window
     last: Point  # the one solved most recently
@@ -87,7 +95,10 @@ class _Recent(NamedTuple):
 
 
 def begin(equation: Equation, largest_reward: PerChain, states: int) -> Walk:
-    """Returns a walk with no points, whose first trial is at or below every root."""
+    """Returns a walk with no points, whose first trial is at or below every root that is sought.
+
+    Those are from `equation.start` to `equation.end`. `largest_reward` bounds reward(x) at any x.
+    """
     lowest_root = equation.target / (equation.base + largest_reward)
     trial = jnp.minimum(jnp.fmax(lowest_root, equation.start), equation.end)
     zero = jnp.zeros_like(trial)
@@ -97,13 +108,13 @@ def begin(equation: Equation, largest_reward: PerChain, states: int) -> Walk:
         window=Window(absent, absent, absent, absent),
         last=absent,
         earlier=absent,
-        curvature=zero + states / 2,
+        curvature=zero + states / 2,  # a guess, until three points are known
         noise=zero,
     )
 
 
 def is_at_root(equation: Equation, walk: Walk) -> ChainMask:
-    """Returns whether the left side has reached the target, to within the tolerance."""
+    """Returns whether x·(base + reward) has reached the target, to within the tolerance."""
     return ~_is_short(equation, walk.window.reached)
 
 
@@ -176,17 +187,19 @@ def _is_clear(equation: Equation, window: Window, noise: PerChain, states: int) 
     chord = _level_slope(left, right)
 
     def gap(turn: PerChain, neighbour_span: PerChain) -> PerChain:
-        """Returns how far a neighbour's secant can be below the chord, at the interval's far end.
+        """Returns how far a neighbour's secant of `level` can fall below this interval's chord.
 
-        `turn` is the difference of their slopes. No slope of `level` is below 0 or above the number
-        of states, which gives a bound even if the neighbour is absent.
+        That is at the end further from the neighbour. `turn` is the difference of their slopes. No
+        slope of `level` is below 0 or above the number of states, which gives a bound even if the
+        neighbour is absent.
         """
         with_rounding = jnp.maximum(turn, 0) * span + 2 * noise * (1 + span / neighbour_span)
         return jnp.fmin(with_rounding, states * span)
 
     left_gap = gap(chord - _level_slope(before, left), left.u - before.u)
     right_gap = gap(_level_slope(right, beyond) - chord, beyond.u - right.u)
-    # The bound on `rise` peaks where the two secants cross, at this share of the way along.
+    # At a share s of the way along, `rise` is at most its own chord plus the lesser of s·left_gap
+    # and (1 - s)·right_gap. That peaks at an end, or at this share, where the two secants cross.
     crossing = right_gap / (left_gap + right_gap)
     peak = left.rise + crossing * (right.rise - left.rise + left_gap)
 
@@ -264,6 +277,7 @@ def _length_likely_to_clear(origin: Point, slope: PerChain, curvature: PerChain)
     """Returns how long an interval from `origin` can be before the bound on `rise` passes 0.
 
     It is the positive d with slope·d/2 + _CAUTION·curvature·d²/16 = |rise|, up to the longest step.
+    Half way, the terms are what `rise` has gained and how far the secants are below the chord.
     """
     margin = jnp.abs(origin.rise)
     slope = jnp.fmax(slope, 0)
@@ -280,17 +294,18 @@ def _x_after(equation: Equation, x: PerChain, step: PerChain) -> PerChain:
 
 
 def _residual(equation: Equation, point: Point) -> PerChain:
-    """Returns the left side less the target, in units of the tolerance: a root is within ±1."""
+    """Returns x·(base + reward) - target, in units of the tolerance: a root is within ±1."""
     excess = point.x * (equation.base + point.first_reward) - equation.target
     return excess / (_TOLERANCE * equation.target + 1e-307)  # the target may be 0
 
 
 def _is_short(equation: Equation, point: Point) -> ChainMask:
-    """Returns whether the left side is below the target by more than the tolerance."""
+    """Returns whether x·(base + reward) is below the target by more than the tolerance."""
     return _residual(equation, point) < -1
 
 
 def _second_weight(equation: Equation, x: PerChain) -> PerChain:
+    """Returns w, kept above 0."""
     _, weight = equation.weights(x)
     return jnp.maximum(weight, _SMALLEST_WEIGHT)
 
