@@ -16,5 +16,6 @@ cp "$scratch/build/libccrn_simd.so" "$scratch/ccrn_kernels"
 # Python itself is not instrumented, so the runtime is loaded first, and its leaks are not ours.
 PYTHONPATH=$scratch CCRN_BACKEND=native ASAN_OPTIONS=detect_leaks=0 \
     LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
-    "$python" -m pytest --capture=sys -k "not xla" tests/kernels \
-    tests/analysis/{decoupled,coupled,test_sensing.py}
+    "$python" -m pytest --capture=sys -k "not xla" -m "not slow" tests/kernels \
+    tests/analysis/{decoupled,coupled,test_sensing.py,test_input_types.py} \
+    tests/model/test_another_system.py

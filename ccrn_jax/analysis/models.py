@@ -15,7 +15,7 @@ from ccrn_jax.analysis.paper_slot import (
 )
 from ccrn_jax.model.network import Network, checked_system
 from ccrn_jax.model.structure import drains_at_one_rate, structure_of
-from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.system import System
 from ccrn_kernels.execution.precision import traced
 
 # The most able model of each name.
@@ -80,5 +80,4 @@ def choose(system: System, name: str, max_delay: float | None = None) -> Model:
         return plain
     if obeys_energy_identity(system):
         return PapersSlotWithUnboundedRelay() if isinstance(plain, UnboundedRelay) else PapersSlot()
-    every_slot_counts = system._is_finite() and table_of(system).most_idle == 1
-    return WithSensing() if every_slot_counts else plain
+    return WithSensing() if system._is_finite() else plain

@@ -62,10 +62,11 @@ def read_policy(
 
     Example:
         >>> import pathlib, tempfile
+        >>> import ccrn_jax as ccrn
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "policy.json")
         ...     _ = path.write_text('{"a": [[0.5, 0], [1, 0]], "b": 0.25}')
-        ...     policy = read_policy(path)
+        ...     policy = ccrn.read_policy(path)
         >>> policy.a.tolist()
         [[0.5, 0.0], [1.0, 0.0]]
         >>> policy.b.tolist()

@@ -6,13 +6,13 @@ This file checks the arguments, and chooses the method and the model. `running.p
 from __future__ import annotations
 
 import functools
+import pkgutil
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-import ccrn_jax
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
@@ -29,13 +29,13 @@ MAX_LOADS = 10_000
 MAX_POLICY_VALUES = 1 << 25  # loads × states, since each load has its own policy
 POINTS = 50  # the loads of a region, by default
 LAST_LOAD = 1 - 2e-9  # of a region, as a share of `lambda_p_max`, which may itself be unstable
-# The name of each method, and of its class in `ccrn_jax`.
+# The name of each method, and where its class is.
 METHODS = {
-    "exact": "Exact",
-    "grid": "Grid",
-    "gradient": "Gradient",
-    "lp": "LinearProgram",
-    "branch": "Branch",
+    "exact": "ccrn_jax.search.exact:Exact",
+    "grid": "ccrn_jax.search.grid:Grid",
+    "gradient": "ccrn_jax.search.gradient:Gradient",
+    "lp": "ccrn_jax.search.linear_program:LinearProgram",
+    "branch": "ccrn_jax.search.branch:Branch",
 }
 
 
@@ -193,7 +193,7 @@ def choose(
 def method_named(name: str) -> type[Method]:
     """The class of a method. It is imported on first use, as optax and SciPy are slow to load."""
     checks.one_of("method", name, METHODS)
-    return getattr(ccrn_jax, METHODS[name])
+    return pkgutil.resolve_name(METHODS[name])
 
 
 def default_method(model: Model) -> Method:

@@ -1,6 +1,5 @@
 """The files octave-* in policies/ are from GNU Octave, by the script octave_files.m."""
 
-import doctest
 import gzip
 import json
 import struct
@@ -10,7 +9,7 @@ import pytest
 from scipy import io
 
 import ccrn_jax as ccrn
-from ccrn_jax.formats import matlab, octave_text, policy_files
+from ccrn_jax.formats import matlab, octave_text
 from samples import TESTS, assert_close
 
 FILES = TESTS / "formats/policies"
@@ -28,11 +27,6 @@ def read(tmp_path):
         return ccrn.read_policy(path, net)
 
     return read
-
-
-def test_the_example_of_read_policy():
-    outcome = doctest.testmod(policy_files)
-    assert outcome.attempted > outcome.failed == 0
 
 
 @pytest.mark.parametrize("name", EXPECTED)

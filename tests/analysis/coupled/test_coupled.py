@@ -43,6 +43,7 @@ def test_random_and_degenerate_networks_on_each_back_end(backend):
         agrees_with_the_chain_written_out(net, random_policy(seed, net, pure=0.7))
 
 
+@pytest.mark.slow_on_xla
 @pytest.mark.parametrize("gap", [0.1, 1e-9])
 def test_values_and_gradients_against_many_digits(backend, x64, gap):
     net, rng = ccrn.Network(1, 2), np.random.default_rng(0)
