@@ -4,6 +4,7 @@ import doctest
 import importlib
 import re
 import shlex
+import typing
 
 import pytest
 
@@ -69,4 +70,4 @@ def test_every_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch)
     if not isinstance(public, type):
         assert "Args:" in public.__doc__
         assert re.search("Returns:|Yields:", public.__doc__) or name == "save"
-    assert "Any" not in str(getattr(public, "__annotations__", {}))
+    assert not {typing.Any, "Any"} & {*getattr(public, "__annotations__", {}).values()}

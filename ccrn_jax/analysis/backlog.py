@@ -14,6 +14,9 @@ from ccrn_jax.model.system import System, table_of
 from ccrn_jax.model.table import Scalar
 from ccrn_kernels.execution.arrays import EitherArray, xp
 
+# Where nothing serves, the kernel's restart from state 0 still leaves a rate below this.
+_LEFT_BY_RESTART = 1e-170
+
 
 def backlogged_rate(
     system: System, policy: Policy, active: Active
@@ -34,6 +37,8 @@ def backlogged_rate(
 def is_stable(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Active:
     """Whether λp is 0, or is below the backlogged rate by more than rounding."""
     limit = backlogged_rate(system, policy, active)
+    if not system._backlog_gets_least_service():
+        limit = limit - _LEFT_BY_RESTART
     below_limit = lambda_p < (1 - rounding_of_limit(system)) * limit
     return (below_limit | (lambda_p == 0)) & active
 

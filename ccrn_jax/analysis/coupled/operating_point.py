@@ -24,7 +24,7 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
 from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.chains.queue_chain import QueueChain
-from ccrn_kernels.execution.arrays import EitherArray, in_jax, xp
+from ccrn_kernels.execution.arrays import EitherArray, any_in_batch, in_jax, xp
 
 _LEAST_LOAD = 1e-280  # a smaller one counts as 0, since its products would underflow
 
@@ -90,9 +90,9 @@ def _with_lone_packets(
         lone = no_load.lone_packet(system, policy)
         return jax.tree.map(lambda alone, loaded: xp.where(unloaded, alone, loaded), lone, times)
 
-    if in_jax(unloaded, times):
-        return lax.cond(unloaded.any(), replaced, lambda: times)
-    return replaced() if unloaded.any() else times
+    if not in_jax(unloaded, times):
+        return replaced() if unloaded.any() else times
+    return lax.cond(any_in_batch(unloaded), replaced, lambda: times)
 
 
 def large_load(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Loads:

@@ -26,6 +26,22 @@ def is_tracer(value: object) -> bool:
     return isinstance(value, jax.Array) and not issubclass(type(value), jax.Array)
 
 
+@jax.custom_batching.custom_vmap
+def any_in_batch(flags: jax.Array) -> jax.Array:
+    """Whether any flag is set, as one answer for the whole batch of any `jax.vmap` around it.
+
+    A `lax.cond` on it therefore stays a branch, where a batched condition would run both sides.
+    """
+    return flags.any()
+
+
+@any_in_batch.def_vmap
+def _over_the_mapped_axis_too(
+    _size: int, _is_mapped: list[bool], flags: jax.Array
+) -> tuple[jax.Array, bool]:
+    return any_in_batch(flags), False  # False: the answer has no mapped axis
+
+
 class _EitherLibrary:
     """Each function is `jax.numpy`'s if a positional argument holds a JAX array, else NumPy's."""
 

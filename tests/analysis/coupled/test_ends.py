@@ -178,3 +178,19 @@ def test_the_mean_queue_grows_from_0_by_littles_law(x64):
         return found.primary_queue + found.relay_queue
 
     assert jax.jit(jax.grad(packets))(0.0) == pytest.approx(lone_packet(net, GREEDY)[1], rel=1e-9)
+
+
+def test_the_least_load_is_unstable_where_nothing_serves():
+    net = ccrn.Network(1, 1, f_pd=0, p_md=0.5)
+    assert not ccrn.evaluate(net, GREEDY, [1e-279, 1e-201], "coupled").stable.any()
+
+
+def test_a_gradient_of_mapped_loads_that_include_0(x64):
+    net, loads = ccrn.Network(1, 1), np.array([0, 0.1])
+
+    def delay(a, load):
+        return ccrn.evaluate(net, ccrn.Policy(a, 0), load, "coupled").primary_delay
+
+    slope = jax.grad(lambda a: jax.vmap(delay, (None, 0))(a, loads).sum())(0.5)
+    difference = (delay(0.5 + 1e-6, loads) - delay(0.5 - 1e-6, loads)).sum() / 2e-6
+    assert slope == pytest.approx(difference, rel=1e-7)
