@@ -23,7 +23,7 @@ from ccrn_jax.model.policy import Policy, batch_shapes, unchecked
 from ccrn_jax.model.system import System
 from ccrn_kernels.chains import chunked
 from ccrn_kernels.execution import placement
-from ccrn_kernels.execution.arrays import EitherArray
+from ccrn_kernels.execution.arrays import EitherArray, any_in_batch
 from ccrn_kernels.execution.precision import float64, traced
 from ccrn_kernels.execution.tangents import jvp_along, varies
 from ccrn_kernels.primitive import backend, sharding
@@ -131,11 +131,11 @@ def _run_traced(
         return with_all_moves(system, policy, values)
 
     def with_needed_moves(system: System, policy: Policy, values: Loads) -> Result:
-        all_zero = jnp.all(jnp.array([getattr(system, name) for name in optional]) == 0)
+        is_set = jnp.array([getattr(system, name) for name in optional]) != 0
         return lax.cond(
-            all_zero,
-            lambda: _compiled(analysis, system._without_defaults(optional), policy, values),
+            any_in_batch(is_set),
             lambda: _compiled(analysis, system, policy, values),
+            lambda: _compiled(analysis, system._without_defaults(optional), policy, values),
         )
 
     @float64()

@@ -119,6 +119,17 @@ def test_derivatives_along_the_network(x64, model):
             assert_close(getattr(slopes, name), np.dot([-1.5, 2, -0.5], each) / 1e-5, 1e-8)
 
 
+def test_a_derivative_along_the_policy_of_a_map_over_missed_detections(x64):
+    misses = np.array([0, 0.1])
+
+    def mu_s(a, p_md):
+        return ccrn.evaluate(ccrn.Network(1, 1, p_md=p_md), ccrn.Policy(a, 0), 0.1).mu_s
+
+    slope = jax.grad(lambda a: jax.vmap(mu_s, (None, 0))(a, misses).sum())(0.5)
+    differences = [(mu_s(0.5 + 1e-5, p_md) - mu_s(0.5 - 1e-5, p_md)) / 2e-5 for p_md in misses]
+    assert_close(slope, sum(differences), 1e-8)
+
+
 def test_the_simulator_agrees():
     scores = []
     for seed, net in enumerate([*AT_THE_ENDS, NET]):
