@@ -19,13 +19,17 @@ from jax.experimental.topologies import get_topology_desc
 
 NAME = "NVIDIA RTX A6000"
 BYTES_A_SECOND, FLOPS_A_SECOND = 768e9, 0.6e12  # the second in float64
-SECONDS_A_LAUNCH = 4e-6  # assumed
+MEMORY = 48 << 30  # bytes
+# These three are assumed.
+SECONDS_A_LAUNCH = 4e-6
+SECONDS_A_WAIT = 10e-6  # while the host fetches a condition from the card
+BUS_BYTES_A_SECOND = 25e9  # between the two, on PCIe 4.0
 _DEVICE = {
     "cuda_compute_capability": "{ major: 8 minor: 6 }",
     "core_count": 84,
     "fpus_per_core": 128,
     "clock_rate_ghz": 1.8,
-    "device_memory_size": 48 << 30,
+    "device_memory_size": MEMORY,
     "memory_bandwidth": int(BYTES_A_SECOND),
     "l2_cache_size": 6 << 20,
     "shared_memory_per_core": 100 << 10,
@@ -52,6 +56,7 @@ class Counts(NamedTuple):
     launches: float = 0
     written: float = 0  # bytes
     flops: float = 0
+    waits: float = 0  # for the host to test a loop's or a branch's condition
 
     def plus(self, other: "Counts", times: float = 1) -> "Counts":
         return Counts(*(x + times * y for x, y in zip(self, other, strict=True)))
@@ -60,14 +65,20 @@ class Counts(NamedTuple):
 class Cost(NamedTuple):
     counts: Counts
     given: int  # bytes of arguments
+    returned: int  # bytes of results
     peak: int  # bytes
     compiling: float  # seconds
 
     def least_seconds(self) -> float:
-        """If the arguments, and all that is written, are read once."""
-        launches, written, flops = self.counts
+        """If the arguments, and all that is written, are read once. A wait overlaps nothing."""
+        launches, written, flops, waits = self.counts
         traffic = (self.given + 2 * written) / BYTES_A_SECOND
-        return max(traffic, flops / FLOPS_A_SECOND, launches * SECONDS_A_LAUNCH)
+        busy = max(traffic, flops / FLOPS_A_SECOND, launches * SECONDS_A_LAUNCH)
+        return busy + waits * SECONDS_A_WAIT
+
+    def copying_seconds(self) -> float:
+        """For arguments that come from the host, and results that go back."""
+        return (self.given + self.returned) / BUS_BYTES_A_SECOND
 
 
 class _Instruction(NamedTuple):
@@ -116,8 +127,9 @@ def cost(function: Callable, arguments: Any, trips: Mapping[str, float]) -> Cost
         program: Any = jax.jit(function).lower(*jax.tree.map(described, arguments)).compile()
     seconds, memory = time.perf_counter() - began, program.memory_analysis()
     given = memory.argument_size_in_bytes
-    peak = given + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return Cost(count(program.as_text(), trips), given, peak, seconds)
+    returned = memory.output_size_in_bytes
+    peak = given + returned + memory.temp_size_in_bytes
+    return Cost(count(program.as_text(), trips), given, returned, peak, seconds)
 
 
 def count(program: str, trips: Mapping[str, float]) -> Counts:
@@ -140,14 +152,14 @@ def count(program: str, trips: Mapping[str, float]) -> Counts:
                 turn, test = (called(each, role)[0] for role in ("body", "condition"))
                 times = repeats(each)
                 counts = counts.plus(total(turn), times) if times else counts
-                counts = counts.plus(
-                    total(test), (times + 1) * ("trip_count" not in each.attributes)
-                )
+                if "trip_count" not in each.attributes:
+                    counts = counts.plus(total(test).plus(Counts(waits=1)), times + 1)
             elif each.operation in ("call", "conditional"):
                 branches = map(
                     total, called(each, "to_apply", "branch_computations", r"\w+_computation")
                 )
                 counts = counts.plus(max(branches, key=lambda branch: branch.written))
+                counts = counts.plus(Counts(waits=each.operation == "conditional"))
             elif each.operation == "fusion":
                 fused = computations[called(each, "calls")[0]]
                 root = next(reversed(fused.values()))

@@ -18,6 +18,7 @@ KERNEL_RANKS = {
     "formulas": 2,
     "native": 3,
     "xla": 3,
+    "sharing": 3,
     "primitive": 4,
     "chains": 5,
 }

@@ -2,25 +2,38 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import card
+import card_programs
 import ccrn_jax as ccrn
-from ccrn_jax.analysis import models
-from ccrn_jax.analysis.interface import HasScreen
-from ccrn_jax.model.chains import slot_chain
+from card_programs import LOAD, Program
 from ccrn_jax.model.policy import unchecked
-from ccrn_jax.search.grid import span_search
-from ccrn_jax.search.grid.numbering import Numbering
-from ccrn_kernels.xla import tiles
 from measure import afresh, table
 
-BATCHES = {3: 1 << 20, 5: 1 << 18, 10: 1 << 16, 30: 1 << 12}
-LOAD = 0.25
-ORDINARY = {"hard_chains": 0}
+BATCHES = {3: 1 << 20, 10: 1 << 16}  # of the programs in a user's jit
+_COUNTS = ["launches", "waits", "bytes written a policy", "peak MB", "compiling, s"]
+
+
+class _Row(NamedTuple):
+    title: str
+    program: Callable[[int, str], Program]
+    model: str
+    sizes: tuple[int, ...]
+
+
+_SHARED = [
+    _Row("`service_rates`", card_programs.ServiceRates, "decoupled", (3, 10, 30)),
+    _Row("`evaluate`", card_programs.Evaluate, "decoupled", (3, 10)),
+    _Row("`evaluate`, coupled", card_programs.Evaluate, "coupled", (3, 10, 30)),
+    _Row("`Grid`", card_programs.GridStep, "decoupled", (3, 10)),
+    _Row("`Grid`, coupled", card_programs.GridStep, "coupled", (3,)),
+    _Row("`Gradient`", card_programs.GradientStep, "decoupled", (3, 10)),
+    _Row("`Gradient`, coupled", card_programs.GradientStep, "coupled", (3, 10)),
+]
 
 
 def run() -> None:
@@ -28,55 +41,60 @@ def run() -> None:
         print(f"\nLeft out: {reason}")
         return
     print(f"\nCompiled for an {card.NAME}, and not run.")
-    header = "launches", "bytes written a policy", "peak MB", "compiling, s"
-    for work in (service_rates, gradient, round_of_evaluate, grid_step):
-        rows = (_row(size, afresh(work, size)[0]) for size in BATCHES)
-        table([work.__name__, *header, "estimated ceiling, policies a second"], rows)
+    rates = ["hard, %", "the card's ceiling", "this CPU, measured"]
+    rows = (afresh(_shared_row, row, size)[0] for row in _SHARED for size in row.sizes)
+    table(["work", "M=N", "batch", *_COUNTS, *rates], rows)
+    table(["in a user's jit", "M=N", *_COUNTS, "the card's ceiling"], _rows_in_users_jit())
 
 
-def _row(size: int, cost: card.Cost) -> list:
-    launches, written, _ = (float(x) for x in cost.counts)
-    batch = BATCHES[size]
-    figures = written / batch, cost.peak / 1e6, cost.compiling, batch / cost.least_seconds()
-    return [f"M=N={size}", round(launches), *figures]
+def _shared_row(row: _Row, size: int) -> list[object]:
+    """The host solves the hard chains again, at its usual rate, while the card waits."""
+    card.device()
+    program = row.program(size, row.model)
+    batch = program.batch()
+    cost = program.cost()
+    hard_share = program.hard_share()
+    cpu_rate = program.cpu_rate()
+    seconds = cost.least_seconds() + cost.copying_seconds() + hard_share * batch / cpu_rate
+    rates = [100 * hard_share, batch / seconds, cpu_rate]
+    return [row.title, size, batch, *_counts(cost, batch), *rates]
+
+
+def _rows_in_users_jit() -> list[list[object]]:
+    works = {
+        "`service_rates`": service_rates,
+        "its gradient": functools.partial(gradient, hard_tiles=0),
+        "the same, with one tile of hard chains": functools.partial(gradient, hard_tiles=1),
+    }
+    rows: list[list[object]] = []
+    for title, work in works.items():
+        for size in BATCHES:
+            cost, _ = afresh(work, size)
+            batch = BATCHES[size]
+            rows.append([title, size, *_counts(cost, batch), batch / cost.least_seconds()])
+    return rows
+
+
+def _counts(cost: card.Cost, batch: int) -> list[object]:
+    launches, written, _, waits = cost.counts
+    return [round(launches), round(waits), written / batch, cost.peak / 1e6, cost.compiling]
 
 
 def service_rates(size: int) -> card.Cost:
-    return _analysis(ccrn.service_rates, size, ORDINARY)
+    return _in_users_jit(ccrn.service_rates, size, hard_tiles=0)
 
 
-def gradient(size: int) -> card.Cost:
-    def total(net: ccrn.Network, policy: ccrn.Policy, rho: Any) -> Any:
+def gradient(size: int, hard_tiles: int) -> card.Cost:
+    def total(net: ccrn.Network, policy: ccrn.Policy, rho: jax.Array) -> object:
         return ccrn.service_rates(net, policy, rho).mu_s.sum()
 
-    return _analysis(jax.grad(total, 1), size, ORDINARY)
+    return _in_users_jit(jax.grad(total, 1), size, hard_tiles)
 
 
-def round_of_evaluate(size: int) -> card.Cost:
-    """One in which every chain is live, with the start and the end of the search."""
-    return _analysis(ccrn.evaluate, size, ORDINARY | {"each_round": 1, "each_tile": _tiles(size)})
-
-
-def grid_step(size: int) -> card.Cost:
-    """One chunk at one load, which the screen rules out."""
-    mesh = jax.sharding.Mesh(np.array([card.device()]), ("devices",))
-    net, loads = ccrn.Network(size, size), np.array([LOAD])
-    model, numbering = models.choose(net, "decoupled"), Numbering.of(net, "full", 2)
-    search = span_search.SpanSearch(net, model, numbering, loads, None)
-    assert isinstance(model, HasScreen)
-    screen = model.screen(net, loads, np.zeros(1))
-    step = functools.partial(span_search.step, mesh, numbering, search.sizes(BATCHES[size], True))
-    arguments = net._without_defaults(), model, loads, *numbering.split(0), BATCHES[size], screen
-    return card.cost(step, arguments, {"each_chunk": 1, "each_survivors": 0})
-
-
-def _tiles(size: int) -> float:
-    pattern = slot_chain(ccrn.Network(size, size)).pattern
-    return -(-BATCHES[size] // tiles.size(BATCHES[size], pattern, gpu=True, searching=True))
-
-
-def _analysis(analysis: Callable, size: int, trips: dict[str, Any]) -> card.Cost:
+def _in_users_jit(analysis: Callable, size: int, hard_tiles: int) -> card.Cost:
+    """Such a program holds the exact method, since nothing can return to the host from it."""
     net = ccrn.Network(size, size)
     values = np.broadcast_to(LOAD, (BATCHES[size], *net.shape))
     arguments = unchecked(values, values), values[:, 0, 0]
+    trips = {"hard_chains": hard_tiles, "each_tile": hard_tiles}
     return card.cost(functools.partial(analysis, net), arguments, trips)

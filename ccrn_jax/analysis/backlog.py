@@ -34,13 +34,11 @@ def backlogged_rate(
     return least_service + extra_service
 
 
-def is_stable(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Active:
-    """Whether λp is 0, or is below the backlogged rate by more than rounding."""
-    limit = backlogged_rate(system, policy, active)
+def is_below(system: System, lambda_p: Loads, limit: Scalar | Loads) -> Active:
+    """Whether λp is 0, or is below a `backlogged_rate` by more than rounding."""
     if not system._backlog_gets_least_service():
         limit = limit - _LEFT_BY_RESTART
-    below_limit = lambda_p < (1 - rounding_of_limit(system)) * limit
-    return (below_limit | (lambda_p == 0)) & active
+    return (lambda_p < (1 - rounding_of_limit(system)) * limit) | (lambda_p == 0)
 
 
 def rounding_of_limit(system: System) -> Scalar:

@@ -2,7 +2,8 @@
 
 An analysis is a function `analysis(system, policy, values, active)` in plain array code. `values`
 is λp or ρ, and entries that are not `active` may be skipped. On NumPy input the batch is flattened
-and solved in chunks that fit in memory. Under a JAX transformation it is one compiled call.
+and solved in chunks that fit in memory, of which a GPU may take some. Under a JAX transformation it
+is one compiled call.
 """
 
 from __future__ import annotations
@@ -21,8 +22,7 @@ from jaxtyping import Bool, Float
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, batch_shapes, unchecked
 from ccrn_jax.model.system import System
-from ccrn_kernels.chains import chunked
-from ccrn_kernels.execution import placement
+from ccrn_kernels.chains.batch_job import BatchJob, has_nan
 from ccrn_kernels.execution.arrays import EitherArray, any_in_batch
 from ccrn_kernels.execution.precision import float64, traced
 from ccrn_kernels.execution.tangents import jvp_along, varies
@@ -71,7 +71,7 @@ def run(
     """The analysis of every entry, as a pytree of arrays that begin with the batch's axes.
 
     One entry holds `footprint(system)` float64 values, and takes `work` multiply-adds. A batch of
-    no work stays off a GPU.
+    no work goes to a GPU only if the user chose it.
     """
     if traced(system, policy, values):
         with float64():
@@ -92,10 +92,14 @@ def run(
         b = with_every_state(rows_of_b(chunk))
         return [unchecked(a, b), rows_of_values(chunk)]
 
-    system = system._without_defaults()
-    with placement.on_cpu_unless_large(count, work):
-        flat = chunked.in_chunks(analysis, system, arguments, count, footprint(system))
+    job = BatchJob(analysis, system._without_defaults(), count, footprint, work, _is_unresolved)
+    flat = job.run(arguments)
     return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], flat)
+
+
+def _is_unresolved(results: object) -> Bool[np.ndarray, "rows"]:
+    """Which rows lack a number that they should have. An unstable one has none."""
+    return has_nan(results) & getattr(results, "stable", True)
 
 
 def _row_reader(

@@ -25,6 +25,7 @@ from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.search.api import optimize
 from ccrn_jax.search.grid import Grid
+from ccrn_kernels.sharing import card, tally
 
 _Record: TypeAlias = dict[str, Any]  # one entry of a reference file: a question and its answers
 _Answers: TypeAlias = dict[str, ArrayLike]  # this machine's, under the names that the record uses
@@ -151,12 +152,22 @@ def _against_reference(check: _Check) -> _Cell:
         net = Network(**record["network"])
         if (net.M, net.N) != check.size or check.key not in record:
             continue
-        for name, answer in check.solve(net, record).items():
+        for name, answer in _answers(check, net, record).items():
             if name in record:
                 errors.append(_largest_difference(answer, record[name]))
     worst = max(errors)
     passed = worst <= check.tolerance
     return _Cell(f"{'ok' if passed else 'FAILED'}: {worst:.0e}", passed)
+
+
+def _answers(check: _Check, net: Network, record: _Record) -> _Answers:
+    """Those of the default device. The CPU would cover for a faulty card, but here it fails."""
+    with tally.recording() as counts:
+        answers = check.solve(net, record)
+    chosen = card.chosen()
+    if chosen and counts and not counts[chosen.name]:
+        raise RuntimeError("the card was dropped, and a note says why")
+    return answers
 
 
 def _largest_difference(answer: ArrayLike, expected: ArrayLike) -> float:

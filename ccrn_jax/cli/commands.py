@@ -39,6 +39,7 @@ class Region(Command):
     methods: flags.Methods
     simulate: flags.Simulate = False
     runs: flags.Runs
+    device: flags.Device = "auto"
     outputs: flags.Outputs
     plots: flags.Plots
 
@@ -55,6 +56,7 @@ class Optimize(Command):
     max_delay: flags.MaxDelay = None
     gap: flags.Gap = False
     methods: flags.Methods
+    device: flags.Device = "auto"
     outputs: flags.Outputs
     plots: flags.Plots
 
@@ -69,6 +71,7 @@ class Evaluate(Command):
     lambda_p: flags.Loads
     model: flags.Models = "decoupled"
     policies: flags.Policies
+    device: flags.Device = "auto"
     outputs: flags.Outputs
     plots: flags.Plots
 
@@ -83,6 +86,7 @@ class Queues(Command):
     lambda_p: flags.Loads
     tail: flags.Tail = "1,10,100"
     policies: flags.Policies
+    device: flags.Device = "auto"
     outputs: flags.Outputs
     plots: flags.Plots
 
@@ -99,6 +103,7 @@ class Compare(Command):
     model: flags.Models = "decoupled"
     max_delay: flags.MaxDelay = None
     levels: flags.Levels = None
+    device: flags.Device = "auto"
     outputs: flags.Outputs
     plots: flags.Plots
 
@@ -115,6 +120,7 @@ class Simulate(Command):
     policies: flags.Policies
     runs: flags.Runs
     seed: flags.Seed = None
+    device: flags.Device = "auto"
     outputs: flags.Outputs
     plots: flags.Plots
 
@@ -127,6 +133,7 @@ class Figures(Command):
 
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")]
     format: Annotated[str, typer.Option(metavar="NAME", help="png, pdf or svg.")] = "png"
+    device: flags.Device = "auto"
 
 
 COMMANDS = (Region, Optimize, Evaluate, Queues, Compare, Simulate, Figures)

@@ -8,7 +8,7 @@ import platform
 import jax
 
 from ccrn_jax.version import __version__
-from ccrn_kernels.execution import placement, threads
+from ccrn_kernels.execution import threads
 from ccrn_kernels.native import loader
 from ccrn_kernels.primitive import backend
 
@@ -17,12 +17,8 @@ _NAME_WIDTH = 19  # characters
 
 
 def facts() -> dict[str, str | int | list[str] | None]:
-    """Versions, devices and the back end, by name. What does not apply here is None."""
+    """Versions, devices and the CPU's back end, by name. What does not apply here is None."""
     backend_name, reason = backend.cpu_backend()
-    default_platform = placement.platform()
-    if default_platform != "cpu":
-        backend_name = "xla"
-        reason = f"work runs on the {default_platform}"
     simd, lanes = loader.instruction_set() if backend_name == "native" else (None, None)
     return {
         "version": __version__,

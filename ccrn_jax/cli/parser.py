@@ -45,10 +45,11 @@ def _add_command(declaration: type[commands.Command]) -> None:
     name = declaration.__name__.lower()
 
     def callback(**values: object) -> None:
-        from ccrn_jax.cli import actions  # imports JAX
+        from ccrn_jax.cli import actions, devices  # these import JAX
 
         action = getattr(actions, name)
-        action(_gathered(declaration, values))
+        with devices.using(str(values["device"])):
+            action(_gathered(declaration, values))
 
     help_flag = inspect.Parameter(
         "help", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=flags.Help
@@ -93,14 +94,16 @@ for _declaration in commands.COMMANDS:
 @app.command()
 def info(json: flags.Json = False, help: flags.Help = False) -> None:
     """Versions, devices, back end and vector width."""
-    from ccrn_jax.cli import machine  # imports JAX
+    from ccrn_jax.cli import devices, machine  # these import JAX
 
+    devices.start_jax()
     machine.show(as_json=json)
 
 
 @app.command()
 def check(help: flags.Help = False) -> None:
     """Reference values and rates, on the CPU and any GPU, to paste into a bug report."""
-    from ccrn_jax.cli import check  # imports JAX
+    from ccrn_jax.cli import check, devices  # these import JAX
 
+    devices.start_jax()
     check.run()

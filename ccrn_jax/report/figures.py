@@ -22,7 +22,7 @@ from ccrn_jax.search.grid import Grid
 from ccrn_jax.search.linear_program import LinearProgram
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Region
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.threads import cores, with_current_device
 
 _POINTS = 50  # the loads on a curve, unless its method is slow
 
@@ -153,7 +153,7 @@ def write(folder: Path, suffix: str) -> Iterator[tuple[Path, str]]:
     """
     for figure, (picture, table) in zip(_FIGURES.values(), paths(folder, suffix), strict=True):
         with concurrent.futures.ThreadPoolExecutor(cores()) as pool:  # grids compile side by side
-            regions = list(pool.map(_solve, figure.curves))
+            regions = list(pool.map(with_current_device(_solve), figure.curves))
         if not all(each.complete for each in regions):
             raise ArithmeticError(f"a search for {picture.name} did not converge")
         drawing = _draw(figure, regions)

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from ccrn_jax.runtime.tasks import Pool, Wait
+from ccrn_kernels.sharing import tally
 
 # A span is at most this many times all that is done. So early spans are short, and later ones can
 # skip the candidates that cannot beat their best.
@@ -59,6 +60,7 @@ class _Outcome(NamedTuple):
     best: Best
     batch: int
     seconds: float
+    by_device: dict[str, int]  # the positions that each of the worker's devices searched
 
 
 class _Pending(NamedTuple):
@@ -108,7 +110,8 @@ def run(
                 outcome = oldest.wait(time_is_up)
                 if outcome is None:
                     return state
-                state = State(state.done + oldest.length, _merge(state.best, outcome.best))
+                state = State(state.done + oldest.length, merge(state.best, outcome.best))
+                tally.add(outcome.by_device)
                 timely = _timely_length(oldest.length, outcome)
                 length = min(timely, _GROWTH * state.done, lengths.longest)
 
@@ -139,17 +142,18 @@ def _timely_length(last_length: int, last: _Outcome) -> int:
 def _timed(task: Task, start: int, stop: int, scores_to_beat: list[int]) -> _Outcome:
     """Runs the task, and times it on its worker, so that time spent in a queue does not count."""
     began = time.perf_counter()
-    best, batch = task(start, stop, scores_to_beat)
-    return _Outcome(best, batch, seconds=time.perf_counter() - began)
+    with tally.recording() as by_device:
+        best, batch = task(start, stop, scores_to_beat)
+    return _Outcome(best, batch, time.perf_counter() - began, by_device)
 
 
-def _merge(earlier: Best, later: Best) -> Best:
-    """The better of the two at each load. A tie goes to the earlier."""
-    scores = list(earlier.scores)
-    positions = list(earlier.positions)
-    for load, (old, new) in enumerate(zip(earlier.scores, later.scores, strict=True)):
-        if new > old:
-            scores[load] = new
-            positions[load] = later.positions[load]
-    solved = None if earlier.solved is None else earlier.solved + (later.solved or 0)
+def merge(first: Best, second: Best) -> Best:
+    """The better of the two at each load. A tie goes to the lower position."""
+    scores = list(first.scores)
+    positions = list(first.positions)
+    for load, (score, position) in enumerate(zip(second.scores, second.positions, strict=True)):
+        if (score, -position) > (scores[load], -positions[load]):
+            scores[load] = score
+            positions[load] = position
+    solved = None if first.solved is None else first.solved + (second.solved or 0)
     return Best(scores, positions, solved)

@@ -22,7 +22,7 @@ from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Optimum, Region
 from ccrn_jax.search.running import Progress, Search
-from ccrn_kernels.execution.placement import on_users_devices
+from ccrn_kernels.execution.placement import on_host, on_users_devices
 from ccrn_kernels.execution.precision import numbers, traced
 
 MAX_LOADS = 10_000
@@ -151,7 +151,8 @@ def region_search(
     count = points if loads is None else loads.size
     chosen = choose(system, count, method, model, max_delay)
 
-    lambda_p_max = chosen.method._lambda_p_max(system, chosen.model)
+    with on_host():
+        lambda_p_max = chosen.method._lambda_p_max(system, chosen.model)
     if loads is None:
         # Rounded, so that every machine picks the same loads and can resume another's checkpoint.
         last_load = float(f"{lambda_p_max * LAST_LOAD:.10g}")

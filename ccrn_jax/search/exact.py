@@ -10,7 +10,6 @@ from typing import cast
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.model.system import System
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.threads import cores
 
 # Multiply-adds of one solve at each load of a part. The part's optima then take about a second.
@@ -46,6 +45,5 @@ class Exact(Method):
 
 def _solution(system: System, model: HasOptimum, loads: PerLoad) -> Solution:
     """The model's optima at these loads. Each counts as converged if it meets its bound."""
-    with placement.on_cpu():
-        policy, point, proved, bound = model.optimum(system, loads)
+    policy, point, proved, bound = model.optimum(system, loads)
     return Solution(policy, point, converged=proved, evaluated=len(proved), bound=bound)

@@ -26,6 +26,7 @@ from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
 from ccrn_kernels.primitive import backend
+from ccrn_kernels.sharing.card import CPU_ONLY, Roster
 
 _QUICK_WORK = 2e8  # multiply-adds of one solve at every load, which a user can wait for at Ctrl-C
 
@@ -107,6 +108,7 @@ class Problem:
         lambda_p: the primary loads. Each gets a policy of its own.
         report: takes the progress and the solution so far.
         keep: takes the solution so far alone, as when work is resumed from a checkpoint.
+        cards: the GPUs with which a method may share its work. All the rest runs on the CPU.
     """
 
     net: System
@@ -114,6 +116,7 @@ class Problem:
     lambda_p: PerLoad
     report: Reporter = _ignore
     keep: Callable[[SoFar], None] = _ignore
+    cards: Roster = CPU_ONLY
 
     def in_turn(self, parts: Iterator[Solution]) -> Solution:
         """The solution at all loads, from those at one run of loads after another.

@@ -25,6 +25,7 @@ from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method, Problem, SoFar, Solution, ready
 from ccrn_jax.search.results import Optimum
 from ccrn_kernels.execution import placement
+from ccrn_kernels.sharing import card
 
 _ROUNDING = 1e-12  # an exact optimum this close to its bound has no gap
 
@@ -99,7 +100,8 @@ class Search(Generic[Found]):
         """The best that has been found so far, for a search that `has_result`."""
         latest = self._latest
         assert latest is not None
-        found = latest.solution()
+        with placement.on_host():
+            found = latest.solution()
         history = found.history
         return self.make_result(
             **jax.tree.map(self._shaped_as_loads, self._fields_by_load(found, latest.ceiling)),
@@ -130,14 +132,13 @@ class Search(Generic[Found]):
                 progress(done, total, mu_s, bound=bound)
             interruptions.check()
 
-        problem = Problem(self.system, self.model, self.loads.ravel(), report, keep)
-        found = self.method._solve(problem)
-        keep(ready(found))
-        wants_gap = self._ceiling_is_quick() if gap is None else gap
-        if wants_gap:
-            with placement.on_cpu():
-                ceiling = self._ceiling(found)
-            self._latest = _Latest(ready(found), ceiling)
+        problem = Problem(self.system, self.model, self.loads.ravel(), report, keep, card.roster())
+        with placement.on_host():
+            found = self.method._solve(problem)
+            keep(ready(found))
+            wants_gap = self._ceiling_is_quick() if gap is None else gap
+            if wants_gap:
+                self._latest = _Latest(ready(found), self._ceiling(found))
 
     def _ceiling_is_quick(self) -> bool:
         if isinstance(self.method, Exact):

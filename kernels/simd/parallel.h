@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <atomic>
 #include <condition_variable>
+#include <cstdint>
 #include <functional>
 #include <memory>
 #include <mutex>
@@ -98,10 +99,10 @@ class OwnThreads {
   std::vector<std::thread> threads_;
 };
 
-// Subnormal numbers are a hundred times slower on x86, and far below the restart. XLA flushes them
-// on its own threads; this does so on any, for as long as it lives.
+// Makes subnormal numbers count as 0 on this thread, for as long as it lives. They are a hundred
+// times slower on x86, and their reciprocals overflow. XLA does the same on its own threads.
 struct FlushSubnormals {
-#ifdef CCRN_X86
+#if defined(CCRN_X86)
   // Two bits of the control register MXCSR.
   static constexpr unsigned kFlushResults = 0x8000;
   static constexpr unsigned kFlushInputs = 0x0040;
@@ -109,6 +110,18 @@ struct FlushSubnormals {
   const unsigned saved = __builtin_ia32_stmxcsr();
   FlushSubnormals() { __builtin_ia32_ldmxcsr(saved | kFlushResults | kFlushInputs); }
   ~FlushSubnormals() { __builtin_ia32_ldmxcsr(saved); }
+#elif defined(__aarch64__)
+  // One bit of the control register FPCR, for both results and inputs.
+  static constexpr uint64_t kFlush = uint64_t{1} << 24;
+
+  static void Write(uint64_t bits) { asm volatile("msr fpcr, %0" : : "r"(bits) : "memory"); }
+
+  uint64_t saved;
+  FlushSubnormals() {
+    asm volatile("mrs %0, fpcr" : "=r"(saved));
+    Write(saved | kFlush);
+  }
+  ~FlushSubnormals() { Write(saved); }
 #endif
 };
 

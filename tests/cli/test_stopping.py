@@ -25,15 +25,15 @@ SEARCHES = {
 }
 # After its first report, this search is in one call that does not return to Python.
 STUCK = """
-import ctypes, signal, ccrn_jax.cli as cli, ccrn_jax.search.grid.span_search as spans
-def once(*arguments, search=spans.SpanSearch.__call__):
-    spans.SpanSearch.__call__ = stuck
+import ctypes, signal, ccrn_jax.cli as cli, ccrn_jax.search.grid.task as task
+def once(*arguments, search=task.Task.__call__):
+    task.Task.__call__ = stuck
     return search(*arguments)
 def stuck(*_):
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
     print("0% stuck", file=__import__("sys").stderr, flush=True)
     ctypes.CDLL(None).sleep(900)
-spans.SpanSearch.__call__ = once
+task.Task.__call__ = once
 cli.main()
 """
 

@@ -1,4 +1,4 @@
-"""Work goes where the user put it, and otherwise stays off a GPU unless it is large."""
+"""Work goes where the user put it, and otherwise starts on the CPU."""
 
 import json
 import os
@@ -10,12 +10,9 @@ import numpy as np
 import pytest
 
 import ccrn_jax as ccrn
-from ccrn_jax.analysis.simulation import runs as simulation
-from ccrn_jax.runtime import devices
-from ccrn_kernels.execution import placement
-from ccrn_kernels.primitive import calls
+from ccrn_kernels.sharing import team
 
-NET, HALF = ccrn.Network(2, 2), ccrn.Policy(0.5, 0.5)
+HALF = ccrn.Policy(0.5, 0.5)
 # Prints the devices that each call's compiled work ran on.
 ON_FOUR_DEVICES = """
 import json, jax, numpy as np, ccrn_jax as ccrn
@@ -102,45 +99,35 @@ def test_the_users_choice_of_devices_is_followed():
     assert report["grid in a mesh"][1] == best.mu_s
 
 
-class Reached(Exception):
-    pass
+def test_with_a_card_present_short_work_compiles_nothing_for_it(monkeypatch, run):
+    """JAX would put any program there that is compiled with no default device."""
+    defaults = []
 
-
-@pytest.fixture
-def first_platform(monkeypatch):
-    """Where a call would begin its work, on a machine that seems to have a GPU."""
-
-    def stop(*_):
-        raise Reached(placement.platform())
-
-    def first(function, *arguments):
-        with pytest.raises(Reached) as caught:
-            function(*arguments)
-        return caught.value.args[0]
+    def listen(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            defaults.append(jax.default_device.value)
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(simulation, "_each_case", stop)
-    monkeypatch.setattr(devices, "mesh", stop)
-    first.watch_the_kernel = lambda: monkeypatch.setattr(calls, "run", stop)
-    return first
-
-
-def test_only_large_batches_go_to_a_gpu(first_platform):
-    first_platform.watch_the_kernel()
-    wide, loads = ccrn.Network(30, 30), np.linspace(0, 0.3, 2000)
-    for analysis in (ccrn.service_rates, ccrn.evaluate):
-        assert first_platform(analysis, NET, HALF, loads) == "cpu"
-        assert first_platform(analysis, ccrn.Network(300, 300), HALF, 0.2) == "cpu"
-        assert first_platform(analysis, wide, HALF, loads) == "gpu"
-    assert first_platform(ccrn.optimize, wide, loads) == "cpu"
-    with jax.default_device("gpu"):
-        assert first_platform(ccrn.evaluate, NET, HALF, 0.2) == "gpu"
-        assert first_platform(ccrn.optimize, NET, 0.2) == "gpu"
-
-
-def test_the_simulator_and_small_searches_stay_on_the_cpu(first_platform):
-    assert first_platform(ccrn.simulate, NET, HALF, 0.1) == "cpu"
-    assert first_platform(ccrn.optimize, NET, 0.2, ccrn.Grid(2)) == "cpu"
-    assert first_platform(ccrn.optimize, NET, 0.2, ccrn.Gradient()) == "cpu"
-    assert first_platform(ccrn.optimize, NET, 0.2, ccrn.Grid(4)) == "gpu"
-    assert first_platform(ccrn.optimize, NET, 0.2, ccrn.Gradient(starts=10_000)) == "gpu"
+    monkeypatch.setattr(team, "CardProcess", None)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    net = "-M 1 -N 4 --lambda-p 0,0.2"
+    try:
+        for command in (
+            f"simulate {net} -a 1 -b 0 --slots 1000",
+            f"queues {net} -a 1 -b 0",
+            f"evaluate {net} -a 1 -b 0 --p-md 0.1 --model coupled",
+            "region -M 1 -N 4 --points 3 --listen-cost 0.1",
+            "region -M 1 -N 4 --points 3 --method lp",
+            f"optimize {net} --method grid --family identical",
+            f"optimize {net} --model coupled",
+            f"optimize {net} --model coupled --method branch",
+        ):
+            outcome = run(command)
+            assert outcome.status == 0, outcome.err
+            assert outcome.err.endswith("share of the work: cpu 100%, gpu:0 0%\n")
+        ccrn.transition_matrix(ccrn.Network(1, 4), HALF, 0.3)
+        ccrn.stationary(ccrn.Network(1, 4), HALF, np.linspace(0, 1, 10_000))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert defaults
+    assert set(defaults) == {"cpu"}

@@ -23,13 +23,13 @@ from ccrn_jax import cli
 from ccrn_jax.runtime import spans
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
-merge, spans._SAVE_SECONDS = spans._merge, float(sys.argv[2])
+merge, spans._SAVE_SECONDS = spans.merge, float(sys.argv[2])
 def merge_or_die(*arguments, calls=[]):
     calls.append(0)
     if len(calls) == 6:
         os.killpg(0, int(sys.argv[1]))
     return merge(*arguments)
-spans._merge = merge_or_die
+spans.merge = merge_or_die
 sys.exit(cli.run(sys.argv[3:]))
 """
 

@@ -64,8 +64,8 @@ class Coupled(Model):
         if self.max_delay is None:
             return point
         assert point.primary_delay is not None
-        delay_met = point.primary_delay <= self.max_delay
-        return where_stable(dataclasses.replace(point, stable=delay_met))
+        too_slow = point.primary_delay > self.max_delay  # false for NaN, which stays unresolved
+        return where_stable(dataclasses.replace(point, stable=point.stable & ~too_slow))
 
     def queues(self, system: System, policy: Policy, lambda_p: Loads, longest: int) -> Queues:
         """The queues' lengths, with the tail of the primary queue up to `longest` packets.

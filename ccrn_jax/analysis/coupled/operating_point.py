@@ -13,7 +13,7 @@ import jax
 from jax import lax
 from jaxtyping import Float
 
-from ccrn_jax.analysis.backlog import backlogged_rate, is_stable
+from ccrn_jax.analysis.backlog import backlogged_rate, is_below
 from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.coupled import no_load
 from ccrn_jax.analysis.coupled.light_loads import with_slopes_at_light_loads
@@ -34,25 +34,30 @@ class PrimaryQueue(NamedTuple):
 
     chain: QueueChain
     choices: tuple[Float[EitherArray, "*batch phases"], Float[EitherArray, "*batch phases"]]
-    stable: Active
+    stable: Active  # true also where `unresolved`
+    unresolved: Active  # the limit of stability is NaN, so μs must be too
     loaded: Active  # stable with a load above 0: those that the kernel is to solve
     load: Loads  # λp for those, and 0 for the others
 
 
 def primary_queue(system: System, policy: Policy, lambda_p: Loads, active: Active) -> PrimaryQueue:
     """The primary queue under each policy and load."""
-    stable = is_stable(system, policy, lambda_p, active)
-    loaded = stable & (lambda_p >= _LEAST_LOAD)
+    limit = backlogged_rate(system, policy, active)
+    below_limit = is_below(system, lambda_p, limit) & active
+    unresolved = xp.isnan(limit) & active
+    stable = below_limit | unresolved
+    loaded = below_limit & (lambda_p >= _LEAST_LOAD)
     choices = to_phases(system, policy.a), to_phases(system, policy.b)
     load = xp.where(loaded, lambda_p, 0.0)
-    return PrimaryQueue(queue_chain(system), choices, stable, loaded, load)
+    return PrimaryQueue(queue_chain(system), choices, stable, unresolved, loaded, load)
 
 
 def _operating_point(
     system: System, policy: Policy, lambda_p: Loads, active: Active
 ) -> OperatingPoint:
     """The rates and the delay. With no load, μp and the delay are those of one lone packet."""
-    chain, choices, stable, loaded, load = primary_queue(system, policy, lambda_p, active)
+    queue = primary_queue(system, policy, lambda_p, active)
+    chain, choices, stable, unresolved, loaded, load = queue
     rho, mu_s, packets = chain.averages(choices, load, loaded)
     stable = xp.broadcast_to(stable, rho.shape)
     unloaded = stable & ~loaded
@@ -63,15 +68,18 @@ def _operating_point(
     service_time, delay = _with_lone_packets(system, policy, unloaded, times)
 
     mu_s = _with_unloaded_mu_s(system, policy, unloaded, mu_s)
+    mu_s = xp.where(unresolved, math.nan, mu_s)
     return where_stable(OperatingPoint(stable, rho, 1 / service_time, mu_s, delay))
 
 
 def throughput(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Throughput:
     """μs alone, which takes less to compile than the whole operating point."""
-    chain, choices, stable, loaded, load = primary_queue(system, policy, lambda_p, active)
+    queue = primary_queue(system, policy, lambda_p, active)
+    chain, choices, stable, unresolved, loaded, load = queue
     _, mu_s, _ = chain.averages(choices, load, loaded)
     stable = xp.broadcast_to(stable, mu_s.shape)
-    return Throughput(stable, _with_unloaded_mu_s(system, policy, stable & ~loaded, mu_s))
+    mu_s = _with_unloaded_mu_s(system, policy, stable & ~loaded, mu_s)
+    return Throughput(stable, xp.where(unresolved, math.nan, mu_s))
 
 
 def _with_unloaded_mu_s(system: System, policy: Policy, unloaded: Active, mu_s: Loads) -> Loads:

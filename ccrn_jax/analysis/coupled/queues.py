@@ -29,7 +29,8 @@ def _queues(
     longest: int, system: System, policy: Policy, lambda_p: Loads, active: Active
 ) -> Queues:
     """`relay_queue` is the packets that the state holds, and `battery` its first variable."""
-    chain, choices, stable, loaded, load = primary_queue(system, policy, lambda_p, active)
+    queue = primary_queue(system, policy, lambda_p, active)
+    chain, choices, stable, unresolved, loaded, load = queue
     when_idle, when_busy, mean_length, tail = chain.levels(choices, load, longest + 1, loaded)
     stable = xp.broadcast_to(stable, mean_length.shape)
 
@@ -39,7 +40,8 @@ def _queues(
     battery = coordinates(system)[0].astype(float)
 
     def if_stable(values: EitherArray) -> EitherArray:
-        return xp.where(stable.T, values.T, math.nan).T  # transposed, to align the batch's axes
+        known = stable & ~unresolved
+        return xp.where(known.T, values.T, math.nan).T  # transposed, to align the batch's axes
 
     found = mean_length, by_state @ held, by_state @ battery, to_lattice(system, by_state), tail
     return Queues(stable, *jax.tree.map(if_stable, found))

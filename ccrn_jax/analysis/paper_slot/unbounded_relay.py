@@ -20,6 +20,7 @@ from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.system import System, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy
+from ccrn_kernels.execution.arrays import xp
 
 # The relay is stable if its arrivals exceed its service by no more than rounding.
 RELAY_TOLERANCE = 1e-12
@@ -47,7 +48,8 @@ def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) ->
     point = primary_point(system, policy, lambda_p, active)
     arrivals, capacity = relay_rates(system, policy, point)
     relay_grows = arrivals > capacity - point.mu_s + RELAY_TOLERANCE  # false for NaN, which stays
-    return where_stable(dataclasses.replace(point, stable=point.stable & ~relay_grows))
+    mu_s = xp.where(xp.isnan(capacity), capacity, point.mu_s)  # then stability is unresolved
+    return where_stable(dataclasses.replace(point, stable=point.stable & ~relay_grows, mu_s=mu_s))
 
 
 @jax.tree_util.register_dataclass

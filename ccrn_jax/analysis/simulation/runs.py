@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import concurrent.futures
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -19,6 +20,7 @@ from ccrn_kernels.execution import placement
 from ccrn_kernels.execution import threads as kernel_threads
 from ccrn_kernels.execution.precision import in_float64
 from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.sharing import card, tally
 
 Counts: TypeAlias = Int[np.ndarray, "cases runs"]
 Samples: TypeAlias = Float[np.ndarray, "cases runs"]
@@ -70,17 +72,23 @@ class Runs:
         """The slots from `start` up to `stop`. Now and then, `report` gets the slot reached."""
         step = max(_SLOTS_A_CALL // max(queues.primary.size, 1), slot_rules.BLOCK)
         reached = min(start + step, stop)
-        played = self._on_all_cores(queues, start, reached)
+        played = self._on_device(queues, start, reached)
         while True:
             if report is not None:
                 report(reached)
             if reached == stop:
                 return played
             following = min(reached + step, stop)
-            played = played.followed_by(self._on_all_cores(played.end, reached, following))
+            played = played.followed_by(self._on_device(played.end, reached, following))
             reached = following
 
-    @placement.on_cpu()
+    def _on_device(self, queues: Queues[Counts], start: int, stop: int) -> Stretch:
+        """Slots follow one another, which suits no GPU. So one is used only if chosen."""
+        chosen = card.roster().chosen
+        tally.add({chosen.name if chosen else tally.CPU: queues[0].size})
+        with contextlib.nullcontext() if chosen else placement.on_host():
+            return self._on_all_cores(queues, start, stop)
+
     def _on_all_cores(self, queues: Queues[Counts], start: int, stop: int) -> Stretch:
         """XLA keeps a loop this small on one CPU core, so threads take equal shares of the runs."""
         runs = len(self.streams)

@@ -23,7 +23,6 @@ from ccrn_jax.search.branch.incumbent import Incumbent
 from ccrn_jax.search.branch.tree import Tree
 from ccrn_jax.search.grid.numbering import MAX_LEVELS
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels.execution import placement
 
 _PROVED_GAP = 1e-9
 _PROGRESS_A_LOAD = 1000  # the units of progress that each load counts for
@@ -96,21 +95,20 @@ class Branch(Method):
         bound = np.full(loads, np.nan)
         widest_gap = np.full(loads, np.nan)
 
-        with placement.on_cpu():
-            for k in _step_in_turn(trees):
-                snapshots[k] = _snapshot(trees[k])
-                mu_s[k] = trees[k].incumbent.mu_s
-                bound[k] = snapshots[k].bound
-                widest_gap[k] = np.fmax(widest_gap[k], bound[k] - mu_s[k])
+        for k in _step_in_turn(trees):
+            snapshots[k] = _snapshot(trees[k])
+            mu_s[k] = trees[k].incumbent.mu_s
+            bound[k] = snapshots[k].bound
+            widest_gap[k] = np.fmax(widest_gap[k], bound[k] - mu_s[k])
 
-                # Another thread may call this while the search goes on, so it gets its own list.
-                solution_so_far = functools.partial(self._solution, problem, [*snapshots.values()])
-                done = _progress(bound - mu_s, widest_gap)
-                total = _PROGRESS_A_LOAD * loads
-                problem.report(done, total, mu_s.copy(), solution_so_far, bound.copy())
+            # Another thread may call this while the search goes on, so it gets its own list.
+            solution_so_far = functools.partial(self._solution, problem, [*snapshots.values()])
+            done = _progress(bound - mu_s, widest_gap)
+            total = _PROGRESS_A_LOAD * loads
+            problem.report(done, total, mu_s.copy(), solution_so_far, bound.copy())
 
-                if time.monotonic() > deadline and len(snapshots) == loads:
-                    break
+            if time.monotonic() > deadline and len(snapshots) == loads:
+                break
         return solution_so_far()
 
     def _solution(self, problem: Problem, snapshots: Sequence[_Snapshot]) -> Solution:

@@ -19,6 +19,7 @@ from ccrn_jax.search.gradient import state
 from ccrn_jax.search.gradient.optimizers import LearningRate
 from ccrn_jax.search.gradient.relaxation import relaxation_step
 from ccrn_jax.search.gradient.state import Ascent, Operands, Settings
+from ccrn_kernels.execution import placement
 
 T = TypeVar("T")
 
@@ -32,6 +33,8 @@ class Advanced(NamedTuple):
     ascents: Ascent
     # The best score of each after each step. The last one fills the steps that were not taken.
     best_scores: Float[Array, "ascents MOST_STEPS_PER_CALL"]
+    # Whether each met a chain that is too hard for a GPU's program. Its steps are then worthless.
+    is_hard: Bool[Array, "ascents"]
 
 
 def _jit_keeping_few(static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -82,8 +85,7 @@ def advance(
 
 class _Loop(NamedTuple):
     steps: Int[Array, ""]  # in this call
-    ascents: Ascent
-    best_scores: Float[Array, "ascents MOST_STEPS_PER_CALL"]
+    so_far: Advanced
 
 
 def _advance_share(
@@ -91,19 +93,25 @@ def _advance_share(
 ) -> Advanced:
     """`advance`, on one device. It returns early once none of its ascents is active."""
 
-    def is_active(ascents: Ascent) -> Bool[Array, "ascents"]:
-        return ~ascents.converged & (ascents.steps < operands.step_limit)
+    def is_active(so_far: Advanced) -> Bool[Array, "ascents"]:
+        has_steps_left = so_far.ascents.steps < operands.step_limit
+        return has_steps_left & ~so_far.ascents.converged & ~so_far.is_hard
 
     def goes_on(loop: _Loop) -> Bool[Array, ""]:
-        return (loop.steps < MOST_STEPS_PER_CALL) & is_active(loop.ascents).any()
+        return (loop.steps < MOST_STEPS_PER_CALL) & is_active(loop.so_far).any()
 
     def step(loop: _Loop) -> _Loop:
-        active = is_active(loop.ascents)
-        stepped = relaxation_step(settings, operands, lambda_p, loop.ascents, active)
+        ascents, best_scores, is_hard = loop.so_far
+        active = is_active(loop.so_far)
+        ascents = relaxation_step(settings, operands, lambda_p, ascents, active)
         from_this_step = jnp.arange(MOST_STEPS_PER_CALL) >= loop.steps
-        best_scores = jnp.where(from_this_step, stepped.best_score[:, None], loop.best_scores)
-        return _Loop(loop.steps + 1, stepped, best_scores)
+        best_scores = jnp.where(from_this_step, ascents.best_score[:, None], best_scores)
+        if placement.is_on_card():
+            value, slope = ascents.previous.plane
+            is_hard |= active & jnp.isnan(value + slope.sum(axis=1))
+        return _Loop(loop.steps + 1, Advanced(ascents, best_scores, is_hard))
 
     best_scores = jnp.repeat(ascents.best_score[:, None], MOST_STEPS_PER_CALL, axis=1)
-    end = lax.while_loop(goes_on, step, _Loop(jnp.int32(0), ascents, best_scores))
-    return Advanced(end.ascents, end.best_scores)
+    start = Advanced(ascents, best_scores, is_hard=jnp.zeros_like(ascents.converged))
+    with jax.named_scope("each_step"):
+        return lax.while_loop(goes_on, step, _Loop(jnp.int32(0), start)).so_far

@@ -10,24 +10,18 @@ from ccrn_jax import checks
 from ccrn_jax.analysis.interface import HasOptimum, Model
 from ccrn_jax.model import families
 from ccrn_jax.model.system import System, states
-from ccrn_jax.runtime import devices
 from ccrn_jax.search.gradient import optimizers
+from ccrn_jax.search.gradient.climber import cpu_batch
 from ccrn_jax.search.gradient.multistart import Multistart
 from ccrn_jax.search.gradient.optimizers import Optimizer
-from ccrn_jax.search.gradient.rounds import Options
-from ccrn_jax.search.gradient.state import Settings
+from ccrn_jax.search.gradient.state import Options, Settings
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels.execution import placement
-from ccrn_kernels.execution.precision import float64
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.memory import fitting_memory
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
 _MAX_STARTS = 10_000
 _MAX_HOPS = 64
-# Roughly what one step of one ascent costs, by which batches are sized.
-_SOLVES_PER_STEP = 4
-_VALUES_PER_STATE = 80  # beside those of an evaluation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,10 +112,7 @@ class Gradient(Method):
             problem, options, seed=self.seed, starts=self.starts, hops=hops, deadline=deadline
         )
         ascents = len(problem.lambda_p) * self.starts
-        work_per_ascent = problem.model.work(problem.net) * self.steps
-        with placement.on_cpu_unless_large(ascents, work_per_ascent), float64():
-            batch_size = _batch_size(problem.net, problem.model, ascents)
-            best, _ = devices.fitting_memory(run.search, batch_size)
+        best, _ = fitting_memory(run.search, cpu_batch(problem.net, problem.model, ascents))
         return run.solution(best)
 
     def _check(self, system: System, model: Model, loads: int) -> None:
@@ -156,12 +147,3 @@ def _check_size(name: str, setting: int, values: int) -> None:
     if values > MAX_VALUES:
         problem = f"needs {values:,} numbers here, and the limit is {MAX_VALUES:,}"
         raise checks.BadValue(name, f"= {setting} {problem}")
-
-
-def _batch_size(system: System, model: Model, ascents: int) -> int:
-    """How many ascents a device takes at once: its share of them, if that suits its memory."""
-    values = model.footprint(system) + _VALUES_PER_STATE * states(system)
-    work = _SOLVES_PER_STEP * model.work(system)
-    most = max(devices.batch_size(values, work, cached=False), cores())
-    share = -(-ascents // devices.mesh().size)  # rounded up
-    return min(most, share)

@@ -18,12 +18,14 @@ from jaxtyping import Float
 from ccrn_jax.model import families
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.search.gradient import box, hops
-from ccrn_jax.search.gradient.rounds import Incumbent, Options, Round, Starts
-from ccrn_jax.search.gradient.state import NONE_HELD
+from ccrn_jax.search.gradient.ascent import Advanced
+from ccrn_jax.search.gradient.climber import Climber, Piece
+from ccrn_jax.search.gradient.rounds import Incumbent, Round, Starts
+from ccrn_jax.search.gradient.state import NONE_HELD, Options
 from ccrn_jax.search.method import Problem, Solution
-from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.caching import cached_jit
 from ccrn_kernels.execution.precision import in_float64
+from ccrn_kernels.sharing.team import Team
 
 _MOST_ROUNDS = 8
 
@@ -39,8 +41,24 @@ class Multistart:
     hops: int  # at each load, in each later round
     deadline: float  # on the clock of `time.monotonic`
 
-    def search(self, batch_size: int) -> Incumbent:
-        """The best of all rounds, run with `batch_size` ascents at once on each device."""
+    def search(self, cpu_batch: int) -> Incumbent:
+        """The best of all rounds, in which the CPU takes `cpu_batch` ascents at once."""
+        problem = self.problem
+        most_ascents = max(self.starts, self.hops + 1) * len(problem.lambda_p)
+        climber = Climber(
+            problem.net, problem.model, problem.lambda_p, self.options, most_ascents, cpu_batch
+        )
+        with Team(climber, problem.cards) as team:
+            return self._rounds(climber, team)
+
+    def _rounds(self, climber: Climber, team: Team[Piece, Advanced]) -> Incumbent:
+        began = time.monotonic()
+
+        def seconds_left() -> float:
+            """A search of unknown length is taken to last as long again as it has so far."""
+            now = time.monotonic()
+            return min(now - began, self.deadline - now)
+
         loads = len(self.problem.lambda_p)
         # Progress is in steps, out of the most that the first two rounds can take.
         hop_steps = self.hops * loads * self.options.steps
@@ -51,10 +69,10 @@ class Multistart:
         starts = self._random_starts()
         earlier: Incumbent | None = None
         for number in range(1, _MOST_ROUNDS + 1):
-            this_round = Round(self.options, self.problem, starts, batch_size)
+            this_round = Round(climber, starts)
             solution_so_far = functools.partial(self._solution_so_far, this_round, earlier)
             later_steps = hop_steps if earlier is None else 0
-            for _ in this_round.advance():
+            for _ in this_round.advance(team, seconds_left):
                 done = max(done, total - later_steps - int(this_round.steps_left.sum()))
                 mu_s = np.maximum(mu_s, this_round.mu_s)
                 self.problem.report(done, total, mu_s, solution_so_far)
@@ -115,8 +133,7 @@ class Multistart:
         problem = self.problem
         policy = self._sharing().policy(theta)
         settle = cached_jit(type(problem.model).settle)
-        with placement.on_cpu():
-            return in_float64(settle, problem.model, problem.net, policy, problem.lambda_p)
+        return in_float64(settle, problem.model, problem.net, policy, problem.lambda_p)
 
     def _history(self, best: Incumbent) -> Float[np.ndarray, "steps loads"]:
         """The best μs after each step, cut to `options.steps` rows but ending on the final μs."""

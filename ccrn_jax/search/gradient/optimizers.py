@@ -78,7 +78,7 @@ def rprop(first_step: LearningRate) -> optax.GradientTransformation:
 class RuleState(NamedTuple):
     """What a rule carries from one step to the next."""
 
-    own: optax.OptState  # the transformation's
+    own: optax.OptState  # the transformation's, with each random key as numbers, for NumPy to hold
     slow_theta: Theta | None  # the second set of parameters that `optax.lookahead` keeps
 
 
@@ -94,6 +94,7 @@ class Rule:
         """The state before the first step from θ."""
         slow_theta = theta if self.looks_ahead else None
         own = self._transformation(learning_rate).init(self._params(theta, slow_theta))
+        own = jax.tree.map(_as_numbers, own)
         # A weakly typed leaf would change its type in the first step, and so compile again.
         return jax.tree.map(_strongly_typed, RuleState(own, slow_theta))
 
@@ -120,7 +121,10 @@ class Rule:
         }
         extras = {name: available[name] for name in self.extra_arguments}
         params = self._params(theta, state.slow_theta)
-        update, own = self._transformation(learning_rate).update(grad, state.own, params, **extras)
+        transformation = self._transformation(learning_rate)
+        own = jax.tree.map(_typed_like, state.own, transformation.init(params))
+        update, own = transformation.update(grad, own, params, **extras)
+        own = jax.tree.map(_as_numbers, own)
         if state.slow_theta is None:
             return jnp.nan_to_num(update), RuleState(own, slow_theta=None)
         slow_theta = box.project(state.slow_theta + jnp.nan_to_num(update.slow))
@@ -193,6 +197,21 @@ def _try(rule: Rule) -> None:
 
     hash(rule)  # compiled programs are looked up by their rule
     jax.eval_shape(one_step, jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((3,), float))
+
+
+def _is_random_key(leaf: Array | float) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
+
+
+def _as_numbers(leaf: Array) -> Array:
+    return jax.random.key_data(leaf) if _is_random_key(leaf) else leaf
+
+
+def _typed_like(leaf: Array, original: Array) -> Array:
+    """Undoes `_as_numbers`, given the same leaf of an initial state."""
+    if not _is_random_key(original):
+        return leaf
+    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(original))
 
 
 def _strongly_typed(leaf: Array | float) -> Array:

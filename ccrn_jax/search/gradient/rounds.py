@@ -1,7 +1,7 @@
 """A round of the gradient relaxation: some ascents at each load, run to their ends.
 
-An ascent is one start at one load. The ascents are cut into batches that fit the devices, and the
-batches advance in turn, a few steps at a time. So every load has an answer when time runs out.
+An ascent is one start at one load. All those that are under way take a few steps, in batches that
+the CPU and any GPUs share, and then a few more. So every load has an answer when time runs out.
 
 θ is a vector of probabilities. Its score is its μs, or at most -1 if it is unstable or breaks a
 constraint.
@@ -9,32 +9,25 @@ constraint.
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.analysis.interface import PerLoad
-from ccrn_jax.runtime import devices
-from ccrn_jax.search.gradient import ascent
-from ccrn_jax.search.gradient.optimizers import RuleState
-from ccrn_jax.search.gradient.state import NONE_HELD, Ascent, Operands, Settings
-from ccrn_jax.search.method import Problem
+from ccrn_jax.search.gradient.ascent import MOST_STEPS_PER_CALL, Advanced
+from ccrn_jax.search.gradient.climber import Climber, Piece
+from ccrn_jax.search.gradient.state import NONE_HELD, Ascent
+from ccrn_kernels.execution import chunks
+from ccrn_kernels.sharing.job import Work
+from ccrn_kernels.sharing.team import Team
 
 _CALL_SECONDS = 0.3  # so that a time limit or a signal is soon heard
 _NEAR_BEST = 10  # in tolerances: an ascent that converges this near the best vouches for it
-
-
-class Options(NamedTuple):
-    """What every round takes from the fields of `Gradient`."""
-
-    settings: Settings
-    learning_rate: float
-    steps: int  # the most that an ascent may take
-    tolerance: float
 
 
 class Starts(NamedTuple):
@@ -59,77 +52,85 @@ class Incumbent(NamedTuple):
 class Round:
     """The ascents from some starts, and how far they have come.
 
+    Ascent number n is start n // loads at load n % loads.
+
     Attributes:
-        steps_left: the most that each ascent may still take, as (batches, ascents).
+        steps_left: the most that each ascent may still take.
         mu_s: the best of this round at each load, or 0 while no policy has a positive score.
     """
 
-    def __init__(self, options: Options, problem: Problem, starts: Starts, batch_size: int) -> None:
-        """Begins the ascents, in batches that have `batch_size` on each device."""
+    def __init__(self, climber: Climber, starts: Starts) -> None:
+        options = climber.options
         self._options = options
-        self._problem = problem
+        self._climber = climber
         self._starts = starts
-        self._mesh = devices.mesh()
-        loads = len(problem.lambda_p)
-
-        # Ascent number n is start n // loads at load n % loads. Skipped copies of the last one fill
-        # the last batch.
-        count = starts.held.size
-        per_batch = batch_size * self._mesh.size
-        batches = -(-count // per_batch)  # rounded up
-        number = np.arange(batches * per_batch).reshape(batches, per_batch)
-        start, load = np.divmod(np.minimum(number, count - 1), loads)
-        skipped = ~starts.wanted[start, load] | (number >= count)
-        theta = starts.theta[start, load]
-        held = starts.held[start, load]
-
-        self._load = load
-        self._batches: list[Ascent] = []
-        for k in range(batches):
-            begun = ascent.begin(
-                options.settings, options.learning_rate, theta[k], held[k], skipped[k]
-            )
-            self._batches.append(devices.spread(self._mesh, begun))
+        _, loads, parameters = starts.theta.shape
+        self._load = np.arange(starts.held.size) % loads
+        skipped = ~starts.wanted.ravel()
+        theta = starts.theta.reshape(-1, parameters)
+        self._ascents = climber.begin(theta, starts.held.ravel(), skipped)
         self._history = np.zeros((options.steps, loads))
         self.steps_left = np.where(skipped, 0, options.steps)
         self.mu_s = np.zeros(loads)
 
-    def advance(self) -> Iterator[None]:
-        """Runs every ascent to its end, and yields after each compiled call."""
+    def advance(
+        self, team: Team[Piece, Advanced], seconds_left: Callable[[], float]
+    ) -> Iterator[None]:
+        """Runs every ascent to its end, and yields after each compiled call.
+
+        `seconds_left` estimates the most that the whole search will still take.
+        """
         done = 0
         steps_per_call = 1
         while self.steps_left.any():
             stop = min(done + steps_per_call, self._options.steps)
+            members = np.flatnonzero(self.steps_left)
             slowest_call = 0.0
-            for batch in np.flatnonzero(self.steps_left.any(axis=1)).tolist():
-                began = time.monotonic()
-                self._advance_batch(batch, done, stop)
+            began = time.monotonic()
+            for items, advanced in team.share(self._work(members, done, stop, seconds_left())):
+                self._record(members[items], advanced, done, stop)
                 slowest_call = max(slowest_call, time.monotonic() - began)
                 yield
+                began = time.monotonic()
             done = stop
             affordable = steps_per_call * _CALL_SECONDS / slowest_call
-            steps_per_call = int(np.clip(affordable, 1, ascent.MOST_STEPS_PER_CALL))
+            steps_per_call = int(np.clip(affordable, 1, MOST_STEPS_PER_CALL))
 
-    def _advance_batch(self, batch: int, done: int, stop: int) -> None:
-        """Takes one batch from step `done` to step `stop`, and notes the scores on the way."""
-        options = self._options
-        problem = self._problem
-        load = self._load[batch]
-        operands = Operands(
-            system=problem.net._without_defaults(),
-            model=problem.model,
-            learning_rate=options.learning_rate,
-            tolerance=options.tolerance,
-            step_limit=stop,
+    def _work(
+        self, members: Int[np.ndarray, "ascents"], done: int, stop: int, seconds_left: float
+    ) -> Work[Piece, Advanced]:
+        """The work of taking these ascents from step `done` to step `stop`."""
+        climber = self._climber
+
+        def piece(items: slice) -> Piece:
+            chosen = members[items]
+            return Piece(chunks.take(self._ascents, chosen), self._load[chosen], step_limit=stop)
+
+        return Work(
+            count=len(members),
+            piece=piece,
+            on_cpu=lambda items: climber.on_host(piece(items), climber.cpu_batch),
+            cpu_batch=climber.cpu_batch,
+            cpu_longest=climber.cpu_batch,
+            steps=stop - done,
+            items_after=math.inf,  # nobody knows how many steps and rounds will follow
+            most_seconds_after=seconds_left,
         )
-        ascents, best_scores = ascent.advance(
-            self._mesh, options.settings, operands, problem.lambda_p[load], self._batches[batch]
-        )
+
+    def _record(
+        self, members: Int[np.ndarray, "ascents"], advanced: Advanced, done: int, stop: int
+    ) -> None:
+        """Notes that these ascents have gone from step `done` to `stop`, and their scores."""
+        steps = self._options.steps
+        is_news = self.steps_left[members] == steps - done  # another device may have been first
+        members = members[is_news]
+        ascents, best_scores, _ = chunks.take(advanced, is_news)
+
         history_by_load = self._history[done:stop].T  # a view, which the next line writes to
-        np.fmax.at(history_by_load, load, np.asarray(best_scores)[:, : stop - done])
+        np.fmax.at(history_by_load, self._load[members], best_scores[:, : stop - done])
         self.mu_s = np.maximum(self.mu_s, self._history[stop - 1])
-        self._batches[batch] = ascents
-        self.steps_left[batch] = np.where(np.asarray(ascents.converged), 0, options.steps - stop)
+        chunks.store(self._ascents, members, ascents)
+        self.steps_left[members] = np.where(ascents.converged, 0, steps - stop)
 
     def incumbent(self, earlier: Incumbent | None) -> Incumbent:
         """The best of this round so far, and of the `earlier` rounds.
@@ -147,20 +148,13 @@ class Round:
         )
 
     def _by_start_and_load(self) -> Ascent:
-        """All the ascents, with each array in NumPy as (starts, loads, ...)."""
-        starts, loads = self._starts.held.shape
-
-        def join(*batches: jax.Array) -> Shaped[np.ndarray, "starts loads ..."]:
-            without_padding = np.concatenate(batches)[: starts * loads]
-            return without_padding.reshape(starts, loads, *without_padding.shape[1:])
-
-        no_state = RuleState(own=None, slow_theta=None)  # it is large, and not needed here
-        batches = [batch._replace(optimizer_state=no_state) for batch in self._batches]
-        return jax.tree.map(join, *batches)
+        """All the ascents, with each array as (starts, loads, ...)."""
+        shape = self._starts.held.shape
+        return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), self._ascents)
 
     def _best_of(self, ascents: Ascent) -> Incumbent:
         """The best start at each load, of this round alone."""
-        loads = len(self._problem.lambda_p)
+        loads = len(self.mu_s)
         winner = (ascents.best_score.argmax(axis=0), np.arange(loads))
         score = np.asarray(ascents.best_score[winner])
         near_best = ascents.previous.score >= score - _NEAR_BEST * self._options.tolerance

@@ -35,6 +35,15 @@ class Settings(NamedTuple):
     rule: Rule
 
 
+class Options(NamedTuple):
+    """What every round takes from the fields of `Gradient`."""
+
+    settings: Settings
+    learning_rate: float
+    steps: int  # the most that an ascent may take
+    tolerance: float
+
+
 class Operands(NamedTuple):
     """What all ascents share, and a compiled program takes as data."""
 

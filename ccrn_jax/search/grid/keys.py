@@ -18,16 +18,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
+from ccrn_jax.analysis.batches import Active
 from ccrn_jax.analysis.interface import Throughput
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 UNIT = 2.0**-36
 LONGEST_SPAN = 1 << 25
 UNSTABLE = -1  # both the score and the key of a policy that is unstable, or was skipped
-# The score of a policy whose operating point could not be resolved. It is above that of any μs, so
-# it survives every maximum and reaches the host.
-UNRESOLVED = 1 << 37
 
 
 class Decoded(NamedTuple):
@@ -37,13 +36,17 @@ class Decoded(NamedTuple):
     places: list[int]
 
 
+def score(point: Throughput) -> Int[EitherArray, "*batch"]:
+    """The score of each operating point."""
+    return xp.where(point.stable, xp.round(point.mu_s / UNIT), UNSTABLE).astype(np.int64)
+
+
 def encode(
-    point: Throughput, place: Int[Array, "policies"], active: Bool[Array, "..."]
-) -> Int[Array, "*loads policies"]:
+    point: Throughput, place: Int[EitherArray, "*#batch"], active: Active
+) -> Int[EitherArray, "*batch"]:
     """The key of each policy, from its operating point and its place."""
-    score = jnp.where(jnp.isnan(point.mu_s), UNRESOLVED, jnp.round(point.mu_s / UNIT))
-    key = score.astype(jnp.int64) * LONGEST_SPAN + (LONGEST_SPAN - 1 - place)
-    return jnp.where(active & point.stable, key, UNSTABLE)
+    key = score(point) * LONGEST_SPAN + (LONGEST_SPAN - 1 - place)
+    return xp.where(active & point.stable, key, UNSTABLE)
 
 
 def decode(keys: Int[np.ndarray, "loads"]) -> Decoded:
@@ -54,7 +57,7 @@ def decode(keys: Int[np.ndarray, "loads"]) -> Decoded:
 
 
 def highest_at_each_load(
-    best: Int[Array, "loads"], candidates: Int[Array, "..."], load: Int[Array, "..."]
+    best: Int[Array, "loads"], candidates: Int[EitherArray, "..."], load: Int[Array, "..."]
 ) -> Int[Array, "loads"]:
     """The highest of `best` and the candidates' keys.
 

@@ -24,6 +24,7 @@ from ccrn_jax.runtime.checkpoint import Checkpoint
 from ccrn_jax.search.grid import span_search
 from ccrn_jax.search.grid.keys import LONGEST_SPAN, UNIT, UNSTABLE
 from ccrn_jax.search.grid.numbering import MAX_LEVELS, Numbering
+from ccrn_jax.search.grid.task import Task
 from ccrn_jax.search.method import Method, Problem, Solution
 
 MAX_WORK = 4e13  # multiply-adds: about an hour on two cores
@@ -125,18 +126,20 @@ class Grid(Method):
         if start.done:
             problem.keep(lambda: _solution(problem, numbering, start, quick=True))
 
-        task = span_search.SpanSearch(
+        search = span_search.SpanSearch(
             problem.net, problem.model, numbering, problem.lambda_p, self.chunk_size
         )
-        end = spans.run(
-            task,
-            lengths=_span_lengths(problem, numbering),
-            state=start,
-            pool=pools.chosen(self.workers, self.scheduler),
-            report=report,
-            satisfied=satisfied,
-            save=save,
-        )
+        ends_at = time.time() + (deadline - time.monotonic())
+        with Task(search, problem.cards, ends_at) as task:
+            end = spans.run(
+                task,
+                lengths=_span_lengths(problem, numbering),
+                state=start,
+                pool=pools.chosen(self.workers, self.scheduler),
+                report=report,
+                satisfied=satisfied,
+                save=save,
+            )
         return _solution(problem, numbering, end, quick=False)
 
     def _good_enough(self, problem: Problem) -> PerLoad | float:

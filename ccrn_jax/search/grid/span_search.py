@@ -1,4 +1,4 @@
-"""The task that a worker runs: a span of a grid's positions in, the best at each load out.
+"""The search of a span of a grid's positions on the CPU, and what a GPU's has in common with it.
 
 This is the host's side of `algorithm_1.py`. It prepares the screen, sizes the chunks, calls the
 compiled program, and reads the winners out of their keys.
@@ -8,31 +8,42 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jax import Array, lax
+from jaxtyping import Int
 
 from ccrn_jax.analysis.interface import GridScreen, HasScreen, Model, PerLoad
 from ccrn_jax.model.system import System
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
 from ccrn_jax.search.grid import algorithm_1, keys
-from ccrn_jax.search.grid.algorithm_1 import Found, Sizes, Span
+from ccrn_jax.search.grid.algorithm_1 import Operands, Sizes
 from ccrn_jax.search.grid.keys import UNIT, UNSTABLE
-from ccrn_jax.search.grid.numbering import Numbering, SplitPosition
-from ccrn_kernels.execution import placement
-from ccrn_kernels.execution.precision import float64
+from ccrn_jax.search.grid.numbering import Numbering
+from ccrn_kernels.execution import chunks, placement
+from ccrn_kernels.execution.precision import in_float64
 from ccrn_kernels.primitive import backend
 
 _CHUNK_PER_PACKED_BATCH = 32  # few policies survive the screen, so their batches are this small
 _LEAST_PACKED_BATCH = 64
 
 
+class Span(NamedTuple):
+    """The positions from `start` to `stop - 1`, all in one block of the grid's numbering."""
+
+    start: int
+    stop: int
+    scores_to_beat: list[int]  # at each load
+    screen: GridScreen | None  # which passes every policy that may beat them
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class SpanSearch:
-    """All that a worker needs to search any span of a grid. It is a `spans.Task`."""
+    """All that is needed to search any span of one grid."""
 
     system: System
     model: Model
@@ -40,79 +51,89 @@ class SpanSearch:
     lambda_p: PerLoad
     chunk_size: int | None  # None for one that suits the device
 
-    def __call__(self, start: int, stop: int, scores_to_beat: list[int]) -> tuple[Best, int]:
-        """Searches the positions from `start` to `stop - 1`.
+    def span(self, start: int, stop: int, scores_to_beat: list[int]) -> Span:
+        """These positions, with their screen if the model has one."""
+        screen = _screen(self.model, self.system, tuple(self.lambda_p), tuple(scores_to_beat))
+        return Span(start, stop, scores_to_beat, screen)
 
-        Returns:
-            The best of the span at each load where it beats `scores_to_beat`, and how many
-            positions the devices take at once, which is the least span worth a call.
+    def on_cpu(self, span: Span, chunk: int) -> Best:
+        """The best of the span, at each load where that beats its scores.
 
         Raises:
             ArithmeticError: if the operating point of a policy could not be resolved.
         """
-        work_per_policy = work(self.system, self.model, len(scores_to_beat))
-        with placement.on_cpu_unless_large(self.numbering.count, work_per_policy):
-            return self._search(start, stop, scores_to_beat)
+        program = functools.partial(step, devices.mesh(), self.numbering, self.sizes(chunk))
+        totals = in_float64(program, self.operands(span))
+        if totals.unresolved.any():
+            raise ArithmeticError(f"an operating point on {self.system} could not be resolved")
+        return best_of(span, totals.keys, solved=int(totals.solved.sum()))
 
-    def sizes(self, chunk: int, gpu: bool) -> Sizes:
+    def operands(self, span: Span) -> Operands:
+        start = self.numbering.split(span.start)
+        system = self.system._without_defaults()
+        length = span.stop - span.start
+        return Operands(system, self.model, self.lambda_p, start, length, span.screen)
+
+    def sizes(self, chunk: int) -> Sizes:
         """The shapes of the compiled program for chunks of so many policies."""
         pairs_in_chunk = chunk * len(self.lambda_p)
         least = min(pairs_in_chunk, _LEAST_PACKED_BATCH)
-        return Sizes(chunk, packed=max(chunk // _CHUNK_PER_PACKED_BATCH, least), gpu=gpu)
+        packed = max(chunk // _CHUNK_PER_PACKED_BATCH, least)
+        return Sizes(chunk, packed, gpu=backend.uses_gpu_forms())
 
-    def _search(self, start: int, stop: int, scores_to_beat: list[int]) -> tuple[Best, int]:
-        """`__call__`, once the devices have been chosen."""
-        screen = _screen(self.model, self.system, tuple(self.lambda_p), tuple(scores_to_beat))
-        chunk = self.chunk_size or self._default_chunk()
-        if screen is not None and not screen.open.any():  # no policy at all can do better
-            loads = len(scores_to_beat)
-            return Best(scores=[UNSTABLE] * loads, positions=[start] * loads, solved=0), chunk
+    def chunk(self, suits_device: int) -> int:
+        """The user's size of chunk, or else this one, unless a smaller one holds the whole grid."""
+        holds_grid = chunks.next_power_of(2, min(self.numbering.count, suits_device))
+        return self.chunk_size or holds_grid
 
-        with float64():
-            run = functools.partial(self._run, start, stop, screen)
-            found, chunk = devices.fitting_memory(run, chunk)
-        keys_by_device = np.asarray(found.keys)
-        winners = keys.decode(keys_by_device.max(axis=0))
-        if keys.UNRESOLVED in winners.scores:
-            raise ArithmeticError(f"an operating point on {self.system} could not be resolved")
-        positions = [start + place for place in winners.places]
-        best = Best(winners.scores, positions, solved=int(found.solved.sum()))
-        return best, chunk * len(keys_by_device)
-
-    def _run(self, start: int, stop: int, screen: GridScreen | None, chunk: int) -> Found:
-        """What each device finds, fetched to the host so that any lack of memory shows here."""
-        sizes = self.sizes(chunk, backend.uses_gpu_forms())
-        system = self.system._without_defaults()
-        low, high = self.numbering.split(start)
-        operands = (system, self.model, self.lambda_p, low, high, stop - start, screen)
-        return jax.device_get(step(devices.mesh(), self.numbering, sizes, *operands))
-
-    def _default_chunk(self) -> int:
-        """As many policies as suit the device, unless a smaller power of two holds the grid."""
+    def footprint(self) -> int:
+        """Roughly the float64 values that one policy holds on the device in use."""
         loads = len(self.lambda_p)
-        values = _solves(self.model, loads) * self.model.footprint(self.system) + loads
-        suits_device = devices.batch_size(values, work(self.system, self.model, loads))
-        holds_grid = 1 << (self.numbering.count - 1).bit_length()
-        return min(suits_device, holds_grid)
+        return _solves(self.model, loads) * self.model.footprint(self.system) + loads
+
+    def work(self) -> int:
+        return work(self.system, self.model, len(self.lambda_p))
+
+
+class Totals(NamedTuple):
+    """The outcome of the chunks that each device has searched."""
+
+    keys: Int[Array, "*devices loads"]  # of the best policy at each load
+    solved: Int[Array, "*devices"]  # how many policies were evaluated in full
+    unresolved: Int[Array, "*devices"]  # and how many of those gave NaN
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def step(
-    mesh: devices.Mesh,
-    numbering: Numbering,
-    sizes: Sizes,
-    system: System,
-    model: Model,
-    lambda_p: Float[Array, "loads"],
-    low: Float[Array, ""],
-    high: Float[Array, "digits"],
-    length: Int[Array, ""],
-    screen: GridScreen | None,
-) -> Found:
-    """The compiled program: what each device finds in `length` positions from (`low`, `high`)."""
-    span = Span(SplitPosition(low, high), length)
-    search = functools.partial(algorithm_1.search_span, numbering, sizes)
-    return devices.on_each(mesh, search, shared=(system, model, lambda_p, span, screen))
+def step(mesh: devices.Mesh, numbering: Numbering, sizes: Sizes, operands: Operands) -> Totals:
+    """The CPU's compiled program: a whole span, whose chunks the devices take in turn."""
+
+    def search_share(operands: Operands) -> Totals:
+        first_place = devices.index() * sizes.chunk
+        stride = devices.count() * sizes.chunk
+
+        def add_chunk(index: Int[Array, ""], totals: Totals) -> Totals:
+            place = first_place + index * stride
+            found = algorithm_1.search_chunk(numbering, sizes, operands, place)
+            return Totals(
+                keys=jnp.maximum(totals.keys, found.keys),
+                solved=totals.solved + found.is_solved.sum(),
+                unresolved=totals.unresolved + found.is_unresolved.sum(),
+            )
+
+        count = -(
+            (first_place - operands.length) // stride
+        )  # (length - first) / stride, rounded up
+        no_keys = jnp.full(len(operands.lambda_p), UNSTABLE, jnp.int64)
+        totals = lax.fori_loop(0, count, add_chunk, Totals(no_keys, jnp.int64(0), jnp.int64(0)))
+        return jax.tree.map(lambda total: total[None], totals)  # the axis that joins the devices
+
+    return devices.on_each(mesh, search_share, shared=(operands,))
+
+
+def best_of(span: Span, keys_by_row: Int[np.ndarray | Array, "rows loads"], solved: int) -> Best:
+    """The winner at each load, out of several keys of policies of this span."""
+    winners = keys.decode(np.max(keys_by_row, axis=0))
+    return Best(winners.scores, [span.start + place for place in winners.places], solved)
 
 
 def work(system: System, model: Model, loads: int) -> int:
@@ -133,4 +154,5 @@ def _screen(
     if not isinstance(model, HasScreen):
         return None
     needed_mu_s = (np.array(scores_to_beat) + 0.5) * UNIT  # where μs rounds up to the next score
-    return model.screen(system, np.array(lambda_p), needed_mu_s)
+    with placement.on_host():
+        return model.screen(system, np.array(lambda_p), needed_mu_s)

@@ -19,6 +19,8 @@ from jaxtyping import Float, Int
 
 from ccrn_kernels.execution.arrays import EitherArray, in_jax, xp
 
+_LEAST_CHANCE = 2.0**-1022  # a smaller one is subnormal, and its reciprocal may overflow
+
 
 class _Row(NamedTuple):
     """What the chain gives for one state."""
@@ -118,7 +120,7 @@ def _eliminate(fill: _Fill, row: _Row) -> _Fill:
 
     # A state that nothing leaves is the last of a trap. It exits, and marks what the trap earns.
     leaving = exits + to_later.sum(-1)
-    trap = leaving == 0
+    trap = leaving < _LEAST_CHANCE
     earned, marks = xp.split(rewards, 2, axis=-1)
     new_marks = xp.where(trap[..., None] & (earned > 0), 1.0, 0.0)
     rewards = xp.concat([earned, marks + new_marks], axis=-1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from ccrn_kernels.chains.batch_job import BatchJob
+from ccrn_kernels.chains.chunked import RunsOnNumpy, solve_footprint
 from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.arrays import xp
 from ccrn_kernels.execution.precision import float64, numbers, traced
@@ -20,6 +23,7 @@ from ccrn_kernels.formulas import band
 from ccrn_kernels.formulas.band import Diagonals
 from ccrn_kernels.operations import Active, Offsets, Operation, Pattern
 from ccrn_kernels.primitive import calls, sharding
+from ccrn_kernels.sharing import card
 
 Distribution = Float[Array, "*batch states"]
 
@@ -67,10 +71,7 @@ def stationary(
             return _solve_traced(rates, steps)
 
     _check_rates(rates, steps)
-    *batch, _, states = rates.shape
-    down, up = Pattern(steps or (1,)).reach
-    with placement.on_cpu_unless_large(math.prod(batch), work=states * down * up):
-        return _solve(rates, steps)
+    return _solve_with_cards(rates, steps) if card.roster().has_cards else _solve(rates, steps)
 
 
 def distribution(diagonals: Diagonals, pattern: Pattern, active: Active | np.bool) -> Distribution:
@@ -120,12 +121,48 @@ def _check_rates(diagonals: Float[np.ndarray, "*batch moves states"], offsets: O
             raise ValueError(f"diagonals must be finite and not negative; got {rates[~valid][0]}")
 
 
-def _solve(diagonals: Diagonals, offsets: Offsets) -> Distribution:
+def _solve(
+    diagonals: Diagonals, offsets: Offsets, active: Active | np.bool = np.True_
+) -> Distribution:
     """The distribution, from diagonals in any form that `stationary` accepts."""
     huge = (diagonals > _HUGE_RATE).any((-2, -1), keepdims=True)
     scale = xp.where(huge, _SCALE_OF_HUGE_RATES, 1.0)
     diagonals, offsets = band.canonical(diagonals * scale, offsets)
-    return distribution(diagonals, Pattern(offsets), active=np.True_)
+    return distribution(diagonals, Pattern(offsets), active)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Band:
+    """What the chains of a batch share."""
+
+    offsets: Offsets
+    states: int
+
+    @property
+    def width(self) -> int:
+        return min(max(map(abs, self.offsets), default=1), self.states)
+
+    def footprint(self) -> int:
+        """The float64 values that one chain holds while it is solved."""
+        copies_of_diagonals = 3 * (len(self.offsets) + 1) * self.states
+        return copies_of_diagonals + solve_footprint(self.states, self.width)
+
+
+@RunsOnNumpy
+def _solve_rows(shared: _Band, diagonals: Diagonals, active: Active) -> Distribution:
+    return _solve(diagonals, shared.offsets, active)
+
+
+def _solve_with_cards(
+    diagonals: Float[np.ndarray, "*batch moves states"], offsets: Offsets
+) -> Distribution:
+    """`_solve`, as a job of which a GPU may take a part."""
+    *batch, moves, states = diagonals.shape
+    rows = diagonals.reshape(math.prod(batch), moves, states)
+    shared = _Band(offsets, states)
+    job = BatchJob(_solve_rows, shared, len(rows), _Band.footprint, work=states * shared.width**2)
+    return job.run(lambda chunk: [rows[chunk]]).reshape(*batch, states)
 
 
 @functools.partial(jax.jit, static_argnums=1)

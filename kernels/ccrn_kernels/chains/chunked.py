@@ -1,4 +1,4 @@
-"""Runs array code that calls the kernel over a long batch of NumPy inputs, a chunk at a time.
+"""Runs array code that calls the kernel over a long batch, on the CPU, a chunk at a time.
 
 This is where such code is either run as NumPy or compiled. The size of a chunk follows from the
 *footprint* of an entry, which is how many float64 values it holds while it is worked on.
@@ -10,7 +10,7 @@ from typing import Generic, ParamSpec, TypeVar
 
 import numpy as np
 
-from ccrn_kernels.execution import caching, chunks, placement
+from ccrn_kernels.execution import caching, chunks
 from ccrn_kernels.execution.precision import in_float64
 from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.primitive import backend
@@ -19,8 +19,7 @@ from ccrn_kernels.primitive.internals import outside_any_trace
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_CPU_CHUNK_VALUES = 1 << 21
-_GPU_CHUNK_VALUES = 1 << 27
+_CHUNK_VALUES = 1 << 21
 _LEAST_CHUNK_VALUES = 1 << 14  # a smaller chunk would save no time
 
 
@@ -38,12 +37,16 @@ class RunsOnNumpy(Generic[Arguments, Result]):
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         return self._function(*arguments, **keywords)
 
+    def __reduce__(self) -> str:
+        """It is pickled by name, as a function is."""
+        return self._function.__qualname__
+
 
 def solve_footprint(states: int, width: int) -> int:
     """The footprint of one solve of a band of this half-width, not counting its choices."""
     if backend.uses_native():
         return 4  # the C++ kernel builds no band
-    factors = 0 if placement.platform() == "cpu" else 2 * states * width
+    factors = 2 * states * width if backend.uses_gpu_forms() else 0
     return 16 * states + 3 * width**2 + factors
 
 
@@ -71,9 +74,7 @@ def in_chunks(
         count: the number of entries.
         footprint: of one entry.
     """
-    on_cpu = placement.platform() == "cpu"
-    chunk_values = _CPU_CHUNK_VALUES if on_cpu else _GPU_CHUNK_VALUES
-    most_entries = max(chunk_values // footprint, 1)
+    most_entries = max(_CHUNK_VALUES // footprint, 1)
 
     if isinstance(function, RunsOnNumpy) and backend.uses_native():
 
@@ -92,9 +93,8 @@ def in_chunks(
         inputs, active = chunks.padded(rows(chunk), size)
         return _call(function, shared, *inputs, active)
 
-    # XLA keeps most of a chunk on one CPU core. On a GPU, a second thread overlaps the copies.
-    threads = cores() if on_cpu else 2
-    return chunks.join_chunks(solve_padded, count=count, size=size, threads=threads)
+    # XLA keeps most of a chunk on one CPU core.
+    return chunks.join_chunks(solve_padded, count=count, size=size, threads=cores())
 
 
 def _call(function: Callable[..., Result], *arguments: object) -> Result:

@@ -24,20 +24,35 @@ def join_chunks(solve: Callable[[slice], Rows], *, count: int, size: int, thread
     The last slice may reach beyond `count`. Rows that `solve` returns for that part are dropped.
     """
     first = solve(slice(size))  # alone, since it may compile
-    whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), first)
+    whole = empty_like(first, count)
 
-    def store(start: int) -> None:
+    def fill(start: int) -> None:
         chunk = slice(start, start + size)
         parts = first if start == 0 else solve(chunk)
-        for array, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
-            array[chunk] = part[: count - start]
+        store(whole, chunk, take(parts, slice(count - start)))
 
     if count <= size:
-        store(0)
+        fill(0)
     else:
         with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            list(pool.map(with_current_device(store), range(0, count, size)))
+            list(pool.map(with_current_device(fill), range(0, count, size)))
     return whole
+
+
+def empty_like(rows: Rows, count: int) -> Rows:
+    """Room for `count` rows like these."""
+    return jax.tree.map(lambda array: np.empty((count, *array.shape[1:]), array.dtype), rows)
+
+
+def take(rows: Rows, which: slice | np.ndarray) -> Rows:
+    """Some rows of each array: a slice, a list of indices, or a mask."""
+    return jax.tree.map(lambda array: array[which], rows)
+
+
+def store(whole: Rows, which: slice | np.ndarray, rows: Rows) -> None:
+    """Writes over some rows of each array of `whole`, one array after another."""
+    for array, part in zip(jax.tree.leaves(whole), jax.tree.leaves(rows), strict=True):
+        array[which] = part
 
 
 def padded(rows: Rows, size: int) -> tuple[Rows, Bool[np.ndarray, "size"]]:

@@ -1,8 +1,9 @@
-"""Where work runs: on the devices that the user chose, or else where it is likely to be fast.
+"""Where work runs: the devices that the user chose, and the contexts that put it on one.
 
 A user chooses by putting an argument on a device, by setting a mesh, or by `jax.default_device`.
 `on_users_devices` turns the first two into the third, so all other code asks only for JAX's default
-device.
+device. The `sharing` package then runs each part of a job `on_host`, which is the CPU, or
+`on_card`, which is a GPU.
 """
 
 import contextlib
@@ -17,15 +18,16 @@ from ccrn_kernels.execution.arrays import is_tracer
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Value = TypeVar("Value")
 Devices = tuple[jax.Device, ...]
-
-# A GPU has to make up for its compilation, its launches and the copies. These are estimates.
-_LEAST_BATCH_FOR_GPU = 256
-_LEAST_MULTIPLY_ADDS_FOR_GPU = 1 << 30
 
 # JAX's default device is a single one. While it is the first of several that the user chose, this
 # holds them all.
 _users_devices = contextvars.ContextVar[Devices]("devices", default=())
+# Whether work has been given to the host or to a card, so that the calls within it stay there.
+_is_placed = contextvars.ContextVar("is_placed", default=False)
+# The same function traces to another program for a card, so JAX's caches must see this.
+_is_on_card = jax.make_user_context(False)
 
 
 def platform() -> str:
@@ -54,21 +56,57 @@ def has_cpu() -> bool:
 
 
 @contextlib.contextmanager
-def on_cpu() -> Iterator[None]:
-    """A context that keeps work off a GPU, unless the user has asked for a device."""
-    user_chose = jax.default_device.value is not None
-    if user_chose or jax.default_backend() == "cpu" or not has_cpu():
+def on_host() -> Iterator[None]:
+    """A context in which work runs on the CPU, whatever device the user chose.
+
+    If JAX_PLATFORMS leaves the CPU out, JAX's default device has to do the host's part.
+    """
+    must_move = platform() != "cpu" and has_cpu()
+    with (
+        jax.default_device("cpu") if must_move else contextlib.nullcontext(),
+        _is_on_card(False),
+        _setting(_is_placed, True),
+    ):
         yield
-    else:
-        with jax.default_device("cpu"):
-            yield
 
 
-def on_cpu_unless_large(batch: int, work: int) -> contextlib.AbstractContextManager[None]:
-    """`on_cpu`, unless `batch` items of `work` multiply-adds each are enough to gain from a GPU."""
-    if batch >= _LEAST_BATCH_FOR_GPU and batch * work >= _LEAST_MULTIPLY_ADDS_FOR_GPU:
-        return contextlib.nullcontext()
-    return on_cpu()
+@contextlib.contextmanager
+def on_card() -> Iterator[None]:
+    """A context in which programs are made for a GPU: in its forms, and with no exact method.
+
+    The exact method would be most of the time to compile, and is slow there. So a hard chain gets
+    NaN, and the caller must solve it again `on_host`.
+    """
+    with _is_on_card(True), _setting(_is_placed, True):
+        yield
+
+
+def is_on_card() -> bool:
+    return bool(_is_on_card.value)
+
+
+def is_placed() -> bool:
+    """Whether this is inside `on_host` or `on_card`."""
+    return _is_placed.get()
+
+
+@contextlib.contextmanager
+def on_devices(chosen: Devices) -> Iterator[None]:
+    """A context in which `devices()` are these, if any, and the first is JAX's default."""
+    if not chosen:
+        yield
+        return
+    with jax.default_device(chosen[0]), _setting(_users_devices, chosen):
+        yield
+
+
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar[Value], value: Value) -> Iterator[None]:
+    before = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(before)
 
 
 class CopiedToHost:
@@ -103,12 +141,8 @@ def on_users_devices(function: Callable[Arguments, Result]) -> Callable[Argument
         chosen = _chosen_devices((*arguments, *keywords.values()))
         if not chosen:
             return function(*arguments, **keywords)
-        with jax.set_mesh(None), jax.default_device(chosen[0]):
-            before = _users_devices.set(chosen)
-            try:
-                return function(*arguments, **keywords)
-            finally:
-                _users_devices.reset(before)
+        with jax.set_mesh(None), on_devices(chosen):
+            return function(*arguments, **keywords)
 
     return call
 

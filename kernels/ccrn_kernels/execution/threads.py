@@ -1,5 +1,6 @@
 """What work on several threads needs: how many there can be, and the caller's device."""
 
+import contextvars
 import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -18,11 +19,15 @@ def cores() -> int:
 
 
 def with_current_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The function, tied to JAX's present default device, which another thread would not have."""
+    """The function, tied to this thread's default device and context variables.
+
+    Another thread would have neither, and together they say where work runs.
+    """
     device = jax.default_device.value
+    context = contextvars.copy_context()
 
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with jax.default_device(device):
-            return function(*arguments, **keywords)
+            return context.copy().run(function, *arguments, **keywords)
 
     return call

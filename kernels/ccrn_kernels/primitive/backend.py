@@ -45,12 +45,13 @@ def cpu_backend() -> CpuBackend:
 
 def uses_native() -> bool:
     """Whether work would run on the C++ kernel, which reads NumPy arrays and compiles nothing."""
-    return placement.platform() == "cpu" and cpu_backend().name == "native"
+    return not uses_gpu_forms() and cpu_backend().name == "native"
 
 
 def uses_gpu_forms() -> bool:
     """Whether work would run on the forms of elimination that are made for a GPU."""
-    return placement.platform() != "cpu" or cpu_backend().name == "xla-gpu"
+    on_gpu = placement.is_on_card() or placement.platform() != "cpu"
+    return on_gpu or cpu_backend().name == "xla-gpu"
 
 
 @functools.cache

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.arrays import in_jax
 from ccrn_kernels.execution.precision import float64, in_float64
 from ccrn_kernels.native import direct
@@ -30,6 +31,7 @@ def run(operation: Operation, active: ArrayLike, *operands: ArrayLike) -> list[A
 
     Operands may be of any real type, and are converted to float64. Their leading axes broadcast
     with `active` to the shape of the batch. The results are NumPy's unless some input is JAX's.
+    NumPy's are worked out on the host.
     """
     if in_jax(active, operands):
         with float64():
@@ -37,10 +39,11 @@ def run(operation: Operation, active: ArrayLike, *operands: ArrayLike) -> list[A
             return _through_jax(operation, jnp.asarray(active, bool), *converted)
 
     arrays = [np.asarray(active, bool), *(np.asarray(operand, np.float64) for operand in operands)]
-    if backend.uses_native():
-        return flat_batch.call(direct.call, operation, arrays)
-    with outside_any_trace():
-        return _quick_then_exact(operation, arrays)
+    with placement.on_host():
+        if backend.uses_native():
+            return flat_batch.call(direct.call, operation, arrays)
+        with outside_any_trace():
+            return _quick_then_exact(operation, arrays)
 
 
 def _quick_then_exact(operation: Operation, arrays: list[np.ndarray]) -> list[Array]:
@@ -56,4 +59,7 @@ def _quick_then_exact(operation: Operation, arrays: list[np.ndarray]) -> list[Ar
 
 
 def _through_jax(operation: Operation, *arrays: ArrayLike) -> list[Array]:
+    if placement.is_on_card():
+        quick = dataclasses.replace(operation, quick=True)
+        return _bind(*arrays, operation=quick, cpu_backend="xla-gpu")  # a CPU may stand in for it
     return _bind(*arrays, operation=operation, cpu_backend=backend.cpu_backend().name)

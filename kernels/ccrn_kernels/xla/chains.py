@@ -24,7 +24,7 @@ from jaxtyping import Float
 
 from ccrn_kernels.formulas import band
 from ccrn_kernels.operations import Offsets, Pattern
-from ccrn_kernels.xla.extended import Extended, Numbers, binary_exponent, power_of_two
+from ccrn_kernels.xla.extended import Extended, Numbers, binary_exponent, flushed, power_of_two
 from ccrn_kernels.xla.shapes import Band, PerChain, PerState, Results
 
 # One state or a run of them, and a value for each of those in each chain.
@@ -117,7 +117,7 @@ class Scaled(Chain):
         product = Extended.of(rates) * Extended.of(factor)
         # A rate of 0 is multiplied as a float, so that it does not take the factor's exponent.
         zero = Extended.of(rates * factor)
-        return Extended(jnp.where(rates > 0, product.parts, zero.parts))
+        return Extended(jnp.where(flushed(rates) > 0, product.parts, zero.parts))
 
 
 @jax.tree_util.register_dataclass
@@ -134,6 +134,7 @@ class Stored(Scaled):
 
         The step is a power of two, so that scaling by it is exact.
         """
+        diagonals = flushed(diagonals)  # or scaling could make a subnormal rate count
         # Every rate is below 2^(rate_bits + 1), and a state has fewer than 2^count_bits of them.
         rate_bits = binary_exponent(diagonals.max((1, 2)))
         count_bits = len(pattern.offsets).bit_length()

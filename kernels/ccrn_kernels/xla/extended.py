@@ -35,6 +35,7 @@ _MOST_SHIFT = 500
 _FRACTION_BITS = 52
 _EXPONENT_MASK = 0x7FF
 _FLOAT_BIAS = 1023
+_LEAST_NORMAL = 2.0**-1022
 
 
 @jax.tree_util.register_dataclass
@@ -51,8 +52,8 @@ class Extended:
 
     @classmethod
     def of(cls, values: Floats) -> "Extended":
-        """Returns these floats as extended numbers."""
-        return _normalised(values, jnp.full(values.shape, _BIAS))
+        """Returns these floats as extended numbers. A subnormal one becomes 0."""
+        return _normalised(flushed(values), jnp.full(values.shape, _BIAS))
 
     @classmethod
     def one_where(cls, mask: Bool[Array, "*shape"]) -> "Extended":
@@ -137,6 +138,16 @@ def _rank(number: Extended) -> Floats:
 def _exponent_of_rank(rank: Floats) -> Floats:
     """Undoes `_rank`. The exponent of a zero is held at 0 or above."""
     return lax.select(rank < 0, jnp.maximum(rank + 2 * _BIAS, 0), rank)
+
+
+def flushed(values: Floats) -> Floats:
+    """Returns the values with 0 for each subnormal one, and with their derivatives as they were.
+
+    XLA's CPU back end does that to every number, but a GPU keeps subnormals, whose reciprocals
+    overflow.
+    """
+    is_subnormal = jnp.abs(values) < _LEAST_NORMAL
+    return values - lax.stop_gradient(jnp.where(is_subnormal, values, 0.0))
 
 
 @jax.jit

@@ -9,7 +9,6 @@ from hypothesis import given
 import ccrn_jax as ccrn
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.paper_slot.screen import Screen
-from ccrn_jax.runtime import devices
 from ccrn_jax.search.grid import span_search
 from ccrn_jax.search.grid.numbering import Numbering
 from samples import assert_close, inner, named, networks, random_policy, reference, seeds
@@ -131,10 +130,10 @@ def test_positions_beyond_64_bits():
     start = 3**59 + 3**41 + 2 * 3**30
     policies = numbering.policies_at(net, [0, *range(start, start + 200)])
     assert np.count_nonzero(policies.a[1, :, :5]) + np.count_nonzero(policies.b[1, :, 1:]) == 3
-    task = span_search.SpanSearch(
+    search = span_search.SpanSearch(
         net, models.choose(net, "decoupled"), numbering, np.array([0.25]), 64
     )
-    found, _ = task(start, start + 200, [span_search.UNSTABLE])
+    found = search.on_cpu(search.span(start, start + 200, [span_search.UNSTABLE]), chunk=64)
     scores = np.round(ccrn.evaluate(net, policies, 0.25).mu_s[1:] / span_search.UNIT)
     assert found.positions == [start + int(scores.argmax())]
 
@@ -171,8 +170,10 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch):
     net, loads = ccrn.Network(1, 2), [0, 0.05, 0.2, 0.25, 0.3, 0.33, 0.9]
     expected = ccrn.optimize(net, loads, ccrn.Grid(3))
     monkeypatch.setattr(span_search, "step", small_device)
-    monkeypatch.setattr(devices, "_ceilings", {})
     best = ccrn.optimize(net, loads, ccrn.Grid(3, chunk_size=148))
     assert tried[:2] == [148, 74]
     assert set(tried[2:]) == {37}
+    tried.clear()
+    ccrn.optimize(net, loads, ccrn.Grid(2, chunk_size=148))
+    assert tried[0] == 148  # the smaller size belonged to the first search
     np.testing.assert_array_equal(best.policy.a, expected.policy.a)

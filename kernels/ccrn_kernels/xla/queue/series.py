@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
@@ -85,7 +86,8 @@ def _sum_by_doubling(
         return partial.growing & (partial.doublings < MOST_DOUBLINGS)
 
     start = _PartialSum(jnp.int32(0), middle, left, right, growing=jnp.bool(True))
-    end = lax.while_loop(unfinished, double, start)
+    with jax.named_scope("each_doubling"):
+        end = lax.while_loop(unfinished, double, start)
     return jnp.where(end.growing, jnp.nan, end.total)
 
 
