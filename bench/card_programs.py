@@ -74,7 +74,7 @@ class Program(abc.ABC):
             "each_round": _ROUNDS,
             "each_tile": -(-self.batch() // tile),
             "each_doubling": _DOUBLINGS,
-            "each_survivors": 0,
+            "each_survivors": 1,
             "each_step": 1,
         }
         with placement.on_card():
@@ -122,7 +122,7 @@ class ServiceRates(Evaluate):
 
 
 class GridStep(Program):
-    """A chunk of the full grid of two levels at one load. Any screen rules nearly all of it out."""
+    """A chunk of the full grid of two levels at one load. One in 32 passes any screen."""
 
     def as_job(self) -> on_card.CardSearch:
         numbering = Numbering.of(self.net, "full", 2)
@@ -198,7 +198,7 @@ class GradientStep(Program):
         return float(np.mean(is_hard))
 
     def cpu_rate(self) -> float:
-        arguments = self.net, self.LOADS, ccrn.Gradient(), self.model.name
+        arguments = self.net, self.LOADS, ccrn.Gradient(starts=32), self.model.name
         ccrn.optimize(*arguments, gap=False)  # to compile it
         best, seconds = timed(ccrn.optimize, *arguments, gap=False)
         return best.evaluated / seconds

@@ -61,7 +61,7 @@ def _shared_row(row: _Row, size: int) -> list[object]:
 
 
 def _rows_in_users_jit() -> list[list[object]]:
-    works = {
+    works: dict[str, Callable[[int], card.Cost]] = {
         "`service_rates`": service_rates,
         "its gradient": functools.partial(gradient, hard_tiles=0),
         "the same, with one tile of hard chains": functools.partial(gradient, hard_tiles=1),

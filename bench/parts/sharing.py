@@ -74,7 +74,7 @@ def _row(name: str, job: Callable[[], np.ndarray]) -> list[object]:
 
 
 def _lasting(job: Callable[[int], np.ndarray], seconds: float) -> Callable[[], np.ndarray]:
-    """The job at the size at which it takes about so long. Its time is in proportion to its size."""
+    """The job, at the size at which it takes about so long if time is in proportion to size."""
     job(4)  # to compile it
     _, for_4 = timed(job, 4)
     return functools.partial(job, max(round(4 * seconds / for_4), 1))

@@ -108,6 +108,7 @@ class Operation:
         tail: how many entries of the tail of a queue's length are wanted.
         quick: whether NaN may stand for a result that fails the checks of the quick method. The
             xla back end then need not compile the exact method.
+        hurried: whether the time to compile counts, as for a GPU that is to join a running job.
     """
 
     name: str
@@ -118,6 +119,7 @@ class Operation:
     derivatives: tuple[Derivative, ...] = ()
     tail: int = 0
     quick: bool = False
+    hurried: bool = False
 
     @property
     def states(self) -> int:

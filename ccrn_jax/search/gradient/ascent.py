@@ -23,7 +23,7 @@ from ccrn_kernels.execution import placement
 
 T = TypeVar("T")
 
-MOST_STEPS_PER_CALL = 10
+MOST_STEPS_PER_CALL = 25
 MOST_KEPT = 4  # of the settings whose programs stay in memory
 
 

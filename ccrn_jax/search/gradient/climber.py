@@ -83,6 +83,8 @@ class Climber:
             return self._advance(_some_of(piece, rows), size)
 
         with placement.on_host():
+            if len(piece.load) <= size:
+                return self._advance(piece, size)
             return chunks.join_chunks(advance_batch, count=len(piece.load), size=size, threads=1)
 
     def _advance(self, piece: Piece, size: int) -> Advanced:
@@ -91,9 +93,7 @@ class Climber:
         count = len(piece.load)
         size = mesh.size * -(-size // mesh.size)  # rounded up to equal shares
 
-        # Copies of the last ascent fill the batch. They count as converged, and so take no step.
-        ascents, load, step_limit = _some_of(piece, np.minimum(np.arange(size), count - 1))
-        ascents = ascents._replace(converged=ascents.converged | (np.arange(size) >= count))
+        ascents, load, step_limit = piece if count == size else _padded(piece, size)
         operands = Operands(
             system=self.system._without_defaults(),
             model=self.model,
@@ -103,7 +103,7 @@ class Climber:
         )
         program = functools.partial(ascent.advance, mesh, self.options.settings)
         advanced = in_float64(program, operands, self.lambda_p[load], ascents)
-        return chunks.take(advanced, slice(count))
+        return advanced if count == size else chunks.take(advanced, slice(count))
 
     # The card's side.
 
@@ -164,6 +164,14 @@ def _footprint(system: System, model: Model) -> int:
 def _work(system: System, model: Model) -> int:
     """Roughly the multiply-adds of one step of one ascent."""
     return _SOLVES_PER_STEP * model.work(system)
+
+
+def _padded(piece: Piece, size: int) -> Piece:
+    """With copies of its last ascent up to `size`. They count as converged, and so take no step."""
+    count = len(piece.load)
+    padded = _some_of(piece, np.minimum(np.arange(size), count - 1))
+    converged = padded.ascents.converged | (np.arange(size) >= count)
+    return padded._replace(ascents=padded.ascents._replace(converged=converged))
 
 
 def _some_of(piece: Piece, rows: slice | Int[np.ndarray, "some"]) -> Piece:

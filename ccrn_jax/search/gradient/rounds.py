@@ -124,7 +124,7 @@ class Round:
         steps = self._options.steps
         is_news = self.steps_left[members] == steps - done  # another device may have been first
         members = members[is_news]
-        ascents, best_scores, _ = chunks.take(advanced, is_news)
+        ascents, best_scores, _ = advanced if is_news.all() else chunks.take(advanced, is_news)
 
         history_by_load = self._history[done:stop].T  # a view, which the next line writes to
         np.fmax.at(history_by_load, self._load[members], best_scores[:, : stop - done])

@@ -101,7 +101,7 @@ def search_chunk(
 
     def in_window(batch: Batch) -> Batch:
         """The batch, with the pairs that fail the screen's second stage made inactive."""
-        if screen is None:
+        if screen is None or sizes.gpu:  # an inactive pair costs a GPU as much as any other
             return batch
         active = screen.in_window(system, batch.policy, batch.load, lambda_p, batch.active)
         return batch._replace(active=active)

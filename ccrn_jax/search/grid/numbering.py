@@ -91,11 +91,13 @@ class Numbering:
 
     def policies_at(self, system: System, positions: list[int]) -> Policy:
         """The policies at any positions, as one batch of NumPy arrays."""
+        distinct = {position: row for row, position in enumerate(dict.fromkeys(positions))}
         policies = []
-        for position in positions:
+        for position in distinct:  # several loads often have the same best
             low, high = self.split(position)
             policies.append(self.decode(system, np.array(low), high))
-        return jax.tree.map(lambda *arrays: np.stack(arrays), *policies)
+        rows = [distinct[position] for position in positions]
+        return jax.tree.map(lambda *arrays: np.stack(arrays)[rows], *policies)
 
     def decode(self, system: System, low: Whole, high: HighDigits, gpu: bool = False) -> Policy:
         """A batch of policies of one block, of the shape of `low`, as NumPy or JAX arrays."""

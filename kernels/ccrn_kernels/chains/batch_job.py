@@ -61,8 +61,7 @@ class BatchJob(Generic[Shared, Result]):
     def run(self, rows: Callable[[slice], Inputs]) -> Result:
         """All the results, as NumPy arrays. `rows` gives the inputs of a slice of them."""
         cards = card.roster()
-        is_long = self.work > 0 and self.count > self._cpu_batch()
-        if self.count > 0 and (cards.chosen or (cards.may_join and is_long)):
+        if (cards.chosen and self.count > 0) or (cards.may_join and self._is_long()):
             return self._shared_with(cards, rows)
         tally.add({tally.CPU: self.count})
         return self._on_host(rows, self.count)
@@ -90,6 +89,9 @@ class BatchJob(Generic[Shared, Result]):
                 chunks.store(whole, entries, part)
         assert whole is not None
         return whole
+
+    def _is_long(self) -> bool:
+        return self.work > 0 and self.count > self._cpu_batch()
 
     def _cpu_batch(self) -> int:
         return max(int(_CPU_BATCH_WORK / max(self.work, 1)), _ENTRIES_A_CORE * cores())

@@ -14,6 +14,8 @@ import numpy as np
 # What code on `xp` takes and gives.
 EitherArray: TypeAlias = jax.Array | np.ndarray
 
+_PLAIN_TYPES = frozenset({np.ndarray, np.float64, np.bool, float, int, bool})
+
 
 def in_jax(*trees: object) -> bool:
     """Whether any leaf of these pytrees is a JAX array, traced or not."""
@@ -47,9 +49,11 @@ class _EitherLibrary:
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         def function(*arguments: object, **keywords: object) -> object:
-            library = jnp if in_jax(arguments) else np
+            all_plain = _PLAIN_TYPES.issuperset(map(type, arguments))  # quicker to see
+            library = np if all_plain or not in_jax(arguments) else jnp
             return getattr(library, name)(*arguments, **keywords)
 
+        setattr(self, name, function)  # so that Python finds it next time
         return function
 
 

@@ -25,17 +25,19 @@ def join_chunks(solve: Callable[[slice], Rows], *, count: int, size: int, thread
     """
     first = solve(slice(size))  # alone, since it may compile
     whole = empty_like(first, count)
+    starts = range(0, count, size)
 
     def fill(start: int) -> None:
         chunk = slice(start, start + size)
         parts = first if start == 0 else solve(chunk)
         store(whole, chunk, take(parts, slice(count - start)))
 
-    if count <= size:
-        fill(0)
+    if len(starts) <= 1 or threads == 1:
+        for start in starts:
+            fill(start)
     else:
         with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            list(pool.map(with_current_device(fill), range(0, count, size)))
+            list(pool.map(with_current_device(fill), starts))
     return whole
 
 

@@ -24,8 +24,8 @@ Devices = tuple[jax.Device, ...]
 # JAX's default device is a single one. While it is the first of several that the user chose, this
 # holds them all.
 _users_devices = contextvars.ContextVar[Devices]("devices", default=())
-# Whether work has been given to the host or to a card, so that the calls within it stay there.
-_is_placed = contextvars.ContextVar("is_placed", default=False)
+# "host" or "card" once work has been given to one, so that the calls within it stay there.
+_place = contextvars.ContextVar[str | None]("place", default=None)
 # The same function traces to another program for a card, so JAX's caches must see this.
 _is_on_card = jax.make_user_context(False)
 
@@ -55,17 +55,25 @@ def has_cpu() -> bool:
         return False
 
 
-@contextlib.contextmanager
-def on_host() -> Iterator[None]:
+def on_host() -> contextlib.AbstractContextManager[None]:
     """A context in which work runs on the CPU, whatever device the user chose.
 
     If JAX_PLATFORMS leaves the CPU out, JAX's default device has to do the host's part.
     """
+    if _place.get() == "host":
+        return contextlib.nullcontext()
+    if _place.get() is None and platform() == "cpu":
+        return _setting(_place, "host")
+    return _back_from_a_gpu()
+
+
+@contextlib.contextmanager
+def _back_from_a_gpu() -> Iterator[None]:
     must_move = platform() != "cpu" and has_cpu()
     with (
         jax.default_device("cpu") if must_move else contextlib.nullcontext(),
         _is_on_card(False),
-        _setting(_is_placed, True),
+        _setting(_place, "host"),
     ):
         yield
 
@@ -77,7 +85,7 @@ def on_card() -> Iterator[None]:
     The exact method would be most of the time to compile, and is slow there. So a hard chain gets
     NaN, and the caller must solve it again `on_host`.
     """
-    with _is_on_card(True), _setting(_is_placed, True):
+    with _is_on_card(True), _setting(_place, "card"):
         yield
 
 
@@ -87,7 +95,7 @@ def is_on_card() -> bool:
 
 def is_placed() -> bool:
     """Whether this is inside `on_host` or `on_card`."""
-    return _is_placed.get()
+    return _place.get() is not None
 
 
 @contextlib.contextmanager

@@ -60,6 +60,6 @@ def _quick_then_exact(operation: Operation, arrays: list[np.ndarray]) -> list[Ar
 
 def _through_jax(operation: Operation, *arrays: ArrayLike) -> list[Array]:
     if placement.is_on_card():
-        quick = dataclasses.replace(operation, quick=True)
-        return _bind(*arrays, operation=quick, cpu_backend="xla-gpu")  # a CPU may stand in for it
+        for_card = dataclasses.replace(operation, quick=True, hurried=True)
+        return _bind(*arrays, operation=for_card, cpu_backend="xla-gpu")  # if a CPU stands in
     return _bind(*arrays, operation=operation, cpu_backend=backend.cpu_backend().name)

@@ -106,8 +106,10 @@ def roster() -> Roster:
     """The cards for a call that is made now, according to JAX's default device."""
     if placement.is_placed():
         return CPU_ONLY
-    if jax.default_device.value is None and placement.has_cpu():
-        return Roster(may_join=present())
+    if jax.default_device.value is None:
+        cards = present()
+        if not cards or placement.has_cpu():
+            return Roster(may_join=cards)
     return Roster(chosen=chosen())
 
 

@@ -23,6 +23,8 @@ from ccrn_kernels.xla.shapes import PerChain, PerState
 # Longer straight-line code takes too long to compile, and does not fit a GPU's registers.
 _MOST_STRAIGHT_LINE_STATES = 36
 _MOST_STRAIGHT_LINE_MULTIPLY_ADDS = 1200
+# Even short code takes seconds for each copy in a program, and saves a smaller batch little.
+_LEAST_HURRIED_BATCH = 1 << 17
 
 
 class Factors(typing.Protocol):
@@ -64,11 +66,12 @@ class Factors(typing.Protocol):
 Form = Callable[[Chain, CarriedColumns], Factors]
 
 
-def choose(operation: Operation, gpu: bool) -> Form:
+def choose(operation: Operation, gpu: bool, chains: int) -> Form:
     """Returns the function that factorises this operation's chains best on this platform."""
     if not gpu:
         return _state_by_state
-    if _fits_straight_line(operation):
+    repays_compiling = chains >= _LEAST_HURRIED_BATCH or not operation.hurried
+    if repays_compiling and _fits_straight_line(operation):
         return straight_line.factorise
     return panels.factorise
 

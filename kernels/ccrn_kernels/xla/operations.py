@@ -29,7 +29,7 @@ def call(
         gpu: Whether to use the forms of elimination and the tiles that suit a GPU.
     """
     active = jnp.repeat(active, chains // len(active))
-    form = forms.choose(operation, gpu)
+    form = forms.choose(operation, gpu, chains)
     searching = operation.name == "smallest_root"
     tile_size = tiles.size(chains, operation.eliminated, gpu, searching)
     solve = root_search.solve if searching else checked.solve
