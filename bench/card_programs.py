@@ -134,7 +134,7 @@ class GridStep(Program):
         with placement.on_card():
             sizes = search.sizes(self.batch())
         step = functools.partial(on_card.step, _mesh(card.device()), search.numbering, sizes)
-        return self._cost(step, search.operands(self._spans(self.batch())[0]))
+        return self._cost(step, search.operands(self._spans(self.batch())[0]), 0)
 
     def hard_share(self) -> float:
         search = self.as_job().search
@@ -142,7 +142,7 @@ class GridStep(Program):
         with placement.on_card():
             mesh = _mesh(jax.devices("cpu")[0])
             step = functools.partial(on_card.step, mesh, search.numbering, search.sizes(length))
-            outcomes = [in_float64(step, search.operands(span)) for span in self._spans(length)]
+            outcomes = [in_float64(step, search.operands(span), 0) for span in self._spans(length)]
         return float(np.mean([outcome.is_hard for outcome in outcomes]))
 
     def cpu_rate(self) -> float:

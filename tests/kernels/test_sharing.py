@@ -148,6 +148,20 @@ def test_so_is_one_that_the_user_chose(fault, caplog):
     assert note in message
 
 
+def test_a_check_that_compared_nothing_does_not_count(caplog):
+    squares = Squares(card_error=1, hard_below=1)
+    assert toy_job.run(Roster(chosen=StandIn()), 200, math.inf, squares) == {"cpu": 200}
+    assert "not trusted" in caplog.text
+
+
+def test_a_card_that_was_too_slow_is_woken_when_the_cpu_slows_down():
+    with team.Team(Squares(), Roster(may_join=(StandIn(rate=2000),))) as shared:
+        until(lambda counts: counts["gpu:0"], shared)
+        toy_job.share(shared, 64, cpu_rate=math.inf)
+        toy_job.share(shared, 64, cpu_rate=40)
+        assert not shared._drivers[0].is_dropped  # as it is after a minute of waiting
+
+
 def test_a_smaller_batch_belongs_to_one_job(caplog):
     cards = Roster(chosen=StandIn(largest_batch=20))
     with team.Team(Squares(), cards) as shared:

@@ -151,7 +151,7 @@ def test_with_a_faulty_card_the_answer_is_the_cpus(kind, card, caplog):
 
 
 @slow
-@pytest.mark.parametrize("lie", ["rules all out", "inflates later"])
+@pytest.mark.parametrize("lie", ["rules all out", "lies later"])
 def test_a_grid_notices_a_card_that(lie, monkeypatch, caplog):
     step, calls = on_card.step, []
 
@@ -160,13 +160,46 @@ def test_a_grid_notices_a_card_that(lie, monkeypatch, caplog):
         calls.append(outcome)
         if lie == "rules all out":
             return outcome._replace(keys=outcome.keys * 0 - 1)
-        is_checked = len(calls) > 2
-        return outcome._replace(keys=outcome.keys + is_checked * (1 << 50))
+        # After its check, it first loses the winners and then invents some.
+        if len(calls) <= 2:
+            return outcome
+        return outcome._replace(keys=outcome.keys * 0 + (-1 if len(calls) == 3 else 1 << 60))
 
     monkeypatch.setattr(on_card, "step", lying)
     found, _ = on_chosen(StandIn(), GRIDS["screened"])
     assert_same(found, GRIDS["screened"]())
     assert "not trusted" in caplog.text
+
+
+TWO_CHOSEN_CARDS = """
+import jax, numpy as np, ccrn_jax as ccrn, stand_in
+from ccrn_jax.search.grid import on_card
+
+def search():
+    return ccrn.optimize(ccrn.Network(1, 2), [0.1, 0.25], ccrn.Grid(3, chunk_size=100), "coupled")
+
+def second_finds_nothing(*arguments, step=on_card.step):
+    outcome = step(*arguments)
+    return outcome._replace(keys=np.where([[True], [False]], outcome.keys, -1))
+
+expected = search()
+for step in (on_card.step, second_finds_nothing):
+    on_card.step = step
+    with stand_in.chosen(stand_in.StandIn(devices=tuple(jax.devices()), hard_share=0.3)):
+        np.testing.assert_array_equal(search().policy.a, expected.policy.a)
+    print("done", file=__import__("sys").stderr)
+"""
+
+
+@slow
+def test_each_of_two_chosen_cards_is_checked():
+    flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"
+    options = {"env": os.environ | {"XLA_FLAGS": flags}, "cwd": TESTS / "support", "text": True}
+    done = subprocess.run([sys.executable, "-c", TWO_CHOSEN_CARDS], capture_output=True, **options)
+    assert done.returncode == 0, done.stderr
+    when_sound, when_faulty, _ = done.stderr.split("done")
+    assert "not trusted" not in when_sound
+    assert "not trusted" in when_faulty
 
 
 def test_the_coupled_models_chunk_follows_the_cards_memory():

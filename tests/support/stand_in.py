@@ -44,7 +44,7 @@ class StandIn(card.Card):
         if self.fault == "fails":
             raise jax.errors.JaxRuntimeError("INTERNAL: an illegal memory access\nand details")
         with self._running(size):
-            super().check(job, piece, size)
+            return super().check(job, piece, size)
 
     def solve(self, job, piece, size):
         if self.fault == "fails later":

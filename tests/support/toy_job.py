@@ -13,6 +13,7 @@ from ccrn_kernels.sharing.team import Team
 class Squares:
     size: int = 64
     card_error: float = 0
+    hard_below: int = 0  # a piece that begins there is left to the host
 
     compile_seconds = 10.0
     program = "squares"
@@ -22,10 +23,13 @@ class Squares:
 
     def solve(self, piece, size):
         assert len(piece) <= size
-        return piece**2 + self.card_error
+        return piece**2 + self.card_error * (piece[0] >= self.hard_below)
 
     def check(self, piece, size):
+        if piece[0] < self.hard_below:
+            return False
         job.require_agreement(self.solve(piece, size), piece**2)
+        return True
 
 
 def share(team, count, cpu_rate, **fields):

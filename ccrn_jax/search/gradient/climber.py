@@ -124,7 +124,7 @@ class Climber:
             chunks.store(advanced, hard, self._few_on_host(_some_of(piece, hard)))
         return advanced
 
-    def check(self, piece: Piece, size: int) -> None:
+    def check(self, piece: Piece, size: int) -> bool:
         """The card must find the host's scores and gradients, at random points.
 
         The ascents' own points would not do. They close in on a kink or a constraint, where
@@ -145,6 +145,7 @@ class Climber:
             slack = _SLOPE_TOLERANCE * steepest
             job.require_agreement(of_card.score, of_host.score)
             job.require_agreement(of_card.plane.slope, of_host.plane.slope, slack)
+        return len(sample) > 0
 
     def _few_on_host(self, piece: Piece) -> Advanced:
         return self.on_host(piece, min(self.cpu_batch, _MOST_HARD_AT_ONCE))

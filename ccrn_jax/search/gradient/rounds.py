@@ -103,8 +103,13 @@ class Round:
         climber = self._climber
 
         def piece(items: slice) -> Piece:
+            """A card's thread may read an ascent that the CPU has just advanced, or is writing.
+
+            `_record` ignores the answer for that one. It takes its steps still, to be timed.
+            """
             chosen = members[items]
-            return Piece(chunks.take(self._ascents, chosen), self._load[chosen], step_limit=stop)
+            ascents = chunks.take(self._ascents, chosen)
+            return Piece(ascents, self._load[chosen], int(ascents.steps.min()) + stop - done)
 
         return Work(
             count=len(members),
@@ -172,7 +177,7 @@ class Round:
         """The better of the two at each load, with the steps and the histories of both."""
         gained = new.score > earlier.score + self._options.tolerance
         # A gain within the tolerance counts for nothing, but may show that the earlier best has
-        # converged: the first start of a later round is that best itself.
+        # converged: at each load that it tries, a later round's first start is that best itself.
         confirmed = new.converged & self._starts.wanted[0]
         return Incumbent(
             theta=np.where(gained[:, None], new.theta, earlier.theta),

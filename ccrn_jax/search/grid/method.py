@@ -24,8 +24,9 @@ from ccrn_jax.runtime.checkpoint import Checkpoint
 from ccrn_jax.search.grid import span_search
 from ccrn_jax.search.grid.keys import LONGEST_SPAN, UNIT, UNSTABLE
 from ccrn_jax.search.grid.numbering import MAX_LEVELS, Numbering
-from ccrn_jax.search.grid.task import Task
+from ccrn_jax.search.grid.task import SearchAgain, Task
 from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_kernels.sharing.card import CPU_ONLY, Roster
 
 MAX_WORK = 4e13  # multiply-adds: about an hour on two cores
 MAX_WORKERS = 256
@@ -130,16 +131,25 @@ class Grid(Method):
             problem.net, problem.model, numbering, problem.lambda_p, self.chunk_size
         )
         ends_at = time.time() + (deadline - time.monotonic())
-        with Task(search, problem.cards, ends_at) as task:
-            end = spans.run(
-                task,
-                lengths=_span_lengths(problem, numbering),
-                state=start,
-                pool=pools.chosen(self.workers, self.scheduler),
-                report=report,
-                satisfied=satisfied,
-                save=save,
-            )
+
+        def search_with(cards: Roster) -> spans.State:
+            with Task(search, cards, ends_at) as task:
+                return spans.run(
+                    task,
+                    lengths=_span_lengths(problem, numbering),
+                    state=start,
+                    pool=pools.chosen(self.workers, self.scheduler),
+                    report=report,
+                    satisfied=satisfied,
+                    save=save,
+                )
+
+        try:
+            end = search_with(problem.cards)
+        except SearchAgain:
+            if save:
+                save(start)
+            end = search_with(CPU_ONLY)
         return _solution(problem, numbering, end, quick=False)
 
     def _good_enough(self, problem: Problem) -> PerLoad | float:

@@ -3,6 +3,8 @@
 The card's program has no exact method. It marks a policy whose chain is hard, and the host
 evaluates that one. The host also evaluates each policy that the card finds to be better than the
 best so far, so that every score that is kept is the CPU's.
+
+`keys.py` explains scores, keys and places, and `algorithm_1.py` the screen.
 """
 
 from __future__ import annotations
@@ -55,7 +57,8 @@ class CardSearch:
         return chunk * devices.mesh().size
 
     def solve(self, piece: Span, size: int) -> Best:
-        best = self._search(piece, size)
+        best_keys, solved = self._search(piece, size, side_by_side=True)
+        best = best_of(piece, best_keys, solved)
         improves = np.greater(best.scores, piece.scores_to_beat)
         if not improves.any():
             return best
@@ -64,35 +67,46 @@ class CardSearch:
         _require_same_scores(best.scores, scores.tolist())
         return best._replace(scores=scores.tolist())
 
-    def check(self, piece: Span, size: int) -> None:
-        """The card must find the best of some policies, through a screen that barely passes it.
+    def check(self, piece: Span, size: int) -> bool:
+        """Each device must find the best of some policies, through a screen that barely passes it.
 
         Those are the first of the piece, and then the first of the grid. The latter are sure to
         hold a stable one, since they include the policy that admits and relays every packet.
         """
         search = self.search
         work = _SOLVES_AN_EVALUATION * search.model.work(search.system) * len(search.lambda_p)
-        count = len(job.items_to_check(piece.stop - piece.start, work))
+        on_one_device = min(piece.stop - piece.start, max(size // devices.mesh().size, 1))
+        count = len(job.items_to_check(on_one_device, work))
         for start in (piece.start, 0):
             unscreened = Span(start, start + count, piece.scores_to_beat, screen=None)
             host_keys = self._keys_on_host(unscreened, np.arange(count))
             expected = best_of(unscreened, host_keys, solved=count).scores
             just_below = [max(score - _CHECK_MARGIN, UNSTABLE) for score in expected]
-            found = self._search(search.span(start, start + count, just_below), size)
-            _require_same_scores(found.scores, expected)
+            span = search.span(start, start + count, just_below)
+            for keys_of_device in self._search(span, size, side_by_side=False)[0]:
+                _require_same_scores(keys.decode(keys_of_device).scores, expected)
+        return True
 
-    def _search(self, span: Span, size: int) -> Best:
-        """The best of a span of at most `size` positions, as the card scores it."""
+    def _search(
+        self, span: Span, size: int, side_by_side: bool
+    ) -> tuple[Int[np.ndarray, "devices loads"], int]:
+        """The highest keys that each device finds in a span, and how many policies they solved.
+
+        The devices divide up to `size` positions `side_by_side`, or else all take the first chunk.
+        """
         search = self.search
         mesh = devices.mesh()
-        sizes = search.sizes(chunk=-(-size // mesh.size))  # rounded up
+        chunk = -(-size // mesh.size)  # rounded up
+        stride = chunk if side_by_side else 0
         with float64():
-            outcome = step(mesh, search.numbering, sizes, search.operands(span))
-        best_keys, solved, any_hard = jax.device_get(outcome[:3])
-        if any_hard.any():  # only then is the long mask fetched
-            hard_keys = self._keys_on_host(span, np.flatnonzero(outcome.is_hard))
-            best_keys = np.concatenate([best_keys, hard_keys])
-        return best_of(span, best_keys, solved=int(solved.sum()))
+            operands = search.operands(span)
+            outcome = step(mesh, search.numbering, search.sizes(chunk), operands, stride)
+        best_keys, solved, any_hard = map(np.array, outcome[:3])
+        for device in np.flatnonzero(any_hard):  # only then is the long mask fetched
+            hard = np.flatnonzero(np.asarray(outcome.is_hard)[device])
+            hard_keys = self._keys_on_host(span, device * stride + hard)
+            best_keys[device] = np.maximum(best_keys[device], hard_keys.max(axis=0))
+        return best_keys, int(solved.sum())
 
     def _keys_on_host(
         self, span: Span, places: Int[np.ndarray, "policies"]
@@ -121,24 +135,29 @@ class Outcome(NamedTuple):
     keys: Int[Array, "devices loads"]  # of the best policy at each load, hard ones apart
     solved: Int[Array, "devices"]  # how many policies were evaluated in full
     any_hard: Bool[Array, "devices"]
-    is_hard: Bool[Array, "places"]
+    is_hard: Bool[Array, "devices chunk"]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def step(mesh: devices.Mesh, numbering: Numbering, sizes: Sizes, operands: Operands) -> Outcome:
-    """The card's compiled program: one chunk on each device. Call it inside `placement.on_card`."""
+def step(
+    mesh: devices.Mesh, numbering: Numbering, sizes: Sizes, operands: Operands, stride: int
+) -> Outcome:
+    """The card's compiled program: a chunk on each device, which begin `stride` places apart.
 
-    def search_share(operands: Operands) -> Outcome:
-        first_place = devices.index() * sizes.chunk
+    Call it inside `placement.on_card`.
+    """
+
+    def search_share(operands: Operands, stride: Int[Array, ""]) -> Outcome:
+        first_place = devices.index() * stride
         found = algorithm_1.search_chunk(numbering, sizes, operands, first_place)
         return Outcome(
             keys=found.keys[None],
             solved=found.is_solved.sum(keepdims=True),
             any_hard=found.is_unresolved.any(keepdims=True),
-            is_hard=found.is_unresolved,
+            is_hard=found.is_unresolved[None],
         )
 
-    return devices.on_each(mesh, search_share, shared=(operands,))
+    return devices.on_each(mesh, search_share, shared=(operands, stride))
 
 
 def _require_same_scores(of_card: list[int], of_host: list[int]) -> None:

@@ -30,6 +30,10 @@ _LONGEST_SPAN_SECONDS = 4.0  # to make room for a slow card: budgets are checked
 _ENDLESS = 10**30  # positions: a larger count might not fit in a float
 
 
+class SearchAgain(Exception):
+    """A card has been found wrong, so the spans that it searched before are in doubt."""
+
+
 @dataclasses.dataclass
 class _Devices:
     """What one thread keeps of a search."""
@@ -74,6 +78,7 @@ class Task:
 
         Raises:
             ArithmeticError: if the operating point of a policy could not be resolved.
+            SearchAgain: if earlier results of this task cannot be trusted.
         """
         with placement.on_host():
             kept = self._devices()
@@ -85,6 +90,8 @@ class Task:
             seconds_left = max(self.ends_at - time.time(), 0)
             shares = kept.team.share(self._work(kept, span, seconds_left))
             best = functools.reduce(spans.merge, (best for _, best in shares))
+        if kept.team.is_discredited:
+            raise SearchAgain
         solved = min(best.solved or 0, stop - start)  # two devices may have solved the same
         batch = kept.team.least_count(min(seconds_left, _LONGEST_SPAN_SECONDS))
         return best._replace(solved=solved), batch

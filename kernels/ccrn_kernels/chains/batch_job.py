@@ -118,13 +118,14 @@ class BatchJob(Generic[Shared, Result]):
             chunks.store(result, hard, self._some_on_host(piece, hard))
         return result
 
-    def check(self, piece: Inputs, size: int) -> None:
+    def check(self, piece: Inputs, size: int) -> bool:
         result = self._on_card(piece, size)
         resolved = np.flatnonzero(~self.is_unresolved(result))
         sample = resolved[job.items_to_check(len(resolved), self.work)]
         if len(sample):
             of_card = chunks.take(result, sample)
             jax.tree.map(job.require_agreement, of_card, self._some_on_host(piece, sample))
+        return len(sample) > 0
 
     def _on_card(self, piece: Inputs, size: int) -> Result:
         """The result from the card's program, with NaN for the hard chains."""

@@ -63,10 +63,10 @@ class Card:
         with self._in_use():
             return job.solve(piece, size)
 
-    def check(self, job: Job[Piece, Answer], piece: Piece, size: int) -> None:
+    def check(self, job: Job[Piece, Answer], piece: Piece, size: int) -> bool:
         """`job.check`, on this card."""
         with self._in_use():
-            job.check(piece, size)
+            return job.check(piece, size)
 
     @contextlib.contextmanager
     def _in_use(self) -> Iterator[None]:
@@ -82,7 +82,7 @@ class Roster:
     Attributes:
         chosen: the card that the user asked for, which is to do all the work.
         may_join: if the user has asked for no device, the cards that may help the CPU. It is None
-            if they have.
+            if they have. So () still lets a worker on another machine use its own.
     """
 
     chosen: Card | None = None
@@ -110,7 +110,7 @@ def roster() -> Roster:
         cards = present()
         if not cards or placement.has_cpu():
             return Roster(may_join=cards)
-    return Roster(chosen=chosen())
+    return Roster(chosen=chosen())  # by the default device, or since JAX has no CPU
 
 
 def present() -> tuple[Card, ...]:

@@ -16,10 +16,11 @@ from ccrn_kernels.sharing.process import CardProcess
 
 _MOST_HALVINGS = 6  # of a batch that does not fit: each costs a compilation
 _LEAST_TIMINGS = 2
+_KEPT_TIMINGS = 4
 _LONGEST_REASON = 200  # characters
 
 # What this process has learnt. A card that was wrong once is not used again.
-_distrusted: set[Card] = set()
+_distrusted: set[str] = set()  # by name
 _checked: set[tuple[Card, Hashable, int]] = set()  # with the program, and the size of its batch
 
 
@@ -28,24 +29,28 @@ class Driver(Generic[Piece, Answer]):
 
     Attributes:
         size: the most items in a piece, or 0 before the card has been asked.
-        is_ready: whether the program for that size is compiled and checked.
+        is_ready: whether the program for that size is compiled, and has met its check.
         is_dropped: whether the card is to get no more of this job.
-        timings: the seconds that each piece of that size took, for each of its `Work.steps`.
+        is_discredited: whether it was found wrong after some of its answers had been accepted.
+        timings: the seconds that its latest pieces took, each over its `Work.steps`.
     """
 
     def __init__(self, card: Card, job: Job[Piece, Answer]) -> None:
         self.card = card
         self.size = 0
         self.is_ready = False
-        self.is_dropped = card in _distrusted
+        self.is_dropped = card.name in _distrusted
+        self.is_discredited = False
         self.timings: list[float] = []
+        self._is_checked = False  # which takes a piece with some chain that is not hard
+        self._has_answered = False
         self._job = job
         self._halvings = 0
         self._note: str | None = None
 
     @property
     def seconds_a_step(self) -> float:
-        """Of a piece: the least so far, so that one hiccup does not count. Infinite if unknown."""
+        """Of a piece: the least of late, so that one hiccup does not count. Infinite if unknown."""
         return min(self.timings, default=math.inf)
 
     @property
@@ -60,12 +65,9 @@ class Driver(Generic[Piece, Answer]):
         """
         try:
             self.size = self.size or runner.batch_size(self._job)
-            key = (self.card, self._job.program, self.size)
             # A new process must compile anyway, and that must not happen on a claim.
-            if runner is not self.card or key not in _checked:
-                runner.check(self._job, work.piece(self._first_items(work)), self.size)
-            if runner is self.card:
-                _checked.add(key)
+            self._is_checked = runner is self.card and self._check_key() in _checked
+            self._check(runner, work.piece(self._first_items(work)))
             self.is_ready = True
         except Exception as error:
             self.handle(error)
@@ -74,18 +76,13 @@ class Driver(Generic[Piece, Answer]):
         self, runner: Card | CardProcess, work: Work[Piece, Answer], items: slice
     ) -> Answer | None:
         """The answer for these items, or None if the card had a fault."""
-        began = time.monotonic()
-        try:
-            answer = runner.solve(self._job, work.piece(items), self.size)
-        except Exception as error:
-            self.handle(error)
-            return None
-        self.timings.append((time.monotonic() - began) / work.steps)
+        answer = self._timed(runner, work, items)
+        self._has_answered |= answer is not None
         return answer
 
     def rehearse(self, runner: Card | CardProcess, work: Work[Piece, Answer]) -> None:
         """Solves the first items only to be timed."""
-        self.solve(runner, work, self._first_items(work))
+        self._timed(runner, work, self._first_items(work))
 
     def handle(self, error: Exception) -> None:
         """Halves the batch if memory ran out and that may help. Otherwise drops the card."""
@@ -97,7 +94,8 @@ class Driver(Generic[Piece, Answer]):
             return
 
         if isinstance(error, Disagreement):
-            _distrusted.add(self.card)
+            _distrusted.add(self.card.name)
+            self.is_discredited = self._has_answered
             self._note = f"is not trusted, since {error}. `ccrn check` tests it further"
         elif is_out_of_memory(error):
             self._note = "has too little free memory for this problem"
@@ -113,6 +111,31 @@ class Driver(Generic[Piece, Answer]):
             _warn_once(
                 f"{self.card.name} {note}. The CPU does its work, and the answer is the same"
             )
+
+    def _timed(
+        self, runner: Card | CardProcess, work: Work[Piece, Answer], items: slice
+    ) -> Answer | None:
+        try:
+            piece = work.piece(items)
+            self._check(runner, piece)
+            began = time.monotonic()
+            answer = runner.solve(self._job, piece, self.size)
+        except Exception as error:
+            self.handle(error)
+            return None
+        seconds = (time.monotonic() - began) / work.steps
+        self.timings = [*self.timings, seconds][-_KEPT_TIMINGS:]
+        return answer
+
+    def _check(self, runner: Card | CardProcess, piece: Piece) -> None:
+        """Holds a piece against the CPU's answer, unless an earlier one has been."""
+        if not self._is_checked and runner.check(self._job, piece, self.size):
+            self._is_checked = True
+            if runner is self.card:
+                _checked.add(self._check_key())
+
+    def _check_key(self) -> tuple[Card, Hashable, int]:
+        return self.card, self._job.program, self.size
 
     def _first_items(self, work: Work[Piece, Answer]) -> slice:
         return slice(0, min(self.size, work.count))

@@ -55,8 +55,11 @@ class Job(Protocol[_Taken, _Given]):
     def solve(self, piece: _Taken, size: int) -> _Given:
         """The answer for at most `size` items, from the program that is compiled for that many."""
 
-    def check(self, piece: _Taken, size: int) -> None:
-        """Solves a piece likewise, and raises `Disagreement` unless the host finds the same."""
+    def check(self, piece: _Taken, size: int) -> bool:
+        """Solves a piece likewise, and raises `Disagreement` unless the host finds the same.
+
+        Returns whether there was anything to compare, which there is not if every chain is hard.
+        """
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,7 +72,8 @@ class Work(Generic[Piece, Answer]):
         on_cpu: gives the answer for a run of them.
         cpu_batch: the shortest run that is worth a call of `on_cpu`.
         cpu_longest: the longest run that it takes.
-        steps: how many policies each item stands for. Its time is in proportion.
+        steps: how many policies each item stands for, as an ascent that takes 10 steps stands
+            for 10. Times are kept for one step, so that they carry over to the next `Work`.
         items_after: how many more of the same cost the job may have, after these.
         most_seconds_after: how long it can last after these, if something else will end it.
     """

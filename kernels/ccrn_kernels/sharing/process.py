@@ -57,8 +57,8 @@ class CardProcess:
     def solve(self, job: Job[Piece, Answer], piece: Piece, size: int) -> Answer:
         return cast(Answer, self._call("solve", job, piece, size))
 
-    def check(self, job: Job[Piece, Answer], piece: Piece, size: int) -> None:
-        self._call("check", job, piece, size)
+    def check(self, job: Job[Piece, Answer], piece: Piece, size: int) -> bool:
+        return cast(bool, self._call("check", job, piece, size))
 
     def kill(self) -> None:
         """Ends the process and any compiler that it has started, and waits for neither."""

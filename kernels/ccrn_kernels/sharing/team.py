@@ -48,6 +48,10 @@ class _Helper(Generic[Piece, Answer]):
     process: CardProcess
     overdue_at: float = math.inf  # for the piece that it is working on
 
+    @property
+    def has_claim(self) -> bool:
+        return self.overdue_at < math.inf
+
 
 @dataclasses.dataclass
 class _Underway(Generic[Piece, Answer]):
@@ -122,10 +126,17 @@ class Team(Generic[Piece, Answer]):
             else:
                 return
 
+    @property
+    def is_discredited(self) -> bool:
+        """Whether some answers came from a card that has since been found wrong."""
+        drivers = [self._chosen] if self._chosen else self._drivers
+        return any(driver.is_discredited for driver in drivers)
+
     def least_count(self, most_seconds: float) -> int:
         """The fewest items that keep every device busy until the slowest has done one piece.
 
-        A card whose piece takes longer than `most_seconds` is left out.
+        A caller that can choose the length of its next `Work`, of one step, should make it at least
+        this. A card whose piece takes longer than `most_seconds` is left out.
         """
         if self._chosen and not self._chosen.is_dropped:
             return self._chosen.size
@@ -193,11 +204,12 @@ class Team(Generic[Piece, Answer]):
             soonest = math.inf
             for helper in self._reliable_helpers():
                 pieces = math.ceil(underway.queue.left / helper.driver.size)
-                # A card that has failed may have left a claim, which no other card will take.
-                if underway.queue.free or helper.overdue_at < math.inf:
+                # What is left may be only the claim of a card that failed. No other will take it.
+                if underway.queue.free or helper.has_claim:
                     soonest = min(soonest, pieces * helper.driver.seconds_a_step * work.steps)
             if soonest >= self._cpu_seconds(work, 1):
                 return
+            self._changed.notify_all()  # `_is_wanted` holds for that card now, if it did not before
             self._changed.wait(soonest)
 
     def _reliable_helpers(self) -> list[_Helper[Piece, Answer]]:
