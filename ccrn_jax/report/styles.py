@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -114,7 +115,8 @@ def _check_size(size: tuple[float, float]) -> None:
     def is_allowed(side: float) -> bool:
         return checks.is_real(side) and _SHORTEST_SIDE <= side <= _LONGEST_SIDE
 
-    if len(size) != 2 or not all(is_allowed(side) for side in size):
+    sides = list(size) if np.iterable(size) else []
+    if len(sides) != 2 or not all(is_allowed(side) for side in sides):
         problem = f"must be a width and a height of {_SHORTEST_SIDE} to {_LONGEST_SIDE} inches"
         raise checks.BadValue("size", problem)
 

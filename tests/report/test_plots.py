@@ -67,6 +67,12 @@ def test_the_ieee_style(tmp_path):
     assert len({(line.get_marker(), line.get_linestyle()) for line in curves(ax).values()}) == 12
 
 
+@pytest.mark.parametrize("size", [3, np.array(3.0), "33", (3,), (3, 3, 3), (3, 51), (3, math.nan)])
+def test_a_size_that_is_not_a_width_and_a_height_is_refused(size):
+    with pytest.raises(ValueError, match="a width and a height"), ccrn.plot_style(size=size):
+        pass
+
+
 def test_a_title_wraps_outside_its_mathematics():
     figure, title = styles.new_axes()[0].figure, r"at \$5, " + ", ".join(["$a = b + c$"] * 12)
     styles.set_title(figure, title)
