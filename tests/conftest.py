@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import shlex
+import signal
 from typing import NamedTuple
 
 import hypothesis
@@ -19,6 +20,8 @@ if quickly and jax.__version_info__ < (0, 11):  # XLA stops at a flag that it do
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
+# A background job starts with Ctrl-C ignored, and would pass that on to the processes it starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 DEFAULT_BACKEND = cpu_backend()[0]
 
 hypothesis.settings.register_profile(

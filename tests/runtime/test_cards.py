@@ -286,9 +286,7 @@ def test_a_checkpoint_resumes_on_any_card(tmp_path):
 
 
 COMPILING_FOR_EVER = """
-import ccrn_jax as ccrn, psutil, signal, stand_in
-
-signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
+import ccrn_jax as ccrn, psutil, stand_in
 
 def progress(done, total, best):
     for child in psutil.Process().children():

@@ -18,11 +18,10 @@ NET, LOADS = ccrn.Network(2, 2), [0.2, 0.23, 0.33]
 SEARCH = "optimize -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --method grid --levels 3 --json"
 # The command line, made to signal its process group after a few spans.
 INTERRUPTED = """
-import os, signal, sys
+import os, sys
 from ccrn_jax import cli
 from ccrn_jax.runtime import spans
 
-signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
 merge, spans._SAVE_SECONDS = spans.merge, float(sys.argv[2])
 def merge_or_die(*arguments, calls=[]):
     calls.append(0)
