@@ -47,11 +47,11 @@ def run() -> None:
         "`Grid`": (_grid, 1),
         "`Gradient`": (_gradient, 2),  # its length is unknown, so the card is started late
     }
-    rows = [
+    rows = (
         _row(name, _lasting(job, seconds))
         for name, (job, factor) in jobs.items()
         for seconds in (2, factor * long)
-    ]
+    )
     print(f"\nOn {cores()} cores.")
     table(["job", "CPU alone, s", "with the card, s", "ratio", "card started"], rows)
 
@@ -92,5 +92,5 @@ def _grid(size: int) -> np.ndarray:
 
 
 def _gradient(size: int) -> np.ndarray:
-    method = ccrn.Gradient(starts=128 * size, hops=0)
-    return np.asarray(ccrn.optimize(ccrn.Network(10, 10), 0.25, method, "coupled", gap=False).mu_s)
+    method = ccrn.Gradient(starts=8 * size, hops=0)
+    return np.asarray(ccrn.optimize(ccrn.Network(20, 20), 0.25, method, "coupled", gap=False).mu_s)
