@@ -1,34 +1,35 @@
 """What a useless card costs: jobs on the CPU alone, and beside a stand-in for a slow GPU.
 
 The stand-in is a process on the same cores. It really compiles and checks the GPU's programs, and
-then takes a second for each small batch. The long jobs are just long enough for it to be started,
-which is the worst case.
+then takes a second for each small batch. The long jobs are little longer than it takes for a card
+to be started, which is the worst case. On two cores they last half an hour together.
 """
 
 import dataclasses
 import functools
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from unittest import mock
 
 import numpy as np
 
 import ccrn_jax as ccrn
+from ccrn_jax.search.gradient.climber import Climber
+from ccrn_jax.search.grid.on_card import CardSearch
+from ccrn_kernels.chains.batch_job import BatchJob
 from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.sharing import card, team
 from ccrn_kernels.sharing.job import Answer, Job, Piece
-from ccrn_kernels.sharing.process import CardProcess
 from measure import agree, fastest, table, timed
 
-_SECONDS_TO_JOIN = 5.0
 _SECONDS_A_BATCH = 1.0
+_SHORT_SECONDS = 2.0
+_MOST_STARTS = 10_000  # that `Gradient` takes
 
 
 @dataclasses.dataclass(frozen=True)
 class SlowCard(card.Card):
-    def seconds_to_join(self, job: Job) -> float:
-        return _SECONDS_TO_JOIN
-
     def take_over_process(self) -> None:
         pass
 
@@ -41,36 +42,41 @@ class SlowCard(card.Card):
 
 
 def run() -> None:
-    long = 1.25 * team.least_seconds_left(_SECONDS_TO_JOIN, cards=1)
-    jobs = {
-        "a batch": (_batch, 1),
-        "`Grid`": (_grid, 1),
-        "`Gradient`": (_gradient, 2),  # its length is unknown, so the card is started late
-    }
-    rows = (
-        _row(name, _lasting(job, seconds))
-        for name, (job, factor) in jobs.items()
-        for seconds in (2, factor * long)
-    )
     print(f"\nOn {cores()} cores.")
-    table(["job", "CPU alone, s", "with the card, s", "ratio", "card started"], rows)
+    table(["job", "CPU alone, s", "with the card, s", "ratio", "its process, CPU s"], _rows())
 
 
-def _row(name: str, job: Callable[[], np.ndarray]) -> list[object]:
+def _rows() -> Iterator[list[object]]:
+    jobs = [
+        ("a batch", _batch, BatchJob.compile_seconds),
+        ("`Grid`", _grid, CardSearch.compile_seconds),
+        ("`Gradient`", _gradient, Climber.compile_seconds),
+    ]
+    for name, job, compile_seconds in jobs:
+        starts_a_card = team.least_seconds_left(card.START_SECONDS + compile_seconds, cards=1)
+        yield _row(name, _lasting(job, _SHORT_SECONDS), rounds=7)
+        yield _row(name, _lasting(job, 1.5 * starts_a_card), rounds=1)
+
+
+def _row(name: str, job: Callable[[], np.ndarray], rounds: int) -> list[object]:
     answers = []
-    start_process = mock.Mock(wraps=CardProcess)
 
     def with_card() -> None:
-        with (
-            mock.patch.object(card, "present", lambda: (SlowCard("gpu:0"),)),
-            mock.patch.object(team, "CardProcess", start_process),
-        ):
+        with mock.patch.object(card, "present", lambda: (SlowCard("gpu:0"),)):
             answers.append(job())
 
-    seconds = fastest({"alone": lambda: answers.append(job()), "with": with_card}, rounds=2)
+    before = _cpu_seconds_of_children()
+    seconds = fastest({"alone": lambda: answers.append(job()), "with": with_card}, rounds)
     agree(answers[0], answers[1], 1e-9)
-    ratio = seconds["with"] / seconds["alone"]
-    return [name, seconds["alone"], seconds["with"], ratio, "yes" if start_process.called else "no"]
+    of_card = (_cpu_seconds_of_children() - before) / rounds
+    return [name, seconds["alone"], seconds["with"], seconds["with"] / seconds["alone"], of_card]
+
+
+def _cpu_seconds_of_children() -> float:
+    """Of the processes that this one has started, and that have ended."""
+    time.sleep(0.5)  # a job does not wait for its card's process to end
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def _lasting(job: Callable[[int], np.ndarray], seconds: float) -> Callable[[], np.ndarray]:
@@ -92,5 +98,5 @@ def _grid(size: int) -> np.ndarray:
 
 
 def _gradient(size: int) -> np.ndarray:
-    method = ccrn.Gradient(starts=8 * size, hops=0)
+    method = ccrn.Gradient(starts=min(8 * size, _MOST_STARTS), hops=0)
     return np.asarray(ccrn.optimize(ccrn.Network(20, 20), 0.25, method, "coupled", gap=False).mu_s)

@@ -16,7 +16,7 @@ from ccrn_kernels.sharing.job import Answer, Job, Piece
 WISHES = ("auto", "cpu", "gpu")
 REMEDY = 'check that nvidia-smi lists one, and pip install "jax[cuda12]" or "jax[cuda13]"'
 
-_START_SECONDS = 3.0  # for a new process to import JAX and open a card
+START_SECONDS = 3.0  # for a new process to import JAX and open a card
 _ASSUMED_MEMORY = 4 << 30  # bytes, for a card whose allocator reports no limit
 
 
@@ -38,7 +38,7 @@ class Card:
 
     def seconds_to_join(self, job: Job) -> float:
         """About how long it takes from the start of its process until it can work on the job."""
-        return _START_SECONDS + job.compile_seconds
+        return START_SECONDS + job.compile_seconds
 
     def take_over_process(self) -> None:
         """Makes this the only card of a new process. JAX must not have computed anything yet."""
