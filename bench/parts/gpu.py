@@ -32,7 +32,8 @@ _SHARED = [
     _Row("`Grid`", card_programs.GridStep, "decoupled", (3, 10)),
     _Row("`Grid`, coupled", card_programs.GridStep, "coupled", (3,)),
     _Row("`Gradient`", card_programs.GradientStep, "decoupled", (3, 10)),
-    _Row("`Gradient`, coupled", card_programs.GradientStep, "coupled", (3, 10)),
+    # Counting the hard chains runs a whole search in the card's forms, too slowly at M = N = 10.
+    _Row("`Gradient`, coupled", card_programs.GradientStep, "coupled", (3,)),
 ]
 
 
