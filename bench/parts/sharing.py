@@ -1,8 +1,11 @@
 """What a useless card costs: jobs on the CPU alone, and beside a stand-in for a slow GPU.
 
 The stand-in is a process on the same cores. It really compiles and checks the GPU's programs, and
-then takes a second for each small batch. The long jobs are little longer than it takes for a card
-to be started, which is the worst case. On two cores they last half an hour together.
+then takes a second for each small batch.
+
+Each job is timed at two lengths. The short one is too short to start a card. The long one is about
+1.5 times the shortest that starts one, so the wasted compilation is near its largest share of the
+time. On two cores, the long jobs last half an hour together.
 """
 
 import dataclasses
@@ -16,6 +19,7 @@ import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax.search.gradient.climber import Climber
+from ccrn_jax.search.gradient.method import MAX_STARTS
 from ccrn_jax.search.grid.on_card import CardSearch
 from ccrn_kernels.chains.batch_job import BatchJob
 from ccrn_kernels.execution.threads import cores
@@ -25,11 +29,12 @@ from measure import agree, fastest, table, timed
 
 _SECONDS_A_BATCH = 1.0
 _SHORT_SECONDS = 2.0
-_MOST_STARTS = 10_000  # that `Gradient` takes
 
 
 @dataclasses.dataclass(frozen=True)
 class SlowCard(card.Card):
+    """A card that computes on the CPU, has little memory, and waits before each batch."""
+
     def take_over_process(self) -> None:
         pass
 
@@ -53,12 +58,14 @@ def _rows() -> Iterator[list[object]]:
         ("`Gradient`", _gradient, Climber.compile_seconds),
     ]
     for name, job, compile_seconds in jobs:
-        starts_a_card = team.least_seconds_left(card.START_SECONDS + compile_seconds, cards=1)
+        seconds_to_join = card.START_SECONDS + compile_seconds
+        seconds_worth_a_card = team.least_seconds_left(seconds_to_join, cards=1)
         yield _row(name, _lasting(job, _SHORT_SECONDS), rounds=7)
-        yield _row(name, _lasting(job, 1.5 * starts_a_card), rounds=1)
+        yield _row(name, _lasting(job, 1.5 * seconds_worth_a_card), rounds=1)
 
 
 def _row(name: str, job: Callable[[], np.ndarray], rounds: int) -> list[object]:
+    """Times the job alone and beside the slow card, and checks that the two answers agree."""
     answers = []
 
     def with_card() -> None:
@@ -68,12 +75,13 @@ def _row(name: str, job: Callable[[], np.ndarray], rounds: int) -> list[object]:
     before = _cpu_seconds_of_children()
     seconds = fastest({"alone": lambda: answers.append(job()), "with": with_card}, rounds)
     agree(answers[0], answers[1], 1e-9)
-    of_card = (_cpu_seconds_of_children() - before) / rounds
-    return [name, seconds["alone"], seconds["with"], seconds["with"] / seconds["alone"], of_card]
+    card_cpu_seconds = (_cpu_seconds_of_children() - before) / rounds
+    ratio = seconds["with"] / seconds["alone"]
+    return [name, seconds["alone"], seconds["with"], ratio, card_cpu_seconds]
 
 
 def _cpu_seconds_of_children() -> float:
-    """Of the processes that this one has started, and that have ended."""
+    """The CPU time used so far by the child processes that have ended."""
     time.sleep(0.5)  # a job does not wait for its card's process to end
     times = os.times()
     return times.children_user + times.children_system
@@ -98,5 +106,5 @@ def _grid(size: int) -> np.ndarray:
 
 
 def _gradient(size: int) -> np.ndarray:
-    method = ccrn.Gradient(starts=min(8 * size, _MOST_STARTS), hops=0)
+    method = ccrn.Gradient(starts=min(8 * size, MAX_STARTS), hops=0)
     return np.asarray(ccrn.optimize(ccrn.Network(20, 20), 0.25, method, "coupled", gap=False).mu_s)

@@ -20,7 +20,7 @@ from ccrn_kernels.execution.memory import fitting_memory
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
-_MAX_STARTS = 10_000
+MAX_STARTS = 10_000
 _MAX_HOPS = 64
 
 
@@ -76,7 +76,7 @@ class Gradient(Method):
         fields = vars(self)  # the way to write to a frozen dataclass
         fields["seed"] = checks.whole("seed", self.seed, 0, 2**63 - 1)
         fields["steps"] = checks.whole("steps", self.steps, 1, MAX_STEPS)
-        fields["starts"] = checks.whole("starts", self.starts, 1, _MAX_STARTS)
+        fields["starts"] = checks.whole("starts", self.starts, 1, MAX_STARTS)
         fields["hops"] = checks.whole("hops", self.hops, 0, _MAX_HOPS)
         fields["tolerance"] = checks.positive("tolerance", self.tolerance)
         if self.time_limit is not None:

@@ -1,4 +1,4 @@
-"""Which cards there are, and what the user has asked of them."""
+"""Which cards (GPUs) there are, and whether the user has asked for one or for the CPU."""
 
 from __future__ import annotations
 
@@ -54,17 +54,20 @@ class Card:
         return statistics.get("bytes_limit") or _ASSUMED_MEMORY
 
     def batch_size(self, job: Job) -> int:
-        """`job.batch_size`, on this card."""
+        """The size of batch that the job chooses for this card's memory."""
         with self._in_use():
             return job.batch_size(self.memory())
 
     def solve(self, job: Job[Piece, Answer], piece: Piece, size: int) -> Answer:
-        """`job.solve`, on this card."""
+        """Solves one piece of the job on this card, with the program compiled for `size` items."""
         with self._in_use():
             return job.solve(piece, size)
 
     def check(self, job: Job[Piece, Answer], piece: Piece, size: int) -> bool:
-        """`job.check`, on this card."""
+        """Solves one piece on this card, and raises `Disagreement` unless the CPU finds the same.
+
+        Returns whether there was any answer to compare.
+        """
         with self._in_use():
             return job.check(piece, size)
 
