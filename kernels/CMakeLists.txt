@@ -41,9 +41,9 @@ find_package(Threads REQUIRED)
 target_link_libraries(ccrn_simd PRIVATE Threads::Threads)
 set_target_properties(ccrn_simd PROPERTIES PREFIX "lib" SUFFIX ".so")
 
-# kernel.cc is compiled once for each instruction set; binding.cc picks one at run time.
+# The solvers are compiled once for each instruction set; binding.cc picks one at run time.
 function(add_instruction_set name lanes)
-  add_library(${name} OBJECT simd/kernel.cc)
+  add_library(${name} OBJECT simd/kernel.cc simd/decisions/solve.cc)
   target_compile_definitions(${name} PRIVATE CCRN_ISA=${name} CCRN_ISA_NAME="${name}" CCRN_LANES=${lanes})
   target_compile_options(${name} PRIVATE ${ARGN})
   target_link_libraries(ccrn_simd PRIVATE ${name})

@@ -22,7 +22,8 @@ class Estimates(NamedTuple):
     """What is known of each box.
 
     Attributes:
-        bound: no policy in the box has a higher μs.
+        bound: no policy in the box has a higher μs. If it is negative, the box has no stable policy
+            that meets any bound on delay.
         guess: a policy in it that may come near the bound.
         branching_score: how much splitting the box at each entry would tell. It is negative where
             the entry cannot matter.
@@ -34,6 +35,12 @@ class Estimates(NamedTuple):
     guess: Float[np.ndarray, "boxes a_or_b states"]
     branching_score: Float[np.ndarray, "boxes a_or_b states"]
     starts: Sequence[object]
+
+    @classmethod
+    def uninformed(cls, boxes: Boxes, bound: float, starts: Sequence[object]) -> Estimates:
+        """The same bound for each box, with its low policy as the guess and all entries alike."""
+        low = boxes[:, 0]
+        return cls(np.full(len(boxes), bound), low, np.ones(low.shape), starts)
 
 
 class BoxBounds(Protocol):

@@ -99,7 +99,7 @@ def in_file_order(names: Iterable[str], cases: Sequence[Case]) -> list[str]:
     has always had a `time_limit`.
     """
     added = ["solved", "ruled_out", "time_limit", "hops", "bound", "learning_rate"]
-    added += ["p_fa", "p_md", "listen_cost", "f_rd", "too_short", "slots_needed"]
+    added += ["p_fa", "p_md", "listen_cost", "f_rd", "too_short", "slots_needed", "warm_start"]
     if any(case.labels.get("method") == "grid" and "time_limit" in case.labels for case in cases):
         added.remove("time_limit")
     return sorted(names, key=lambda name: added.index(name) if name in added else -1)

@@ -19,6 +19,7 @@ from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.box_bounds import BoxBounds
 from ccrn_jax.analysis.results import OperatingPoint
+from ccrn_jax.analysis.rough_ceiling import rough_ceiling
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
 from ccrn_kernels.execution.arrays import EitherArray
@@ -117,20 +118,32 @@ class Model(abc.ABC):
 
     # Bounds.
 
-    def ceiling(self, system: System, loads: PerLoad) -> PerLoad:
-        """A μs that no policy exceeds at each load, or NaN if it knows none."""
-        return np.full(len(loads), np.nan)
+    def rough_ceiling(self, system: System, loads: PerLoad) -> PerLoad:
+        """A μs that no policy exceeds at each load, found with next to no work.
+
+        Like every ceiling, it is `NO_POLICY` where it is proved that none is stable and meets any
+        bound on delay.
+        """
+        return rough_ceiling(system, loads)
+
+    def ceiling(self, system: System, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
+        """The lowest such μs that it can prove before the `time.monotonic()` of `deadline`."""
+        return self.rough_ceiling(system, loads)
+
+    def ceiling_work(self, system: System) -> int:
+        """Roughly how many multiply-adds the ceiling at one load takes."""
+        return 0
 
     def quick_ceiling(self, system: System, loads: int) -> bool:
-        """Whether the ceiling at so many loads takes little time beside a search."""
+        """Whether the ceiling at so many loads is worth its time, if nobody has asked for it."""
         return True
 
     @abc.abstractmethod
     def why_no_box_bounds(self, system: System) -> str | None:
         """Words that follow "no bound", or None if `box_bounds` serves this system."""
 
-    def box_bounds(self, system: System, load: float) -> BoxBounds:
-        """What branch and bound needs at one load."""
+    def box_bounds(self, system: System, load: float, deadline: float = math.inf) -> BoxBounds:
+        """What branch and bound needs at one load. After `deadline` its bounds may be rough."""
         raise NotImplementedError(f"there is no bound {self.why_no_box_bounds(system)}")
 
     # Costs, by which batches are sized.
@@ -143,6 +156,24 @@ class Model(abc.ABC):
     def work(self, system: System) -> int:
         """Roughly how many multiply-adds one solve takes."""
 
+    def evaluation_work(self, system: System) -> int:
+        """The same for an operating point, which may take several solves."""
+        return self.work(system)
+
+
+class HasPlainGradients(Model):
+    """A model that can differentiate its merit on NumPy arrays, with nothing to compile."""
+
+    @abc.abstractmethod
+    def has_plain_gradients(self, system: System) -> bool:
+        """Whether it can do so for this system, with the back end in use."""
+
+    @abc.abstractmethod
+    def merit_with_gradients(
+        self, system: System, policy: Policy, lambda_p: PerLoad
+    ) -> tuple[Merit, list[Policy]]:
+        """The merit of each policy at its load, and the gradient of its value and of any excess."""
+
 
 class Optima(NamedTuple):
     """The best of all policies at each of some loads."""
@@ -150,7 +181,7 @@ class Optima(NamedTuple):
     policy: Policy
     point: OperatingPoint
     proved: Bool[np.ndarray, "loads"]  # whether its μs meets the bound
-    bound: PerLoad  # which no policy exceeds
+    bound: PerLoad  # which no policy exceeds, or `NO_POLICY`
 
 
 class HasOptimum(Model):

@@ -3,7 +3,7 @@
 import math
 
 from ccrn_jax import checks
-from ccrn_jax.analysis.coupled import Coupled, InformedCoupled
+from ccrn_jax.analysis.coupled import Coupled
 from ccrn_jax.analysis.decoupled import Decoupled
 from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.paper_slot import (
@@ -14,12 +14,11 @@ from ccrn_jax.analysis.paper_slot import (
     obeys_energy_identity,
 )
 from ccrn_jax.model.network import Network, checked_system
-from ccrn_jax.model.structure import drains_at_one_rate, structure_of
 from ccrn_jax.model.system import System
 from ccrn_kernels.execution.precision import traced
 
 # The most able model of each name.
-MODELS: dict[str, type[Model]] = {kind.name: kind for kind in (PapersSlot, InformedCoupled)}
+MODELS: dict[str, type[Model]] = {kind.name: kind for kind in (PapersSlot, Coupled)}
 DEFAULT = Decoupled.name
 WITH_DELAY = Coupled.name  # which has the queues too
 
@@ -70,12 +69,7 @@ def choose(system: System, name: str, max_delay: float | None = None) -> Model:
         max_delay = checks.positive("max_delay", max_delay)
 
     if isinstance(plain, Coupled):
-        informed = (
-            structure_of(system).rising
-            and drains_at_one_rate(system)
-            and system._idle_distribution() is not None  # with no load, all policies are alike
-        )
-        return InformedCoupled(max_delay) if informed else Coupled(max_delay)
+        return Coupled(max_delay)
     if not isinstance(system, Network):
         return plain
     if obeys_energy_identity(system):

@@ -20,7 +20,7 @@ from ccrn_jax.search.method import Method
 
 MAX_SWEEP = 200  # cases
 # The settings of a method that go to it as they are. All the others are read as numbers.
-_NOT_NUMBERS = ("family", "energy_limited", "checkpoint", "scheduler")
+_NOT_NUMBERS = ("family", "energy_limited", "checkpoint", "scheduler", "warm_start")
 
 
 def numbers(**texts: str | None) -> dict[str, Any]:
@@ -116,6 +116,10 @@ def method(given: flags.Methods, model: str, seed_has_other_use: bool = False) -
         if not _has_setting(name, setting):
             others = " or ".join(other for other in api.METHODS if _has_setting(other, setting))
             raise checks.BadValue(setting, f"needs --method {others}; the method here is {name}")
+    asks_for_random_starts = "starts" in settings or ("seed" in settings and not seed_has_other_use)
+    is_full = settings.get("family", "full") == "full"
+    if given.method is None and name == "gradient" and is_full and not asks_for_random_starts:
+        settings["warm_start"] = True
     numeric = {setting: text for setting, text in settings.items() if setting not in _NOT_NUMBERS}
     return api.method_named(name)(**settings | numbers(**numeric))
 

@@ -12,7 +12,7 @@ from ccrn_jax.cli.terminal import note
 _UNFINISHED = {
     "grid": "the search stopped early: these are the best policies so far",
     "branch": "not proved at every load: no policy of the grid is above `bound`",
-    "gradient": "the ascent did not converge at every load; give it more --steps or time",
+    "gradient": "the ascent did not converge, or rule out a stable policy, at every load",
 }
 
 
@@ -39,7 +39,7 @@ def _on_model(case: Case) -> Iterator[str]:
 
 
 def _on_search(case: Case) -> Iterator[str]:
-    """That a search did not finish, left out its gap, or could not meet the bound on delay."""
+    """That a search did not finish, has only a rough gap, or could not meet the bound on delay."""
     method = case.labels.get("method")
     if method is None:
         return
@@ -48,14 +48,24 @@ def _on_search(case: Case) -> Iterator[str]:
     elif not case.summary["complete"]:
         yield _UNFINISHED.get(method, "the result could not be confirmed at every load")
 
-    if "delay_met" in case.columns:
-        if not np.all(case.columns["delay_met"]):
-            yield "where delay_met is false, no policy was found that meets --max-delay"
-    elif np.isnan(case.columns["gap"]).all():
-        model = models.choose(case.network, case.labels["model"])
-        if not model.quick_ceiling(case.network, case.loads):
-            remedy = "region or optimize --gap asks for it"
-            yield f"gap is left out, as it is slow at this size; {remedy}"
+    if not np.all(case.columns.get("delay_met", True)):
+        yield "where delay_met is false, no policy was found that meets --max-delay"
+    yield from _on_gap(case)
+
+
+def _on_gap(case: Case) -> Iterator[str]:
+    """That some gap is only from the rough ceiling, and why."""
+    model = models.choose(case.network, case.labels["model"])
+    loads, mu_s, gap = (np.ravel(case.columns[name]) for name in ("lambda_p", "mu_s", "gap"))
+    rough_gap = model.rough_ceiling(case.network, loads) - mu_s
+    is_rough = (gap == rough_gap) & (gap > 1e-9)
+    if not is_rough.any():
+        return
+    if not model.quick_ceiling(case.network, case.loads):
+        remedy = "region or optimize --gap asks for it"
+        yield f"gap is from a rough bound, as the exact optimum is slow at this size; {remedy}"
+    elif not case.summary["complete"] and case.labels["method"] != "exact":
+        yield "at some loads gap is from a rough bound, as there was no time for a better one"
 
 
 def _on_simulation(case: Case) -> Iterator[str]:

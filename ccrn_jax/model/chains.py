@@ -88,6 +88,11 @@ def to_phases(system: System, values: Float[EitherArray, "*batch_and_lattice"]) 
     return by_state[..., phases(system)]
 
 
+def from_phases(system: System, values: Float[EitherArray, "*batch states"]) -> EitherArray:
+    """From (..., S) in order of phase to (..., *lattice): the inverse of `to_phases`."""
+    return to_lattice(system, values[..., np.argsort(phases(system))])
+
+
 def _phase_axes(system: System) -> tuple[int, ...]:
     """The lattice's axes, from the one that varies most slowly among the phases to the fastest.
 

@@ -14,10 +14,11 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.system import System
+from ccrn_jax.model.system import FreeEntries, System
 from ccrn_kernels.execution.arrays import EitherArray, xp
 
 CONTINUOUS = ("full", "identical", "battery", "relay")
@@ -35,10 +36,24 @@ class Sharing:
     a: Int[np.ndarray, "*lattice"]
     b: Int[np.ndarray, "*lattice"]
     parameters: int
+    free: FreeEntries
 
     def policy(self, values: Float[EitherArray, "*batch parameters"]) -> Policy:
         """The policies with these parameters."""
         return unchecked(values[..., self.a], values[..., self.b])
+
+    @property
+    def length(self) -> int:
+        """Of a vector of parameters. Even with no choice, a and b each take one."""
+        return max(self.parameters, 2)
+
+    def values_of(self, a: ArrayLike, b: ArrayLike) -> Float[np.ndarray, "*batch parameters"]:
+        """The parameters of policies of this family, from their a and b, (..., *lattice)."""
+        a, b, _ = np.broadcast_arrays(a, b, self.a)
+        values = np.zeros((*a.shape[: a.ndim - self.a.ndim], self.length))
+        values[..., self.a[self.free.a]] = a[..., self.free.a]
+        values[..., self.b[self.free.b]] = b[..., self.free.b]
+        return values
 
 
 def sharing(system: System, family: str) -> Sharing:
@@ -51,7 +66,8 @@ def sharing(system: System, family: str) -> Sharing:
     a = np.where(groups_a < alternating, 2 * groups_a, alternating + groups_a)
     b = np.where(groups_b < alternating, 2 * groups_b + 1, alternating + groups_b)
     has_choices = free.a.any() or free.b.any()
-    return Sharing(a, b, parameters=int(max(a.max(), b.max())) + 1 if has_choices else 0)
+    parameters = int(max(a.max(), b.max())) + 1 if has_choices else 0
+    return Sharing(a, b, parameters, free)
 
 
 def _groups(free: Bool[np.ndarray, "*lattice"], family: str) -> Int[np.ndarray, "*lattice"]:

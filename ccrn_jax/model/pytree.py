@@ -29,6 +29,6 @@ def register(cls: type, static: tuple[str, ...] = ()) -> None:
 
 def static_fields(instance: object) -> dict[str, object]:
     """The fields of a registered dataclass that are not its children, by name."""
-    children, _ = jax.tree_util.flatten_one_level_with_keys(instance)
-    dynamic = {key.name for key, _ in children if isinstance(key, GetAttrKey)}
+    children, _ = jax.tree.flatten_with_path(instance, is_leaf=lambda node: node is not instance)
+    dynamic = {path[0].name for path, _ in children}
     return {name: value for name, value in vars(instance).items() if name not in dynamic}

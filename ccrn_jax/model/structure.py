@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from ccrn_jax.model.state_order import longest_first
-from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.system import System
 from ccrn_kernels.execution.caching import cached_for_floats
 
 
@@ -54,20 +54,3 @@ def _structure_of_kind(kind: PyTreeDef) -> Structure:
     can_lead = (busy_steps.min(axis=0) >= 0) & (idle_steps.min(axis=0) >= -1)
     candidates = [axis for axis in longest_first(system.shape) if can_lead[axis]]
     return Structure(bool(on_a_grid), bool(rising), candidates[0] if candidates else None)
-
-
-def drains_at_one_rate(system: System) -> bool:
-    """Whether every busy slot lowers the queued and held packets by `least_service` on average.
-
-    That is so if all further service only moves a packet from the primary queue into the state. The
-    informed bound needs it. The system's probabilities must not be traced.
-    """
-    table = table_of(system)
-    held = np.broadcast_to(table.held, system.shape)
-    axes = tuple(range(len(system.shape)))
-    # The mean rise in held packets. The roll gives `held` in the state to which the step leads.
-    admitted = sum(
-        probability * (np.roll(held, np.negative(step), axes) - held)
-        for step, probability in table.served.items()
-    )
-    return bool(np.allclose(admitted, table.extra_service, rtol=0, atol=1e-15))

@@ -75,3 +75,8 @@ def combined(*parts: Moves) -> Moves:
 def scaled(probability: ByChoice, moves: Moves) -> Moves:
     """The moves that follow an event of this probability."""
     return {step: probability * given_event for step, given_event in moves.items()}
+
+
+def mean_change(moves: Moves, variable: int) -> ByChoice:
+    """The expected change in one state variable."""
+    return sum(probability * step[variable] for step, probability in moves.items())

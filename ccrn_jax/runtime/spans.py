@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+from ccrn_jax.runtime.deadlines import OutOfTime
 from ccrn_jax.runtime.tasks import Pool, Wait
 from ccrn_kernels.sharing import tally
 
@@ -82,7 +83,7 @@ def run(
     """Searches the positions that are left, and returns the last state that it reached.
 
     Args:
-        task: searches one span.
+        task: searches one span. If it raises `OutOfTime`, the search ends.
         lengths: how many positions there are, and how to cut them into spans.
         state: where to start.
         pool: where the tasks run. It is entered only if there is work to do.
@@ -107,7 +108,10 @@ def run(
 
                 oldest = pending.popleft()
                 time_is_up = functools.partial(satisfied, state)
-                outcome = oldest.wait(time_is_up)
+                try:
+                    outcome = oldest.wait(time_is_up)
+                except OutOfTime:
+                    outcome = None
                 if outcome is None:
                     return state
                 state = State(state.done + oldest.length, merge(state.best, outcome.best))

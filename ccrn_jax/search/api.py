@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import pkgutil
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -57,12 +58,13 @@ def optimize(
         lambda_p: the primary load in packets a slot, or an array of up to 10,000 of them.
         method: `Exact()`, `Grid()`, `Branch()`, `Gradient()` or `LinearProgram()`, or for its
             defaults, "exact", "grid", "branch", "gradient" or "lp". With none it is `Exact()` for
-            the decoupled model and `Gradient()` for the coupled one.
+            the decoupled model and `Gradient(warm_start=True)` for the coupled one.
         model: "decoupled", the paper's, or "coupled", the protocol's.
         max_delay: a bound on the mean primary delay in slots, for the coupled model.
         progress: called now and then with the work done, the work in all, and the best μs so far.
             If it has a parameter `bound`, `Branch` passes that too. True shows a bar.
-        gap: whether to work out the result's `gap`. By default it is, unless that would be slow.
+        gap: whether to work out the result's `gap`. By default it is, though from a rough bound if
+            the exact optimum of a large network with sensing would take long.
 
     Returns:
         An `Optimum`, whose arrays have the shape of `lambda_p`. At a load where no stable policy
@@ -151,6 +153,7 @@ def region_search(
     count = points if loads is None else loads.size
     chosen = choose(system, count, method, model, max_delay)
 
+    began = time.monotonic()
     with on_host():
         lambda_p_max = chosen.method._lambda_p_max(system, chosen.model)
     if loads is None:
@@ -158,7 +161,7 @@ def region_search(
         last_load = float(f"{lambda_p_max * LAST_LOAD:.10g}")
         loads = np.linspace(0, last_load, points)
     make_region = functools.partial(Region, lambda_p_max=lambda_p_max)
-    return Search(system, loads, chosen.method, chosen.model, make_result=make_region)
+    return Search(system, loads, chosen.method, chosen.model, make_region, time.monotonic() - began)
 
 
 class MethodAndModel(NamedTuple):
@@ -198,8 +201,12 @@ def method_named(name: str) -> type[Method]:
 
 
 def default_method(model: Model) -> Method:
-    """`Exact()` if the model can find the optimum, and otherwise `Gradient()`."""
-    return Exact() if isinstance(model, HasOptimum) else method_named("gradient")()
+    """`Exact()` if the model can find the optimum, and otherwise `Gradient` from a warm start."""
+    if isinstance(model, HasOptimum):
+        return Exact()
+    from ccrn_jax.search.gradient import Gradient  # optax is slow to import
+
+    return Gradient(warm_start=True)
 
 
 def checked_points(points: object) -> int:

@@ -7,6 +7,8 @@ so that the search reports its progress and can be interrupted.
 import dataclasses
 from typing import cast
 
+import numpy as np
+
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.model.system import System
 from ccrn_jax.search.method import Method, Problem, Solution
@@ -14,6 +16,7 @@ from ccrn_kernels.execution.threads import cores
 
 # Multiply-adds of one solve at each load of a part. The part's optima then take about a second.
 _WORK_A_PART = 10**9
+_ROUNDING = 1e-12  # an optimum this close to its bound has no gap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Exact(Method):
     def _check(self, net: System, model: Model, loads: int) -> None:
         self._require(model, HasOptimum)  # type: ignore[type-abstract]
 
+    def _finds_ceiling(self) -> bool:
+        return True
+
     def _solve(self, problem: Problem) -> Solution:
         model = cast(HasOptimum, problem.model)  # as `_check` has required
         loads = problem.lambda_p
@@ -46,4 +52,8 @@ class Exact(Method):
 def _solution(system: System, model: HasOptimum, loads: PerLoad) -> Solution:
     """The model's optima at these loads. Each counts as converged if it meets its bound."""
     policy, point, proved, bound = model.optimum(system, loads)
-    return Solution(policy, point, converged=proved, evaluated=len(proved), bound=bound)
+    meets_bound = point.stable & (bound <= point.mu_s + _ROUNDING)
+    ceiling = np.where(meets_bound, point.mu_s, bound)
+    return Solution(
+        policy, point, converged=proved, evaluated=len(proved), bound=bound, ceiling=ceiling
+    )

@@ -25,6 +25,9 @@ from ccrn_jax.analysis.interface import Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
+from ccrn_jax.runtime.deadlines import GRACE_SECONDS
+from ccrn_jax.search.evaluations import evaluate_until
+from ccrn_kernels.execution import chunks
 from ccrn_kernels.primitive import backend
 from ccrn_kernels.sharing.card import CPU_ONLY, Roster
 
@@ -44,6 +47,7 @@ class Solution:
         solved: how many of those tried were taken to their operating point, from a method that
             rules the others out by a bound.
         bound: a μs that none of the policies it chose among exceeds. NaN at a load with none.
+        ceiling: a μs that no policy at all exceeds, from a method that has found the model's.
     """
 
     policy: Policy
@@ -53,15 +57,17 @@ class Solution:
     history: Float[np.ndarray, "steps loads"] | None = None
     solved: int | None = None
     bound: PerLoad | None = None
+    ceiling: PerLoad | None = None
 
     def followed_by(self, later: "Solution") -> "Solution":
         """The solution at its own loads and then those of `later`, with no history or `solved`."""
-        policy, point, converged, bound = jax.tree.map(
+        policy, point, converged, bound, ceiling = jax.tree.map(
             lambda first, second: np.concatenate([first, second]),
-            (self.policy, self.point, self.converged, self.bound),
-            (later.policy, later.point, later.converged, later.bound),
+            (self.policy, self.point, self.converged, self.bound, self.ceiling),
+            (later.policy, later.point, later.converged, later.bound, later.ceiling),
         )
-        return Solution(policy, point, converged, self.evaluated + later.evaluated, bound=bound)
+        evaluated = self.evaluated + later.evaluated
+        return Solution(policy, point, converged, evaluated, bound=bound, ceiling=ceiling)
 
     def padded(self, loads: int) -> "Solution":
         """The solution at so many loads. Those after its own are unstable and not converged."""
@@ -73,8 +79,11 @@ class Solution:
 
         known = (self.policy, self.point, self.converged)
         policy, point, converged = jax.tree.map(with_zeros, known)
-        bound = None if self.bound is None else np.append(self.bound, np.full(missing, np.nan))
-        return Solution(policy, where_stable(point), converged, self.evaluated, bound=bound)
+        bound, ceiling = jax.tree.map(
+            lambda known: np.append(known, np.full(missing, np.nan)), (self.bound, self.ceiling)
+        )
+        point = where_stable(point)
+        return Solution(policy, point, converged, self.evaluated, bound=bound, ceiling=ceiling)
 
 
 # Gives the solution so far. It is called only if the search is interrupted, and then perhaps from
@@ -109,6 +118,8 @@ class Problem:
         report: takes the progress and the solution so far.
         keep: takes the solution so far alone, as when work is resumed from a checkpoint.
         cards: the GPUs with which a method may share its work. All the rest runs on the CPU.
+        deadline: the `time.monotonic()` by which the method is to return. What is under way then,
+            and a first answer at each load, may go on until `last_moment`.
     """
 
     net: System
@@ -117,6 +128,11 @@ class Problem:
     report: Reporter = _ignore
     keep: Callable[[SoFar], None] = _ignore
     cards: Roster = CPU_ONLY
+    deadline: float = math.inf
+
+    @property
+    def last_moment(self) -> float:
+        return self.deadline + GRACE_SECONDS
 
     def in_turn(self, parts: Iterator[Solution]) -> Solution:
         """The solution at all loads, from those at one run of loads after another.
@@ -135,10 +151,23 @@ class Problem:
         They are solved if that needs no compilation and little work. Otherwise they hold just
         `mu_s`, which is negative for a policy that failed, and NaN for the other numbers.
         """
-        loads = len(mu_s)
-        if backend.uses_native() and self.model.work(self.net) * loads <= _QUICK_WORK:
+        if backend.uses_native() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
             return self.model.evaluate(self.net, policy, self.lambda_p)
-        unknown = np.full(loads, np.nan)
+        return self._point_of_just(mu_s)
+
+    def point_in_time(self, policy: Policy, mu_s: PerLoad) -> OperatingPoint:
+        """The same, but solved at as many of the loads with a stable policy as the time allows."""
+        point = self._point_of_just(mu_s)
+        stable = np.flatnonzero(mu_s >= 0)
+        if len(stable) and time.monotonic() < self.last_moment:
+            policies = chunks.take(policy, stable)
+            loads = self.lambda_p[stable]
+            solved = evaluate_until(self.net, self.model, policies, loads, self.last_moment)
+            chunks.store(point, stable[: len(solved.stable)], solved)
+        return point
+
+    def _point_of_just(self, mu_s: PerLoad) -> OperatingPoint:
+        unknown = np.full(len(mu_s), np.nan)
         point = OperatingPoint(
             stable=mu_s >= 0,
             rho=unknown,
@@ -165,6 +194,8 @@ class Method(abc.ABC):
     _unit: ClassVar[str] = "loads"  # in which it reports its progress
     # Whether `optimize` and `region` answer Ctrl-C with its solution so far, and do not raise.
     _survives_ctrl_c: ClassVar[bool] = False
+    # Whether it can miss a stable policy. Where it finds none, only the ceiling can then settle it.
+    _is_local: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _solve(self, problem: Problem) -> Solution:
@@ -174,10 +205,13 @@ class Method(abc.ABC):
     def _check(self, net: System, model: Model, loads: int) -> None:
         """Raises `BadValue`, before any work, if it cannot serve a problem with so many loads."""
 
-    def _deadline(self) -> float:
-        """The `time.monotonic()` at which a search that starts now has used up any `time_limit`."""
-        time_limit = getattr(self, "time_limit", None)
-        return time.monotonic() + (time_limit or math.inf)
+    def _finds_ceiling(self) -> bool:
+        """Whether its solution has the model's ceiling, so that no time need be left for that."""
+        return False
+
+    def _converged(self, found: Solution, ceiling: PerLoad) -> Bool[np.ndarray, "loads"]:
+        """Whether the search at each load ran to its end, now that the ceiling is known."""
+        return found.converged
 
     def _lambda_p_max(self, net: System, model: Model) -> float:
         """The load above which no policy is stable. A method may have its own way to it."""

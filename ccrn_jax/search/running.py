@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import math
+import time
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
@@ -18,16 +20,18 @@ from jaxtyping import Float, Shaped
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
 from ccrn_jax.analysis.interface import Model, PerLoad
+from ccrn_jax.analysis.rough_ceiling import NO_POLICY
 from ccrn_jax.model.policy import written_out
 from ccrn_jax.model.system import System
 from ccrn_jax.runtime import interruptions
-from ccrn_jax.search.exact import Exact
+from ccrn_jax.runtime.deadlines import GRACE_SECONDS
+from ccrn_jax.search.evaluations import WORK_A_SECOND
 from ccrn_jax.search.method import Method, Problem, SoFar, Solution, ready
 from ccrn_jax.search.results import Optimum
 from ccrn_kernels.execution import placement
 from ccrn_kernels.sharing import card
 
-_ROUNDING = 1e-12  # an exact optimum this close to its bound has no gap
+_MOST_FOR_CEILING = 1 / 3  # of a time limit
 
 Found = TypeVar("Found", bound=Optimum, covariant=True)
 
@@ -47,7 +51,7 @@ class _Latest(NamedTuple):
     """What a search knows. It is replaced whole, so another thread never sees half of a change."""
 
     solution: SoFar
-    ceiling: PerLoad  # NaN until it has been worked out
+    ceiling: PerLoad  # the rough one, until the model's has been worked out
 
 
 @dataclasses.dataclass(eq=False)
@@ -59,6 +63,7 @@ class Search(Generic[Found]):
 
     Attributes:
         make_result: `Optimum`, or a function of the same fields that makes a subclass of it.
+        seconds_spent: on choosing the loads, which counts towards a time limit.
     """
 
     system: System
@@ -66,7 +71,9 @@ class Search(Generic[Found]):
     method: Method
     model: Model
     make_result: Callable[..., Found]
+    seconds_spent: float = 0.0
     _latest: _Latest | None = dataclasses.field(default=None, init=False)
+    _has_gap: bool = dataclasses.field(default=True, init=False)
 
     def run(self, progress: Progress | bool | None, gap: bool | None, *, alone: bool) -> Found:
         """Searches, and returns the result. `progress` and `gap` are those of `optimize`.
@@ -103,8 +110,12 @@ class Search(Generic[Found]):
         with placement.on_host():
             found = latest.solution()
         history = found.history
+        ceiling = latest.ceiling
+        if found.ceiling is not None:
+            ceiling = np.where(np.isnan(found.ceiling), ceiling, found.ceiling)
+        found = dataclasses.replace(found, converged=self.method._converged(found, ceiling))
         return self.make_result(
-            **jax.tree.map(self._shaped_as_loads, self._fields_by_load(found, latest.ceiling)),
+            **jax.tree.map(self._shaped_as_loads, self._fields_by_load(found, ceiling)),
             lambda_p=self.loads.copy()[()],
             complete=bool(found.converged.all()),
             evaluated=found.evaluated,
@@ -119,10 +130,20 @@ class Search(Generic[Found]):
 
     def _solve(self, progress: ProgressWithBound | None, gap: bool | None) -> None:
         """Runs the method, and then finds the ceiling if it is wanted. It keeps each at once."""
-        no_ceiling = np.full(self.loads.size, np.nan)
+        loads = self.loads.ravel()
+        time_limit = getattr(self.method, "time_limit", None) or math.inf
+        deadline = time.monotonic() + time_limit - self.seconds_spent
+        self._has_gap = gap is not False
+        wants_ceiling = self.model.quick_ceiling(self.system, len(loads)) if gap is None else gap
+        seconds_for_ceiling = 0.0
+        if wants_ceiling and not self.method._finds_ceiling():
+            needed = self.model.ceiling_work(self.system) * len(loads) / WORK_A_SECOND
+            seconds_for_ceiling = min(needed, _MOST_FOR_CEILING * time_limit)
+        with placement.on_host():
+            rough_ceiling = self.model.rough_ceiling(self.system, loads)
 
         def keep(so_far: SoFar) -> None:
-            self._latest = _Latest(so_far, no_ceiling)
+            self._latest = _Latest(so_far, rough_ceiling)
 
         def report(
             done: int, total: int, mu_s: PerLoad, so_far: SoFar, bound: PerLoad | None = None
@@ -132,31 +153,25 @@ class Search(Generic[Found]):
                 progress(done, total, mu_s, bound=bound)
             interruptions.check()
 
-        problem = Problem(self.system, self.model, self.loads.ravel(), report, keep, card.roster())
+        method_deadline = deadline - seconds_for_ceiling
+        problem = Problem(
+            self.system, self.model, loads, report, keep, card.roster(), method_deadline
+        )
         with placement.on_host():
             found = self.method._solve(problem)
             keep(ready(found))
-            wants_gap = self._ceiling_is_quick() if gap is None else gap
-            if wants_gap:
-                self._latest = _Latest(ready(found), self._ceiling(found))
-
-    def _ceiling_is_quick(self) -> bool:
-        if isinstance(self.method, Exact):
-            return True
-        return self.model.quick_ceiling(self.system, self.loads.size)
-
-    def _ceiling(self, found: Solution) -> PerLoad:
-        """A μs that no policy exceeds at each load, or NaN where the model knows none."""
-        if not isinstance(self.method, Exact):
-            return self.model.ceiling(self.system, self.loads.ravel())
-        # The exact optimum brings its own, which in the paper's slot it meets to rounding.
-        bound = np.asarray(found.bound)
-        mu_s = found.point.mu_s
-        return np.where(bound > mu_s + _ROUNDING, bound, mu_s)
+            needs_proof = self.method._is_local & ~found.point.stable
+            wanted = (wants_ceiling | needs_proof) & (rough_ceiling > NO_POLICY)
+            if found.ceiling is None and wanted.any():
+                ceiling = rough_ceiling.copy()
+                last_moment = deadline + GRACE_SECONDS
+                ceiling[wanted] = self.model.ceiling(self.system, loads[wanted], last_moment)
+                self._latest = _Latest(ready(found), ceiling)
 
     def _fields_by_load(self, found: Solution, ceiling: PerLoad) -> dict[str, object]:
         """The fields of an `Optimum` whose arrays begin with the flat row of loads, by name."""
         mu_s = found.point.mu_s
+        ceiling = np.maximum(ceiling, 0) if self._has_gap else np.full(len(mu_s), np.nan)
         tightest = ceiling if found.bound is None else np.fmin(found.bound, ceiling)
         return vars(found.point) | {
             "gap": ceiling - mu_s,

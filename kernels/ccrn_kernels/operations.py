@@ -11,7 +11,6 @@ are its operands, which the tuples below name in the order that both back ends t
 | smallest_root  | `RootOperands`     | the root, the two mean rewards there, and a flag   |
 | queue_averages | `QueueOperands`    | the fields of `queue_chain.Averages`               |
 | queue_levels   | `QueueOperands`    | the fields of `queue_chain.Levels`                 |
-| queue_informed | `InformedOperands` | the fields of `InformedBound`                      |
 
 `simd/signatures.h` is the same list for the C++. docs/kernel.md describes the methods.
 """
@@ -226,32 +225,3 @@ def operand_shapes(operands: AveragesOperands | RootOperands | QueueOperands) ->
         "costs": states,
     }
     return tuple(not_scalar.get(name, ()) for name in operands._fields)
-
-
-class InformedOperands(NamedTuple):
-    """One queue and a batch of boxes, as `informed.solve` describes them."""
-
-    table: Float[Array | np.ndarray, "1 states moves+2 2"]
-    boxes: Float[np.ndarray, "boxes 2 2 states"]
-    chosen: Bool[np.ndarray, "boxes top+2 states"]
-    costs: Float[Array | np.ndarray, "1 states"]
-    load_drift_enough: Float[np.ndarray, "1 3"]
-
-
-class InformedBound(NamedTuple):
-    """What `informed.solve` finds for each box of choices.
-
-    Attributes:
-        bound: no choices in the box have a higher mean reward.
-        chosen: whether the best choices take the box's high end. Row 0 is an idle slot, and rows 1
-            to `top` are the queue's levels. The last row marks the phases in which the top level
-            stands for those above it, and so cannot be left downwards.
-        losses: to first order, the reward lost by fixing a phase's first choice at its (low, high)
-            end on all levels. It is negative for a phase that cannot be reached.
-        truncation_error: an estimate of how far the bound would fall with a higher top level.
-    """
-
-    bound: Float[np.ndarray, "*boxes"]
-    chosen: Bool[np.ndarray, "*boxes top+2 states"]
-    losses: Float[np.ndarray, "*boxes 2 states"]
-    truncation_error: Float[np.ndarray, "*boxes"]

@@ -1,12 +1,15 @@
 // The ways into the kernel: an XLA custom call, a direct call, and the choice of instruction set.
 // Both kinds of call only describe their buffers. run.h checks that description, and does the work.
+#include <chrono>
 #include <cstdio>
 #include <new>
+#include <numeric>
 #include <stdexcept>
 #include <string_view>
 #include <vector>
 
 #include "call.h"
+#include "decisions/checks.h"
 #include "kernel.h"
 #include "parallel.h"
 #include "run.h"
@@ -75,7 +78,23 @@ std::vector<Buffer> ReadBuffers(const int64_t*& numbers, Index count) {
   return buffers;
 }
 
+// Runs a direct call, and turns what it throws into a status.
+template <class Function>
+Status StatusOf(Function call) try {
+  call();
+  return Status::kDone;
+} catch (const std::invalid_argument& refusal) {
+  std::snprintf(last_refusal, sizeof last_refusal, "%s", refusal.what());
+  return Status::kRefused;
+} catch (const std::bad_alloc&) {
+  return Status::kOutOfMemory;
+}
+
 }  // namespace
+
+double Now() {
+  return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
+}
 
 // Picks the instruction set called `name`, or the widest if that is empty. Returns its name, or
 // null if this processor does not have it.
@@ -106,20 +125,31 @@ CCRN_EXPORT double ccrn_multiply_adds(int64_t rounds) { return selected->multipl
 // the address, the element type, the rows and the size of each input and each result.
 CCRN_EXPORT Status ccrn_call_in_place(const char* name, int64_t threads, int64_t move_count,
                                       int64_t split, int64_t row, int64_t input_count,
-                                      int64_t result_count, const int64_t* numbers) try {
-  if (move_count < 0 || input_count < 0 || result_count < 0) Refuse("a count is negative");
-  Call call{name, {numbers, numbers + move_count}, split, row, {}, {}};
-  numbers += move_count;
-  call.inputs = ReadBuffers(numbers, input_count);
-  call.results = ReadBuffers(numbers, result_count);
-  OwnThreads pool(threads);
-  Run(*selected, pool, call);
-  return Status::kDone;
-} catch (const std::invalid_argument& refusal) {
-  std::snprintf(last_refusal, sizeof last_refusal, "%s", refusal.what());
-  return Status::kRefused;
-} catch (const std::bad_alloc&) {
-  return Status::kOutOfMemory;
+                                      int64_t result_count, const int64_t* numbers) {
+  return StatusOf([&] {
+    if (move_count < 0 || input_count < 0 || result_count < 0) Refuse("a count is negative");
+    Call call{name, {numbers, numbers + move_count}, split, row, {}, {}};
+    numbers += move_count;
+    call.inputs = ReadBuffers(numbers, input_count);
+    call.results = ReadBuffers(numbers, result_count);
+    OwnThreads pool(threads);
+    Run(*selected, pool, call);
+  });
+}
+
+// Solves a decision process for each box of a task.
+CCRN_EXPORT Status ccrn_decide(const DecisionTask* task, int64_t threads) {
+  return StatusOf([&] {
+    const double deadline = Now() + task->seconds;
+    CheckProcess(*task);
+    std::vector<Index> boxes(task->boxes);
+    std::iota(boxes.begin(), boxes.end(), 0);
+    constexpr Index kFlopsPerMove = 30;  // at the least, in a round
+    const Plan plan{false, 0, kFlopsPerMove * (task->moves + 1)};
+    const auto solve = [&](const Share& share) { selected->decisions(*task, share, deadline); };
+    OwnThreads pool(threads);
+    if (!ForEachShare(pool, plan, 1, boxes.data(), task->boxes, solve)) throw std::bad_alloc();
+  });
 }
 
 // The reason for the latest refusal of a direct call on this thread.

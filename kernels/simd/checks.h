@@ -38,13 +38,11 @@ class CallChecker {
     if (signature_.kind == Kind::kQueue) CheckLattice();
     CheckRowLengths();
     if (signature_.kind != Kind::kStored) CheckTables();
-    if (&signature_ == &signatures::kInformed) CheckInformed();
     return states_;
   }
 
  private:
   static constexpr Index kMostTwoModeMoves = 64;  // `Problem::repeated` has a bit for each
-  static constexpr Index kLeastLevels = 3;
 
   template <class... Parts>
   [[noreturn]] void Fail(Parts... parts) const {
@@ -190,27 +188,17 @@ class CallChecker {
     }
   }
 
-  const Buffer& StartingChoices() const { return call_.Operand(signatures::kStartingChoices); }
-
   // The values in a row of this extent, for chains of so many states.
   Index Length(Extent extent, Index states) const {
     switch (extent) {
       case Extent::kOne:
         return 1;
-      case Extent::kThree:
-        return 3;
       case Extent::kStates:
         return states;
-      case Extent::kTwoPerState:
-        return 2 * states;
-      case Extent::kFourPerState:
-        return 4 * states;
       case Extent::kDiagonals:
         return call_.MoveCount() * states;
       case Extent::kTable:
         return 2 * (call_.MoveCount() + 2) * states;
-      case Extent::kLevels:
-        return std::max(StartingChoices().RowLength() / states, kLeastLevels) * states;
       case Extent::kAny:
         break;
     }
@@ -235,21 +223,6 @@ class CallChecker {
       if (TableRow(table, call_.MoveCount(), state).Move(k).IsPresent()) {
         Fail("'table' has a move from state ", state, " to ", state + offset, ", outside its ",
              states_, " states");
-      }
-    }
-  }
-
-  // This operation takes the phases from the top down, and each choice indexes an end of the box.
-  void CheckInformed() const {
-    for (Index k = 0; k < call_.split; ++k) {
-      if (call_.offsets[k] < 0) Fail("'offsets' must not go down in a busy slot");
-    }
-    const Buffer& choices = StartingChoices();
-    for (Index i = 0; i < choices.size; ++i) {
-      const double choice = choices.Values()[i];
-      if (choice * (1 - choice) != 0) {  // one test, which a mix of 0s and 1s does not mispredict
-        const Field& field = signature_.operands[signatures::kStartingChoices];
-        Fail("'", field.name, "' must be 0 or 1; got ", choice);
       }
     }
   }

@@ -2,9 +2,9 @@
 //
 // A solver is a template, on its number type and often on more. The functions here pick, at run
 // time, the instance that suits a problem and a share.
+#include "decisions/task.h"
 #include "distribution.h"
 #include "gradient.h"
-#include "queue/informed.h"
 #include "queue/operations.h"
 #include "smallest_root.h"
 #include "stored_gradient.h"
@@ -80,9 +80,10 @@ void RunQueueAverages(const Problem& problem, const Share& share) {
   });
 }
 
+template <bool Rough>
 void RunQueueGradient(const Problem& problem, const Share& share) {
   WithCycles(problem, share, [&](auto cycles) {
-    SolveQueueGradient<typename decltype(cycles)::Type>(problem, share);
+    SolveQueueGradient<typename decltype(cycles)::Type>(problem, share, Rough);
   });
 }
 
@@ -115,9 +116,10 @@ constexpr Kernel MakeKernel() {
   kernel.distribution = RunDistribution;
   kernel.distribution_gradient = RunGradient<StoredGradient>;
   kernel.queue_averages = RunQueueAverages;
-  kernel.queue_averages_gradient = RunQueueGradient;
+  kernel.queue_averages_gradient = RunQueueGradient<false>;
+  kernel.queue_averages_rough_gradient = RunQueueGradient<true>;
   kernel.queue_levels = RunQueueLevels;
-  kernel.queue_informed = SolveInformed;
+  kernel.decisions = SolveDecisions<kLanes>;
   kernel.multiply_adds = MultiplyAdds;
   return kernel;
 }

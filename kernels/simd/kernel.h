@@ -129,6 +129,8 @@ constexpr Index FactorScratch(const Band& band) {
 // Fills the rows of the problem's results that belong to the chains of the share.
 using Solver = void (*)(const Problem&, const Share&);
 
+struct DecisionTask;  // of decisions/task.h
+
 // One compilation of kernel.cc.
 struct Kernel {
   const char* name;  // of its instruction set
@@ -140,8 +142,9 @@ struct Kernel {
   Solver distribution_gradient;
   Solver queue_averages;
   Solver queue_averages_gradient;
+  Solver queue_averages_rough_gradient;
   Solver queue_levels;
-  Solver queue_informed;
+  void (*decisions)(const DecisionTask&, const Share& boxes, double deadline);
   double (*multiply_adds)(Index rounds);  // keeps the multipliers busy; returns the operations done
 };
 

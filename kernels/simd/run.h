@@ -49,17 +49,10 @@ Plan PlanQueue(const Problem& problem, Index chains, Index lanes) {
   return {packed, scratch, band.states * band.states * band.width};
 }
 
-// For the informed bound, which takes one box at a time.
-Plan PlanInformed(const Problem& problem, Index /*chains*/, Index /*lanes*/) {
-  const Index states = problem.band.states;
-  const Index levels = problem.operands[signatures::kStartingChoices].length / states;
-  return {false, InformedScratch(problem.band, levels), 16 * levels * states * states};
-}
-
 struct Operation {
   std::string_view name;
   const Signature& signature;
-  Solver Kernel::*solver;
+  Solver Kernel::* solver;
   Plan (*plan)(const Problem&, Index chains, Index lanes);
 };
 
@@ -74,8 +67,9 @@ constexpr Operation kOperations[] = {
     {"queue_averages", signatures::kQueueAverages, &Kernel::queue_averages, PlanQueue<1, false>},
     {"queue_averages_gradient", signatures::kQueueGradient, &Kernel::queue_averages_gradient,
      PlanQueue<2, true>},
+    {"queue_averages_rough_gradient", signatures::kQueueGradient,
+     &Kernel::queue_averages_rough_gradient, PlanQueue<2, true>},
     {"queue_levels", signatures::kQueueLevels, &Kernel::queue_levels, PlanQueue<1, true>},
-    {"queue_informed", signatures::kInformed, &Kernel::queue_informed, PlanInformed},
 };
 
 constexpr bool EveryOperationFitsAProblem() {

@@ -17,13 +17,9 @@ enum class Kind {
 // The float64 values that one chain has in an array, where it has S states and K moves.
 enum class Extent {
   kOne,
-  kThree,
-  kStates,        // [S]
-  kTwoPerState,   // [2][S]
-  kFourPerState,  // [2][2][S]
-  kDiagonals,     // [K][S]
-  kTable,         // [S][K moves, then 2 rewards][chosen, declined]
-  kLevels,        // [3 or more levels][S], with as many levels in each array of the call
+  kStates,     // [S]
+  kDiagonals,  // [K][S]
+  kTable,      // [S][K moves, then 2 rewards][chosen, declined]
   kAny,
 };
 
@@ -177,25 +173,7 @@ constexpr Field kQueueGradientResults[] = {
 };
 constexpr Signature kQueueGradient{Kind::kQueue, kQueueGradientOperands, kQueueGradientResults};
 
-constexpr Field kInformedOperands[] = {
-    {"table", Extent::kTable},
-    {"box", Extent::kFourPerState},
-    {"starting choices", Extent::kLevels},
-    {"costs", Extent::kStates},
-    {"load, drift and sufficient bound", Extent::kThree},
-};
-constexpr Field kInformedResults[] = {
-    {"bound", Extent::kOne},
-    {"best choices", Extent::kLevels},
-    {"losses", Extent::kTwoPerState},
-    {"truncation error", Extent::kOne},
-};
-constexpr Signature kInformed{Kind::kQueue, kInformedOperands, kInformedResults};
-
 // clang-format on
-
-// The array whose size gives the number of levels of the informed bound.
-constexpr Index kStartingChoices = Position(kInformedOperands, "starting choices");
 
 // Whether a list has the second field right after the first.
 template <Index Count>

@@ -78,13 +78,6 @@ def good_call(name):
     rewards = {"first reward": (), "second reward": ()}
     means = {"busy share": (), "mean reward": (), "mean held": ()}
     shares = {"idle shares": (STATES,), "busy shares": (STATES,)}
-    informed = table | {
-        "box": filled(0.5, 2, 2, STATES),
-        "starting choices": filled(1, 3, STATES),
-        "costs": filled(0, STATES),
-        "load, drift and sufficient bound": np.array([[0.1, 0.3, 0.0]]),
-    }
-    bounds = {"bound": (), "best choices": (3, STATES), "losses": (2, STATES)}
     operands, shapes = {
         "distribution": (diagonals, {"distribution": (STATES,)}),
         "distribution_gradient": (
@@ -100,7 +93,6 @@ def good_call(name):
         "queue_averages": (queue, means),
         "queue_averages_gradient": (queue | cotangents(*means), gradients(queue)),
         "queue_levels": (queue, shares | {"mean length": (), "tail": (5,)}),
-        "queue_informed": (informed, bounds | {"truncation error": ()}),
     }[name]
     if name.startswith("distribution"):
         pattern = Pattern((1, -1))
@@ -126,7 +118,6 @@ OPERATIONS = [
     "queue_averages",
     "queue_averages_gradient",
     "queue_levels",
-    "queue_informed",
 ]
 each_operation = pytest.mark.parametrize("name", OPERATIONS)
 each_door = pytest.mark.parametrize("door", ["directly", "through_ffi"])
@@ -268,7 +259,7 @@ def test_the_rows_of_a_queue_must_hold_its_phases(row):
     assert_refused(call, f"'row' must divide the 6 phases; got {row}")
 
 
-@pytest.mark.parametrize("name", ["averages", "queue_informed"])
+@pytest.mark.parametrize("name", ["averages", "queue_averages"])
 def test_no_move_of_any_table_may_leave_the_states(name):
     offsets = good_call(name).pattern.offsets
     for state, move, choice in np.ndindex(STATES, len(offsets), 2):
@@ -278,21 +269,3 @@ def test_no_move_of_any_table_may_leave_the_states(name):
             call.inputs["table"] = call.inputs["table"].repeat(2, axis=0)
             call.inputs["table"][1, state, move, choice] = 0.1
             assert_refused(call, f"'table' has a move from state {state} to {end}, outside")
-
-
-@pytest.mark.parametrize("choice", [2, -1, 0.5, np.nan, np.inf])
-def test_a_choice_that_is_an_index_must_be_0_or_1(choice):
-    call = good_call("queue_informed")
-    call.inputs["starting choices"][-1, -1, -1] = choice
-    assert_refused(call, "'starting choices' must be 0 or 1")
-
-
-def test_the_informed_bound_needs_three_levels_and_a_rising_queue():
-    call = good_call("queue_informed")
-    call.inputs["starting choices"] = np.ones((CHAINS, 2, STATES))
-    assert_refused(call, "'starting choices' must have rows of length 18; got 12")
-    falling = queue_chain(dataclasses.replace(NET, p_md=0.1))
-    call = good_call("queue_informed")
-    call = dataclasses.replace(call, pattern=falling.pattern, split=falling.first_mode_moves)
-    call.inputs["table"] = falling.table[None]
-    assert_refused(call, "'offsets' must not go down in a busy slot")

@@ -1,5 +1,5 @@
 """The real protocol, with the primary queue in the state."""
 
-from ccrn_jax.analysis.coupled.model import Coupled, InformedCoupled
+from ccrn_jax.analysis.coupled.model import Coupled
 
-__all__ = ["Coupled", "InformedCoupled"]
+__all__ = ["Coupled"]

@@ -3,39 +3,43 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.backlog import highest_backlogged_rate
+from ccrn_jax.analysis.backlog import backlogged_rate, highest_backlogged_rate
 from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.box_bounds import BoxBounds
 from ccrn_jax.analysis.coupled import informed, operating_point, queues
-from ccrn_jax.analysis.interface import Merit, Model, PerLoad, Throughput
+from ccrn_jax.analysis.interface import HasPlainGradients, Merit, PerLoad, Throughput
 from ccrn_jax.analysis.results import OperatingPoint, Queues, where_stable
 from ccrn_jax.model import pytree
-from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.chains import from_phases
+from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.state_order import band_width
 from ccrn_jax.model.structure import structure_of
 from ccrn_jax.model.system import System, states
 from ccrn_kernels.chains.chunked import queue_footprint
-from ccrn_kernels.execution.arrays import EitherArray
+from ccrn_kernels.chains.queue_chain import Averages
+from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.execution.precision import traced
+from ccrn_kernels.primitive import backend
 
 MAX_PHASES = 3_000
 
-# The informed bound is worked out unasked for so few states, or for so few multiply-adds.
-_FEW_STATES = 121
-_QUICK_WORK = 3e9
+_LONGEST_DELAY = 1e30  # stands for an infinite one in the merit
+_FEW_STATES = 64  # for which an exact gradient is always quick
+_MARGIN = 1e-12  # so that rounding cannot break a bound on delay
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Coupled(Model):
+class Coupled(HasPlainGradients):
     """A slot is busy just when the primary queue holds a packet, so busy slots come in runs."""
 
     max_delay: float | None = None  # a policy with a longer mean primary delay counts as unstable
@@ -92,23 +96,68 @@ class Coupled(Model):
         return super().lambda_p_max(system) if limit is None else limit
 
     def merit(self, system: System, policy: Policy, lambda_p: Loads, active: Active) -> Merit:
-        """The excess is the logarithm of the delay over `max_delay`."""
+        """The excess is the logarithm of the delay over `max_delay`.
+
+        An unstable policy climbs the rate at which it serves a long backlog.
+        """
+
+        def value_of(stable: Active, mu_s: Loads) -> Array:
+            return xp.where(stable, mu_s, backlogged_rate(system, policy, active & ~stable) - 2)
+
         if self.max_delay is None:
-            stable, mu_s = operating_point.throughput(system, policy, lambda_p, active)
-            return Merit(jnp.where(stable, mu_s, -1.0), excess=None)
+            throughput = operating_point.throughput(system, policy, lambda_p, active)
+            return Merit(value_of(*throughput), excess=None)
         point = operating_point.evaluate(system, policy, lambda_p, active)
-        value = jnp.where(point.stable, point.mu_s, -1.0)
         assert point.primary_delay is not None
-        finite_delay = jnp.minimum(point.primary_delay, 1e30)
-        delay = jnp.where(point.stable, finite_delay, self.max_delay / 2)
-        margin = 1e-12  # so that rounding cannot break the bound
-        return Merit(value, excess=jnp.log(delay / self.max_delay) + margin)
+        finite_delay = xp.minimum(point.primary_delay, _LONGEST_DELAY)
+        delay = xp.where(point.stable, finite_delay, self.max_delay / 2)
+        excess = xp.log(delay / self.max_delay) + _MARGIN
+        return Merit(value_of(point.stable, point.mu_s), excess)
+
+    def has_plain_gradients(self, system: System) -> bool:
+        """They are 0 with no load, so there μs must be the same for every policy."""
+        return backend.uses_native() and system._idle_distribution() is not None
+
+    def merit_with_gradients(
+        self, system: System, policy: Policy, lambda_p: PerLoad
+    ) -> tuple[Merit, list[Policy]]:
+        """The gradients are 0 where the policy is unstable, and where there is no load.
+
+        On a large system they are rough: they lose digits if some states are nearly cut off.
+        """
+        with np.errstate(all="ignore"):  # branches that `where` discards divide by zero
+            merit = self.merit(system, policy, lambda_p, np.True_)
+        queue = operating_point.primary_queue(system, policy, lambda_p, np.True_)
+        rough = states(system) > _FEW_STATES
+
+        def gradient(of_mu_s: PerLoad | float, of_packets: PerLoad | float) -> Policy:
+            cotangents = Averages(*map(np.asarray, (0.0, of_mu_s, of_packets)))
+            a, b = queue.chain.native_gradient(
+                queue.choices, queue.load, cotangents, queue.loaded, rough
+            )
+            return unchecked(from_phases(system, a), from_phases(system, b))
+
+        gradients = [gradient(of_mu_s=1.0, of_packets=0.0)]
+        if self.max_delay is not None:
+            assert merit.excess is not None
+            packets = lambda_p * self.max_delay * np.exp(merit.excess)  # by Little's law
+            gradients.append(gradient(of_mu_s=0.0, of_packets=1 / np.maximum(packets, 1e-300)))
+        return merit, gradients
+
+    def rough_ceiling(self, system: System, loads: PerLoad) -> PerLoad:
+        return informed.ceiling_with_no_solve(system, loads)
+
+    def ceiling(self, system: System, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
+        return informed.bounds(system, loads, self.max_delay, deadline)
+
+    def ceiling_work(self, system: System) -> int:
+        return informed.work(system) * (3 if self.max_delay is None else 12)
 
     def why_no_box_bounds(self, system: System) -> str | None:
-        causes = system._optional_parameters()
-        if "p_md" in causes or "listen_cost" in causes:
-            return "for the coupled model with p_md or listen_cost"
-        return "for the coupled model on this system"
+        return None
+
+    def box_bounds(self, system: System, load: float, deadline: float = math.inf) -> BoxBounds:
+        return informed.Informed(system, load, self.max_delay, deadline)
 
     def footprint(self, system: System) -> int:
         return 2 * states(system) + queue_footprint(states(system))
@@ -117,23 +166,3 @@ class Coupled(Model):
         phases = states(system)
         triangular_pass = phases**2 * (phases // 20 + band_width(system) + 8) + 500
         return triangular_pass if structure_of(system).rising else 12 * triangular_pass
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class InformedCoupled(Coupled):
-    """For a rising system that drains at one rate, where the informed bound holds."""
-
-    def ceiling(self, system: System, loads: PerLoad) -> PerLoad:
-        return informed.bounds(system, loads)
-
-    def quick_ceiling(self, system: System, loads: int) -> bool:
-        if self.max_delay is not None:
-            return False  # the bound ignores it, and so would say little
-        return states(system) <= _FEW_STATES or informed.work(system) * loads <= _QUICK_WORK
-
-    def why_no_box_bounds(self, system: System) -> str | None:
-        return None if self.max_delay is None else "that allows for max_delay"
-
-    def box_bounds(self, system: System, load: float) -> BoxBounds:
-        return informed.Informed(system, load)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.analysis.batches import Loads
 from ccrn_jax.model.chains import slot_chain
@@ -35,6 +35,28 @@ class _Moves(NamedTuple):
     chances: Float[EitherArray, "*batch moves"]
 
 
+class PacketChain(NamedTuple):
+    """The chain of a lone primary packet, which ends with its delivery.
+
+    While the system's state holds no packet, this one is in the primary queue and slots are busy.
+    Once the state holds it, slots are idle. The chain has only those states, queued and relayed in
+    turn, which keeps its band narrow.
+
+    Attributes:
+        visited: the system's state that each of the chain's stands for.
+        in_queue: whether the packet is in the primary queue there.
+        sources, targets, chances: the moves that do not deliver it.
+        exits: the chance that a slot delivers it.
+    """
+
+    visited: Int[np.ndarray, "visited"]
+    in_queue: Bool[np.ndarray, "visited"]
+    sources: Int[np.ndarray, "moves"]
+    targets: Int[np.ndarray, "moves"]
+    chances: Float[EitherArray, "*batch moves"]
+    exits: Float[EitherArray, "*batch visited"]
+
+
 def distribution(system: System, policy: Policy) -> ByState:
     """The long-run distribution of the state if every slot is idle."""
     known = system._idle_distribution()
@@ -56,19 +78,25 @@ def mu_s(system: System, policy: Policy) -> Loads:
 
 
 def lone_packet(system: System, policy: Policy) -> PacketTimes:
-    """The fate of a primary packet that finds the system in `distribution`, and is the only one.
+    """The fate of a primary packet that finds the system in `distribution`, and is the only one."""
+    chain = packet_chain(system, *xp.broadcast_arrays(*choices(system, policy)))
+    # The two rewards count the slots in the queue, and all slots.
+    rewards = np.stack([chain.in_queue, np.ones(len(chain.visited))], axis=1)
+    start = distribution(system, policy)[..., chain.visited]
+    totals = totals_until_exit(
+        chain.sources, chain.targets, chain.chances, chain.exits, rewards, start
+    )
+    return PacketTimes(service_time=totals[..., 0], delay=totals[..., 1])
 
-    That is a chain which ends with its delivery. While the state holds no packet, this one is in
-    the primary queue and slots are busy. Once the state holds it, slots are idle.
-    """
+
+def packet_chain(system: System, a: ByState, b: ByState) -> PacketChain:
+    """The chain of a lone packet under each policy."""
     table = table_of(system)
     held = to_states(system, table.held)  # the primary packets in each state: the relay's length
     queued = np.flatnonzero(held == 0)
     relayed = np.flatnonzero(held == 1)
-    a, b = xp.broadcast_arrays(*choices(system, policy))
 
-    # This chain has only those states, queued and relayed in turn, which keeps its band narrow.
-    # `visited` lists them in that order, and `place` gives each state's index in the list.
+    # `place` gives the index in `visited` of each state of the system.
     turns = np.concatenate([np.arange(len(queued)), np.arange(len(relayed))])
     visited = np.concatenate([queued, relayed])[np.argsort(turns, kind="stable")]
     place = np.full(len(held), -1)
@@ -84,17 +112,14 @@ def lone_packet(system: System, policy: Policy) -> PacketTimes:
     delivers = (held[targets] == 0) & (np.arange(len(targets)) >= len(kept.targets))  # not `kept`
     goes_on = np.flatnonzero(~delivers & (held[targets] <= 1))
 
-    # The chain exits on delivery. Its two rewards count the slots in the queue, and all slots.
-    in_queue = held[visited] == 0
-    totals = totals_until_exit(
-        place[sources[goes_on]],
-        place[targets[goes_on]],
-        chances[..., goes_on],
-        _sums_by_source(chances[..., delivers], place[sources[delivers]], len(visited)),
-        np.stack([in_queue, np.ones(len(visited))], axis=1),
-        distribution(system, policy)[..., visited],
+    return PacketChain(
+        visited=visited,
+        in_queue=held[visited] == 0,
+        sources=place[sources[goes_on]],
+        targets=place[targets[goes_on]],
+        chances=chances[..., goes_on],
+        exits=_sums_by_source(chances[..., delivers], place[sources[delivers]], len(visited)),
     )
-    return PacketTimes(service_time=totals[..., 0], delay=totals[..., 1])
 
 
 def _listed(system: System, moves: Moves, yes: ByState, starts: Int[np.ndarray, "n"]) -> _Moves:

@@ -26,7 +26,7 @@ from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.chains.queue_chain import QueueChain
 from ccrn_kernels.execution.arrays import EitherArray, any_in_batch, in_jax, xp
 
-_LEAST_LOAD = 1e-280  # a smaller one counts as 0, since its products would underflow
+LEAST_LOAD = 1e-280  # a smaller one counts as 0, since its products would underflow
 
 
 class PrimaryQueue(NamedTuple):
@@ -46,7 +46,7 @@ def primary_queue(system: System, policy: Policy, lambda_p: Loads, active: Activ
     below_limit = is_below(system, lambda_p, limit) & active
     unresolved = xp.isnan(limit) & active
     stable = below_limit | unresolved
-    loaded = below_limit & (lambda_p >= _LEAST_LOAD)
+    loaded = below_limit & (lambda_p >= LEAST_LOAD)
     choices = to_phases(system, policy.a), to_phases(system, policy.b)
     load = xp.where(loaded, lambda_p, 0.0)
     return PrimaryQueue(queue_chain(system), choices, stable, unresolved, loaded, load)

@@ -19,6 +19,8 @@ from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System, states, table_of
 from ccrn_kernels.execution.arrays import EitherArray
 
+_SOLVES_A_ROOT = 20  # roughly
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -74,3 +76,6 @@ class Decoupled(Model):
 
     def work(self, system: System) -> int:
         return rates.work(system)
+
+    def evaluation_work(self, system: System) -> int:
+        return _SOLVES_A_ROOT * self.work(system)

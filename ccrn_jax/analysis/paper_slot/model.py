@@ -1,13 +1,16 @@
 """The decoupled model of a `Network`, with the abilities that its slot allows."""
 
 import dataclasses
+import math
+import time
 from typing import cast
 
 import jax
 import numpy as np
 
 from ccrn_jax.analysis.box_bounds import BoxBounds
-from ccrn_jax.analysis.decoupled import Decoupled
+from ccrn_jax.analysis.decoupled import Decoupled, occupation
+from ccrn_jax.analysis.decoupled.operating_point import BUSIEST, root_range
 from ccrn_jax.analysis.interface import (
     GridScreen,
     HasLinearPrograms,
@@ -17,10 +20,18 @@ from ccrn_jax.analysis.interface import (
     PerLoad,
 )
 from ccrn_jax.analysis.paper_slot import optimum
+from ccrn_jax.analysis.paper_slot.premise import obeys_rho_range
 from ccrn_jax.analysis.paper_slot.screen import Screen
+from ccrn_jax.analysis.paper_slot.traffic import TrafficBounds
 from ccrn_jax.analysis.paper_slot.unbounded_relay import UnboundedRelay
-from ccrn_jax.model.network import Network, beyond_the_paper
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.system import System, states
+
+_WORK_A_PART = 10**9  # multiply-adds between two looks at the clock
+# With sensing, the ceiling is worked out unasked for so few states, or for so little work in one
+# solve at every load.
+_FEW_STATES = 121
+_QUICK_WORK = 10**8
 
 
 @jax.tree_util.register_dataclass
@@ -37,8 +48,18 @@ class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
     def lambda_p_max(self, system: System) -> float:
         return optimum.lambda_p_max(self, _network(system))
 
-    def ceiling(self, system: System, loads: PerLoad) -> PerLoad:
-        return optimum.target_at(self, _network(system), loads).bound
+    def ceiling(self, system: System, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
+        ceiling = self.rough_ceiling(system, loads)
+        at_once = max(_WORK_A_PART // self.ceiling_work(system), 1)
+        for first in range(0, len(loads), at_once):
+            if time.monotonic() >= deadline:
+                break
+            part = slice(first, first + at_once)
+            ceiling[part] = optimum.target_at(self, _network(system), loads[part]).bound
+        return ceiling
+
+    def ceiling_work(self, system: System) -> int:
+        return self.evaluation_work(system)
 
     def screen(self, system: System, lambda_p: PerLoad, needed: PerLoad) -> GridScreen:
         return Screen.plan(_network(system), lambda_p, needed)
@@ -49,11 +70,9 @@ class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
     def why_no_box_bounds(self, system: System) -> str | None:
         return None
 
-    def box_bounds(self, system: System, load: float) -> BoxBounds:
-        from ccrn_jax.analysis.paper_slot.traffic import TrafficBounds  # SciPy is slow to import
-
-        (ceiling,) = self.ceiling(system, np.array([load]))
-        return TrafficBounds(_network(system), load, ceiling)
+    def box_bounds(self, system: System, load: float, deadline: float = math.inf) -> BoxBounds:
+        (ceiling,) = self.ceiling(system, np.array([load]), deadline)
+        return TrafficBounds(_network(system), load, ceiling, deadline)
 
 
 @jax.tree_util.register_dataclass
@@ -72,27 +91,41 @@ class WithSensing(Decoupled, HasOptimum):
     """
 
     def optimum(self, system: System, loads: PerLoad) -> Optima:
-        from ccrn_jax.analysis.paper_slot import occupation  # SciPy is slow to import
-
-        return occupation.optimum(self, _network(system), loads)
+        each = [occupation.optimum(self._question(system, load)) for load in loads.tolist()]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
     def optimum_work(self, system: System) -> int:
-        return 20 * self.work(system) + 10**8
+        return 20 * self.work(system) + 3 * 10**7
 
     def lambda_p_max(self, system: System) -> float:
-        from ccrn_jax.analysis.paper_slot import occupation
+        return occupation.lambda_p_max(system)
 
-        return occupation.lambda_p_max(_network(system))
+    def ceiling(self, system: System, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
+        ceiling = self.rough_ceiling(system, loads)
+        for k, load in enumerate(loads.tolist()):
+            if time.monotonic() >= deadline:
+                break
+            ceiling[k] = occupation.optimum(self._question(system, load), deadline).bound
+        return ceiling
 
-    def ceiling(self, system: System, loads: PerLoad) -> PerLoad:
-        return self.optimum(system, loads).bound
+    def ceiling_work(self, system: System) -> int:
+        return 30 * self.optimum_work(system)
 
     def quick_ceiling(self, system: System, loads: int) -> bool:
-        return states(system) <= 121 or states(system) * loads <= 1000
+        return states(system) <= _FEW_STATES or self.work(system) * loads <= _QUICK_WORK
 
     def why_no_box_bounds(self, system: System) -> str | None:
-        cause = next(iter(beyond_the_paper(_network(system))), "this slot")
-        return f"for the decoupled model with {cause}"
+        return None
+
+    def box_bounds(self, system: System, load: float, deadline: float = math.inf) -> BoxBounds:
+        return occupation.OccupationBounds(self._question(system, load), deadline)
+
+    def _question(self, system: System, load: float) -> occupation.Question:
+        """With the range of ρ that the network vouches for, if its table bears that out."""
+        start, end = load, BUSIEST  # since μp ≤ 1
+        if obeys_rho_range(_network(system)):
+            start, end = map(float, root_range(system, np.array(load)))
+        return occupation.Question(self, system, load, (start, end))
 
 
 def _network(system: System) -> Network:

@@ -30,6 +30,7 @@ from ccrn_jax.analysis.interface import Model, Optima, PerLoad
 from ccrn_jax.analysis.paper_slot import energy
 from ccrn_jax.analysis.paper_slot.energy import PerRho
 from ccrn_jax.analysis.results import OperatingPoint
+from ccrn_jax.analysis.rough_ceiling import NO_POLICY
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import GREEDY, Policy, unchecked
@@ -41,7 +42,7 @@ class Target(NamedTuple):
     """What the best policy must achieve at each load.
 
     Attributes:
-        bound: a μs that no policy exceeds. It is 0 where none is stable.
+        bound: a μs that no policy exceeds. It is `NO_POLICY` where none is stable.
         rho: where a policy must settle to meet the bound. It means nothing where none is stable.
         above_greedy: whether that is above the greedy policy's ρ, so that less must be admitted.
         greedy: the greedy policy's operating points, or None for an unbounded relay.
@@ -68,7 +69,7 @@ def target_at(model: Model, net: Network, loads: PerLoad) -> Target:
     rho = np.where(feasible, rho, 0.5)  # any ρ at which G is defined
     mu_s = np.maximum(energy.total_throughput(net, rho) - loads, 0)
     return Target(
-        bound=np.where(feasible, mu_s, 0.0),
+        bound=np.where(feasible, mu_s, NO_POLICY),
         rho=rho,
         above_greedy=feasible & (rho > lowest_rho),
         greedy=greedy,
@@ -83,7 +84,7 @@ def optimum(model: Model, net: Network, loads: PerLoad) -> Optima:
         point = model.evaluate(net, policy, loads)
     else:
         policy, point = _policy_and_point_for_finite_relay(model, net, loads, target)
-    proved = np.abs(point.mu_s - target.bound) <= _TOLERANCE
+    proved = np.abs(point.mu_s - np.maximum(target.bound, 0)) <= _TOLERANCE
     return Optima(policy=policy, point=point, proved=proved, bound=target.bound)
 
 
@@ -95,7 +96,7 @@ def _policy_for_unbounded_relay(net: Network, loads: PerLoad, target: Target) ->
 
     # A share b of all that the secondary user gets through is its own.
     capacity = net.f_sd * energy.energy_spent(net, target.rho)
-    b = np.minimum(target.bound, capacity) / np.maximum(capacity, 1e-300)
+    b = np.clip(target.bound, 0, capacity) / np.maximum(capacity, 1e-300)
     return _constant_policy(a, b)
 
 

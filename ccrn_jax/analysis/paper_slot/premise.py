@@ -13,7 +13,7 @@ from ccrn_jax.model.parameters import overheard, relay_link
 from ccrn_jax.model.slot import lattice
 from ccrn_jax.model.structure import structure_of
 from ccrn_jax.model.system import table_of
-from ccrn_jax.model.table import ByChoice, Moves
+from ccrn_jax.model.table import ByChoice, Moves, mean_change
 
 _BATTERY = 0
 _RELAY = 1
@@ -78,9 +78,9 @@ def obeys_rho_range(net: Network) -> bool:
     table = table_of(net)
     f_rd = relay_link(net)
     service = table.least_service + table.extra_service
-    admitted = _mean_change(table.busy, _RELAY)
-    relayed = -_mean_change(table.idle, _RELAY)
-    spent_if_idle = net.delta - _mean_change(table.idle, _BATTERY)  # or lost to a full battery
+    admitted = mean_change(table.busy, _RELAY)
+    relayed = -mean_change(table.idle, _RELAY)
+    spent_if_idle = net.delta - mean_change(table.idle, _BATTERY)  # or lost to a full battery
 
     # What the table has, and the most that it may be.
     facts: list[tuple[ByChoice, ByChoice]] = [
@@ -88,14 +88,9 @@ def obeys_rho_range(net: Network) -> bool:
         (service, net.f_pd + admitted),
         (relayed, f_rd if net.M > 0 else f_rd * net.delta),
         (relayed, f_rd * spent_if_idle),
-        (_mean_change(table.busy, _BATTERY), net.delta),
+        (mean_change(table.busy, _BATTERY), net.delta),
     ]
     return all(np.all(found <= most + _ROUNDING) for found, most in facts)
-
-
-def _mean_change(moves: Moves, variable: int) -> ByChoice:
-    """The expected change in one state variable."""
-    return sum(probability * step[variable] for step, probability in moves.items())
 
 
 def _chance(moves: Moves, variable: int, change: int) -> ByChoice:

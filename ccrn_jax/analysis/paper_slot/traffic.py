@@ -10,13 +10,14 @@ enough. No policy of a box does so if
 - none carries the load anywhere in the window, or
 - all carry it already where the window starts, and so have settled before.
 
-The most and the least traffic at one ρ are each a small decision process: see `process.py`. A box
-that is not ruled out gets the bound that holds for all policies.
+The most and the least traffic at one ρ are each a small decision process, from
+`decoupled/process.py`. A box that is not ruled out gets the bound that holds for all policies.
 """
 
 from __future__ import annotations
 
 import functools
+import time
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -25,17 +26,17 @@ from jaxtyping import Float
 
 from ccrn_jax.analysis.box_bounds import Boxes, Estimates
 from ccrn_jax.analysis.decoupled.operating_point import root_range
-from ccrn_jax.analysis.paper_slot import energy
-from ccrn_jax.analysis.paper_slot.process import (
+from ccrn_jax.analysis.decoupled.process import (
     GREEDY_CHOICES,
     Box,
     Choices,
-    DecisionProcess,
     Prices,
+    SlotProcess,
     Solution,
     at_chosen_end,
-    weights_at,
 )
+from ccrn_jax.analysis.paper_slot import energy
+from ccrn_jax.model.chains import slot_weights
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.state_order import to_lattice
@@ -70,17 +71,16 @@ class TrafficBounds:
 
     batch = 2  # the halves of one box, as boxes are solved one at a time
 
-    def __init__(self, net: Network, load: float, ceiling: float) -> None:
+    def __init__(self, net: Network, load: float, ceiling: float, deadline: float) -> None:
         self._net = net
         self._load = load
         self._ceiling = ceiling
+        self._deadline = deadline
 
     def estimate(self, boxes: Boxes, starts: Sequence[object], enough: float) -> Estimates:
         """Each box's bound: `enough` if the box is ruled out, and otherwise the ceiling."""
-        if self._ceiling <= enough:
-            unused = boxes[:, 0]  # as every box will be dropped
-            bound = np.full(len(boxes), self._ceiling)
-            return Estimates(bound, guess=unused, branching_score=unused, starts=starts)
+        if self._ceiling <= enough or time.monotonic() >= self._deadline:
+            return Estimates.uninformed(boxes, self._ceiling, starts)
 
         estimates = [
             self._estimate_one(box, cast(_Start | None, start), enough)
@@ -100,7 +100,7 @@ class TrafficBounds:
         if _has_a_floor(self._net, box):
             return ruled_out
 
-        process = DecisionProcess(self._net, box)
+        process = SlotProcess(self._net, box, self._deadline)
         left, right = _window(self._net, self._load, enough)
         start = start or _FIRST_START
 
@@ -121,20 +121,20 @@ class TrafficBounds:
         return _Estimate(
             bound=self._ceiling,
             guess=at_chosen_end(most.choices, box),
-            branching_score=np.where(process.live, share + 1e-300, -1.0),  # positive if live
+            branching_score=np.where(most.live, share + 1e-300, -1.0),  # positive if live
             start=_Start(most.choices, least.choices),
         )
 
     def _reward_bound(self, solution: Solution, rho: float) -> float:
         """A mean reward that no policy of the box exceeds at ρ, from a solution at any ρ."""
-        return float((weights_at(self._net, rho) @ solution.gains).max())
+        return float((np.array(slot_weights(self._net, np.array(rho))) @ solution.gains).max())
 
     def _traffic_bound(self, most: Solution, rho: float) -> float:
         """An h(ρ) that no policy of the box exceeds, from a solution for the most traffic."""
         return self._net.f_pd * rho + self._reward_bound(most, rho)
 
     def _none_carries_the_load(
-        self, process: DecisionProcess, most: Solution, left: float, right: float, halvings: int
+        self, process: SlotProcess, most: Solution, left: float, right: float, halvings: int
     ) -> bool:
         """Whether h(ρ) < λp is proved for every policy of the box, from ρ = `left` to `right`.
 

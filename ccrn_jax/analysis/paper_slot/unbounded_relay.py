@@ -21,6 +21,7 @@ from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.system import System, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.execution.arrays import xp
+from ccrn_kernels.execution.precision import in_float64
 
 # The relay is stable if its arrivals exceed its service by no more than rounding.
 RELAY_TOLERANCE = 1e-12
@@ -52,6 +53,20 @@ def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) ->
     return where_stable(dataclasses.replace(point, stable=point.stable & ~relay_grows, mu_s=mu_s))
 
 
+@jax.jit
+def _settled(system: System, policy: Policy, lambda_p: Loads) -> Policy:
+    """ρ ignores b and μs is linear in it, so pull b to 0 or 1 until the relay just keeps up."""
+    point = primary_point(system, policy, lambda_p, jnp.array(True))
+    arrivals, capacity = relay_rates(system, policy, point)
+    spare = jnp.maximum(capacity - arrivals, 0.0)
+    takes_too_much = point.mu_s > spare
+    scale = jnp.where(takes_too_much, spare / point.mu_s, arrivals / (capacity - point.mu_s))
+    scale = jnp.clip(jnp.nan_to_num(scale), 0.0, 1.0)[..., None, None]
+    towards_0 = policy.b * scale
+    towards_1 = 1 - (1 - policy.b) * scale
+    return unchecked(policy.a, jnp.where(takes_too_much[..., None, None], towards_0, towards_1))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UnboundedRelay(Decoupled):
@@ -68,16 +83,7 @@ class UnboundedRelay(Decoupled):
         return capacity - arrivals
 
     def settle(self, system: System, policy: Policy, lambda_p: Loads) -> Policy:
-        """ρ ignores b and μs is linear in it, so pull b to 0 or 1 until the relay just keeps up."""
-        point = primary_point(system, policy, lambda_p, jnp.array(True))
-        arrivals, capacity = relay_rates(system, policy, point)
-        spare = jnp.maximum(capacity - arrivals, 0.0)
-        takes_too_much = point.mu_s > spare
-        scale = jnp.where(takes_too_much, spare / point.mu_s, arrivals / (capacity - point.mu_s))
-        scale = jnp.clip(jnp.nan_to_num(scale), 0.0, 1.0)[..., None, None]
-        towards_0 = policy.b * scale
-        towards_1 = 1 - (1 - policy.b) * scale
-        return unchecked(policy.a, jnp.where(takes_too_much[..., None, None], towards_0, towards_1))
+        return in_float64(_settled, system, policy, lambda_p)
 
     def why_no_box_bounds(self, system: System) -> str | None:
         return "for N = inf, where rho does not decide mu_s"

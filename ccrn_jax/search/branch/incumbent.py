@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import math
+import time
 from collections.abc import Iterator
 
 import jax
@@ -18,6 +19,7 @@ from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.state_order import coordinates, to_states
 from ccrn_jax.model.system import System
+from ccrn_jax.search import evaluations
 from ccrn_jax.search.branch.boxes import HIGH, LOW, A, Point, Points, to_policy, whole_grid
 from ccrn_kernels.primitive import backend
 
@@ -27,7 +29,6 @@ _LARGEST_BATCH = 4096
 _COMPILED_BATCH_STEP = 64  # where each size of batch is compiled, sizes are multiples of this
 _MOST_THRESHOLDS = 64
 _SHARE_REDRAWN = 0.3  # of the entries, when the local search restarts
-_UNSTABLE_SCORE = -1.0
 _LEAST_GAIN = 1e-12  # so that rounding does not decide between equally good policies
 _LEAST_PROBABILITY = 1e-11  # of a state in which a change could matter
 
@@ -41,17 +42,21 @@ class Incumbent:
         score: its μs. It is -1 if the point is unstable, and -inf while there is none.
         evaluated: how many points have been evaluated.
         grid: the box of all points.
+        deadline: the `time.monotonic()` after which points are no longer evaluated.
         batch: how many points are worth one call of the model.
     """
 
     point: Point
     operating_point: OperatingPoint
 
-    def __init__(self, system: System, model: Model, load: float, levels: int) -> None:
+    def __init__(
+        self, system: System, model: Model, load: float, levels: int, deadline: float
+    ) -> None:
         self.system = system
         self.model = model
         self.load = load
         self.levels = levels
+        self.deadline = deadline
         self.grid = whole_grid(system, levels)
         affordable = _WORK_A_CALL / model.work(system)
         self.batch = int(np.clip(affordable, _SMALLEST_BATCH, _LARGEST_BATCH))
@@ -64,18 +69,26 @@ class Incumbent:
         """Its throughput, which is 0 until a stable policy is found."""
         return max(self.score, 0.0)
 
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() >= self.deadline
+
     def consider(self, points: Points) -> bool:
         """Evaluates the points, and takes the best if it is better. Returns whether it was.
 
-        Among equally good points the first wins.
+        Among equally good points the first wins. Once it `is_late`, some or all are left out.
         """
-        self.evaluated += len(points)
+        if len(points) == 0 or (self.is_late and self.score > -math.inf):
+            return False
+        count = len(points)
         if not backend.uses_native():
             points = _padded_with_repeats(points)
         policies = to_policy(self.system, points, self.levels)
-        found = self.model.evaluate(self.system, policies, np.array(self.load))
+        loads = np.full(len(points), self.load)
+        found = evaluations.evaluate_until(self.system, self.model, policies, loads, self.deadline)
+        self.evaluated += min(len(found.stable), count)
 
-        scores = np.where(found.stable, found.mu_s, _UNSTABLE_SCORE)
+        scores = evaluations.score(found)
         among_the_best = scores >= scores.max() - _LEAST_GAIN
         best = int(np.argmax(among_the_best))
         is_better = bool(scores[best] > self.score + _LEAST_GAIN)
@@ -141,7 +154,7 @@ class Incumbent:
         on_the_grid = (new_levels >= 0) & (new_levels <= self.grid[HIGH, ..., None])
         changes = np.argwhere(on_the_grid)  # each row is (a or b, state, step)
 
-        if len(changes) > self.batch and self.operating_point.stable:
+        if len(changes) > self.batch and self.operating_point.stable and not self.is_late:
             probability = self._state_probabilities()[changes[:, 1]]
             likeliest_first = np.argsort(-probability)
             that_matter = np.count_nonzero(probability > _LEAST_PROBABILITY)

@@ -34,6 +34,7 @@ class _Snapshot(NamedTuple):
     point: Point
     operating_point: OperatingPoint
     bound: float
+    ceiling: float
     evaluated: int
 
 
@@ -47,13 +48,12 @@ class Branch(Method):
 
     Args:
         levels: how many evenly spaced values from 0 to 1 each probability takes.
-        time_limit: seconds after which to return the best so far, and the bound that remains. Every
-            load gets a first policy and a first bound, however long that takes.
+        time_limit: seconds after which to return the best so far, and the bound that remains.
 
     Raises:
-        ValueError: if `levels` is not a whole number from 2 to 2^24, or if
-            `time_limit` is not positive and finite. A search raises it where the model has no bound
-            for a box of policies, as with `max_delay` or N = inf.
+        ValueError: if `levels` is not a whole number from 2 to 2^24, or if `time_limit` is not
+            positive and finite. A search raises it where the model has no bound for a box of
+            policies, as with N = inf.
 
     Example:
         The best of the 2^24 policies of zeros and ones, under the real protocol:
@@ -82,23 +82,27 @@ class Branch(Method):
             others = "exact, gradient or grid" if has_optimum else "gradient or grid"
             raise checks.BadValue("method", f"branch has no bound {reason}; use {others}")
 
+    def _finds_ceiling(self) -> bool:
+        return True
+
     def _solve(self, problem: Problem) -> Solution:
         """Steps the trees until all end or time is up, and reports after every step."""
-        deadline = self._deadline()
+        system, model = problem.net, problem.model
         loads = len(problem.lambda_p)
+        ceilings = model.rough_ceiling(system, problem.lambda_p)
         trees = [
-            Tree(Incumbent(problem.net, problem.model, load, self.levels), trees=loads)
-            for load in problem.lambda_p.tolist()
+            Tree(Incumbent(system, model, load, self.levels, problem.last_moment), ceiling, loads)
+            for load, ceiling in zip(problem.lambda_p.tolist(), ceilings.tolist(), strict=True)
         ]
         snapshots: dict[int, _Snapshot] = {}  # of the loads that have begun, in their order
         mu_s = np.zeros(loads)
         bound = np.full(loads, np.nan)
         widest_gap = np.full(loads, np.nan)
 
-        for k in _step_in_turn(trees):
+        for k in _step_in_turn(trees, problem):
             snapshots[k] = _snapshot(trees[k])
             mu_s[k] = trees[k].incumbent.mu_s
-            bound[k] = snapshots[k].bound
+            bound[k] = max(snapshots[k].bound, 0)
             widest_gap[k] = np.fmax(widest_gap[k], bound[k] - mu_s[k])
 
             # Another thread may call this while the search goes on, so it gets its own list.
@@ -106,38 +110,49 @@ class Branch(Method):
             done = _progress(bound - mu_s, widest_gap)
             total = _PROGRESS_A_LOAD * loads
             problem.report(done, total, mu_s.copy(), solution_so_far, bound.copy())
-
-            if time.monotonic() > deadline and len(snapshots) == loads:
-                break
         return solution_so_far()
 
     def _solution(self, problem: Problem, snapshots: Sequence[_Snapshot]) -> Solution:
         """The solution at all loads, from the snapshots of the first few or of all."""
         stacked = jax.tree.map(lambda *at_each_load: np.array(at_each_load), *snapshots)
+        point = stacked.operating_point
         solution = Solution(
             policy=to_policy(problem.net, stacked.point, self.levels),
-            point=stacked.operating_point,
-            converged=stacked.bound - stacked.operating_point.mu_s <= _PROVED_GAP,
+            point=point,
+            converged=np.where(
+                point.stable, stacked.bound - point.mu_s <= _PROVED_GAP, stacked.bound < 0
+            ),
             evaluated=int(stacked.evaluated.sum()),
             bound=stacked.bound,
+            ceiling=stacked.ceiling,
         )
         return solution.padded(len(problem.lambda_p))
 
 
-def _step_in_turn(trees: Sequence[Tree]) -> Iterator[int]:
-    """Bounds the root of each tree, and then grows each by a step in turn until all have ended.
+def _step_in_turn(trees: Sequence[Tree], problem: Problem) -> Iterator[int]:
+    """Gives each tree a policy, then a bound, and then a step in turn, until all end or time is up.
 
-    After every step it yields the index of the tree that took it.
+    After every step it yields the index of the tree that took it. The first tree always takes one.
     """
+    for k, tree in enumerate(trees):
+        tree.begin()
+        yield k
+        if time.monotonic() >= problem.last_moment:
+            return
+
     previous = None
     for k, tree in enumerate(trees):
         tree.bound_root(nearby=previous)
         previous = tree
         yield k
+        if time.monotonic() >= problem.last_moment:
+            return
 
     growing = {k: tree.grow() for k, tree in enumerate(trees)}
     while growing:
         for k in list(growing):
+            if time.monotonic() >= problem.deadline:
+                return
             try:
                 next(growing[k])
             except StopIteration:
@@ -147,7 +162,9 @@ def _step_in_turn(trees: Sequence[Tree]) -> Iterator[int]:
 
 def _snapshot(tree: Tree) -> _Snapshot:
     incumbent = tree.incumbent
-    return _Snapshot(incumbent.point, incumbent.operating_point, tree.bound, incumbent.evaluated)
+    return _Snapshot(
+        incumbent.point, incumbent.operating_point, tree.bound, tree.ceiling, incumbent.evaluated
+    )
 
 
 def _progress(gap: PerLoad, widest_gap: PerLoad) -> int:

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ccrn_jax.analysis.box_bounds import Estimates
 from ccrn_jax.search.branch.boxes import HIGH, LOW, Box, all_points, halves, log_sizes
 from ccrn_jax.search.branch.incumbent import Incumbent
 
@@ -45,38 +46,54 @@ class _Node(NamedTuple):
 
 
 class Tree:
-    """The search at one load. Call `bound_root` once, and then step through `grow`."""
+    """The search at one load. Call `begin` and `bound_root` once, and then step through `grow`.
 
-    def __init__(self, incumbent: Incumbent, trees: int) -> None:
+    Attributes:
+        ceiling: a μs that no policy at all exceeds, on the grid or off it.
+    """
+
+    def __init__(self, incumbent: Incumbent, ceiling: float, trees: int) -> None:
         """`trees` is how many searches share the memory for waiting boxes."""
         self.incumbent = incumbent
+        self.ceiling = ceiling
+        self._has_root = False
         self._heap: list[_Node] = []
         self._stack: list[_Node] = []  # the nodes for which the heap has no room
         bytes_a_node = 500 + 4 * incumbent.grid.nbytes  # roughly, with its start
         self._most_in_heap = _MOST_BYTES // trees // bytes_a_node
         self._node_numbers = itertools.count()
-        self._highest_dropped_bound = 0.0
+        self._highest_dropped_bound = -math.inf
         self._root_start: object = None
 
     @property
     def bound(self) -> float:
-        """A μs that no policy of the grid exceeds. It holds once `bound_root` has run."""
+        """A μs that no policy of the grid exceeds. It is negative if none of them is stable."""
+        if not self._has_root:
+            return max(self.incumbent.score, self.ceiling)
         top_of_heap = self._heap[:1]
         waiting = [node.bound for node in top_of_heap + self._stack]
-        return max(self.incumbent.mu_s, self._highest_dropped_bound, *waiting)
+        return max(self.incumbent.score, self._highest_dropped_bound, *waiting)
+
+    def begin(self) -> None:
+        """Takes the greedy policy as the first."""
+        self.incumbent.consider(self.incumbent.threshold_points()[:1])
 
     def bound_root(self, nearby: Self | None) -> None:
-        """Finds a first policy and bounds the whole grid, helped by the tree of a nearby load."""
+        """Finds a good policy and bounds the whole grid, helped by the tree of a nearby load."""
         incumbent = self.incumbent
-        incumbent.consider(incumbent.threshold_points())
+        incumbent.consider(incumbent.threshold_points()[1:])
         start = None
         if nearby is not None:
             incumbent.consider(nearby.incumbent.point[None])
             start = nearby._root_start
 
-        self._box_bounds = incumbent.model.box_bounds(incumbent.system, incumbent.load)
-        root = _NewBox(incumbent.grid, start, parent_bound=math.inf)
-        (self._root_start,) = self._examine([root])
+        self._box_bounds = incumbent.model.box_bounds(
+            incumbent.system, incumbent.load, incumbent.deadline
+        )
+        estimates = self._examine([_NewBox(incumbent.grid, start, parent_bound=self.ceiling)])
+        (self._root_start,) = estimates.starts
+        self.ceiling = min(float(estimates.bound[0]), self.ceiling)
+        self._has_root = True
 
     def grow(self) -> Iterator[None]:
         """Improves the incumbent and splits boxes, until no box that waits can beat it.
@@ -111,8 +128,12 @@ class Tree:
 
     @property
     def _cutoff(self) -> float:
-        """The bound that a box must exceed to be worth searching. It rises with the incumbent."""
-        return self.incumbent.mu_s + _SLACK
+        """The bound that a box must exceed to be worth searching. It rises with the incumbent.
+
+        Until a policy is stable it is negative, as only such a bound shows that a box has none.
+        """
+        score = self.incumbent.score
+        return score + _SLACK if score >= 0 else -_SLACK
 
     def _is_proved(self) -> bool:
         return self.bound <= self._cutoff
@@ -140,10 +161,10 @@ class Tree:
         box = np.frombuffer(node.packed_box, grid.dtype).reshape(grid.shape)
         return [_NewBox(half, node.start, node.bound) for half in halves(box, node.branching_entry)]
 
-    def _examine(self, new_boxes: Sequence[_NewBox]) -> Sequence[object]:
+    def _examine(self, new_boxes: Sequence[_NewBox]) -> Estimates:
         """Bounds the boxes and tries a policy of each. Then enumerates, keeps or drops each box.
 
-        Returns the starts that the box bounds gave for them.
+        Returns what the box bounds gave for them.
         """
         top_level = self.incumbent.levels - 1
         boxes = np.array([new.box for new in new_boxes])
@@ -163,18 +184,20 @@ class Tree:
         branching_scores = np.where(can_split, estimates.branching_score, 0.0)
 
         # Enumerating a box is worth it if that costs no more than bounding its two halves would.
-        most_to_enumerate = 2 * self.incumbent.batch / self._box_bounds.batch
+        most_to_enumerate = max(2 * self.incumbent.batch / self._box_bounds.batch, 1)
         is_small = log_sizes(boxes) <= math.log(most_to_enumerate + 0.5)  # 0.5 is against rounding
 
         for k, bound in enumerate(bounds.tolist()):
             is_worth_searching = bound > self._cutoff
             if is_worth_searching and is_small[k]:
                 self.incumbent.consider(all_points(boxes[k]))
+                if self.incumbent.is_late:  # then some of its points may have been left out
+                    self._drop(bound)
             elif is_worth_searching and branching_scores[k].max() > 0:
                 self._keep(boxes[k], bound, int(branching_scores[k].argmax()), estimates.starts[k])
             else:
                 self._drop(bound)  # it cannot be better, or no split would lower its bound
-        return estimates.starts
+        return estimates
 
     def _keep(self, box: Box, bound: float, branching_entry: int, start: object) -> None:
         """Adds a box to those that wait."""

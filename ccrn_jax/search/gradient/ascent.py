@@ -20,6 +20,7 @@ from ccrn_jax.search.gradient.optimizers import LearningRate
 from ccrn_jax.search.gradient.relaxation import relaxation_step
 from ccrn_jax.search.gradient.state import Ascent, Operands, Settings
 from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.arrays import EitherArray
 
 T = TypeVar("T")
 
@@ -32,9 +33,9 @@ class Advanced(NamedTuple):
 
     ascents: Ascent
     # The best score of each after each step. The last one fills the steps that were not taken.
-    best_scores: Float[Array, "ascents MOST_STEPS_PER_CALL"]
+    best_scores: Float[EitherArray, "ascents MOST_STEPS_PER_CALL"]
     # Whether each met a chain that is too hard for a GPU's program. Its steps are then worthless.
-    is_hard: Bool[Array, "ascents"]
+    is_hard: Bool[EitherArray, "ascents"]
 
 
 def _jit_keeping_few(static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -93,7 +94,7 @@ def _advance_share(
 ) -> Advanced:
     """`advance`, on one device. It returns early once none of its ascents is active."""
 
-    def is_active(so_far: Advanced) -> Bool[Array, "ascents"]:
+    def is_active(so_far: Advanced) -> Bool[EitherArray, "ascents"]:
         has_steps_left = so_far.ascents.steps < operands.step_limit
         return has_steps_left & ~so_far.ascents.converged & ~so_far.is_hard
 

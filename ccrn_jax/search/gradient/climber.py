@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ccrn_jax.analysis.interface import Model, PerLoad
+from ccrn_jax.analysis.interface import HasPlainGradients, Model, PerLoad
 from ccrn_jax.model.system import System, states
-from ccrn_jax.runtime import devices
-from ccrn_jax.search.gradient import ascent
+from ccrn_jax.runtime import deadlines, devices
+from ccrn_jax.search import evaluations
+from ccrn_jax.search.gradient import ascent, uncompiled
 from ccrn_jax.search.gradient.ascent import Advanced
 from ccrn_jax.search.gradient.state import NONE_HELD, Ascent, Operands, Options
 from ccrn_kernels.execution import chunks, placement
@@ -49,6 +51,8 @@ class Climber:
     Attributes:
         most_ascents: in any round.
         cpu_batch: how many ascents the CPU takes at once.
+        gives_up_at: the `time.monotonic()` at which a call on the CPU raises `OutOfTime`.
+        compiles: whether to use those programs, or else `uncompiled.py`, which is for the CPU only.
     """
 
     system: System
@@ -57,6 +61,8 @@ class Climber:
     options: Options
     most_ascents: int
     cpu_batch: int
+    gives_up_at: float = math.inf
+    compiles: bool = True
 
     compile_seconds = 30.0
 
@@ -67,11 +73,13 @@ class Climber:
         skipped: Bool[np.ndarray, "ascents"],
     ) -> Ascent:
         """Ascents that have taken no step: see `state.initial`."""
+        if not self.compiles:
+            return uncompiled.begin(self.options, theta, held, skipped)
         program = functools.partial(ascent.begin, self.options.settings, self.options.learning_rate)
 
         def begin_batch(rows: slice) -> Ascent:
             batch, _ = chunks.padded(chunks.take((theta, held, skipped), rows), self.cpu_batch)
-            return in_float64(program, *batch)
+            return deadlines.call_before(self.gives_up_at, lambda: in_float64(program, *batch))
 
         with placement.on_host():
             return chunks.join_chunks(begin_batch, count=len(held), size=self.cpu_batch, threads=1)
@@ -79,16 +87,25 @@ class Climber:
     def on_host(self, piece: Piece, size: int) -> Advanced:
         """The ascents after their steps on the CPU, which takes `size` of them at once."""
 
+        def advance(piece: Piece) -> Advanced:
+            return deadlines.call_before(self.gives_up_at, lambda: self._advance(piece, size))
+
         def advance_batch(rows: slice) -> Advanced:
-            return self._advance(_some_of(piece, rows), size)
+            return advance(_some_of(piece, rows))
 
         with placement.on_host():
             if len(piece.load) <= size:
-                return self._advance(piece, size)
+                return advance(piece)
             return chunks.join_chunks(advance_batch, count=len(piece.load), size=size, threads=1)
 
     def _advance(self, piece: Piece, size: int) -> Advanced:
-        """One compiled call, on the devices in use, for at most `size` ascents."""
+        """One call, on the devices in use, for at most `size` ascents."""
+        if not self.compiles:
+            model = cast(HasPlainGradients, self.model)
+            loads = self.lambda_p[piece.load]
+            return uncompiled.advance(
+                self.system, model, self.options, loads, piece.ascents, piece.step_limit
+            )
         mesh = devices.mesh()
         count = len(piece.load)
         size = mesh.size * -(-size // mesh.size)  # rounded up to equal shares
@@ -151,9 +168,11 @@ class Climber:
         return self.on_host(piece, min(self.cpu_batch, _MOST_HARD_AT_ONCE))
 
 
-def cpu_batch(system: System, model: Model, ascents: int) -> int:
-    """How many ascents the CPU takes at once: all of them, if that suits its memory."""
+def cpu_batch(system: System, model: Model, ascents: int, has_time_limit: bool) -> int:
+    """How many ascents the CPU takes at once: all of them, if memory and time allow."""
     fitting = devices.cpu_batch_size(_footprint(system, model), _work(system, model), cached=False)
+    if has_time_limit:
+        fitting = min(fitting, evaluations.at_once(system, model, cost=_SOLVES_PER_STEP))
     return min(max(fitting, cores()) * devices.mesh().size, ascents)
 
 

@@ -54,11 +54,13 @@ def _admission_mass(
 
     It is 0 for the parameters of b, and at the loads that are not wanted.
     """
+    mass = np.zeros_like(theta)
+    if not wanted.any():
+        return mass
     policy = sharing.policy(box.interior(theta[wanted]))
     pi = problem.model.distribution(problem.net, policy, problem.lambda_p[wanted], None)
     can_admit = problem.net._free_entries().a
     load = np.flatnonzero(wanted)[:, None]
     parameter = sharing.a[can_admit]
-    mass = np.zeros_like(theta)
     np.add.at(mass, (load, parameter), pi[:, can_admit])
     return mass

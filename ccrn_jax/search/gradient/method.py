@@ -6,17 +6,20 @@ Its step is in `relaxation.py`, and the run that repeats that step is in `multis
 import dataclasses
 from typing import Any
 
+import numpy as np
+from jaxtyping import Bool
+
 from ccrn_jax import checks
-from ccrn_jax.analysis.interface import HasOptimum, Model
+from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
+from ccrn_jax.analysis.rough_ceiling import NO_POLICY
 from ccrn_jax.model import families
 from ccrn_jax.model.system import System, states
-from ccrn_jax.search.gradient import optimizers
-from ccrn_jax.search.gradient.climber import cpu_batch
+from ccrn_jax.search.gradient import optimizers, uncompiled
+from ccrn_jax.search.gradient.effort import Effort
 from ccrn_jax.search.gradient.multistart import Multistart
 from ccrn_jax.search.gradient.optimizers import Optimizer
 from ccrn_jax.search.gradient.state import Options, Settings
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels.execution.memory import fitting_memory
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
@@ -45,6 +48,10 @@ class Gradient(Method):
             one has on the paper's network.
         learning_rate: for such a function, or Rprop's first step (0.1). A new rate compiles
             nothing, whereas each new transformation does.
+        warm_start: whether to try the constant and the threshold policies first, and to ascend from
+            the best of those and from the answers at neighbouring loads. A large network
+            then gets fewer `starts`, `hops` and `steps`, and a wider `tolerance`. It is the default
+            search of the coupled model, and needs the full family.
 
     Raises:
         ValueError: if a setting is out of range, or `optimizer` and `learning_rate` do not go
@@ -67,9 +74,11 @@ class Gradient(Method):
     time_limit: float | None = None
     hops: int = 8
     learning_rate: float | None = None
+    warm_start: bool = False
 
     _name = "gradient"
     _unit = "steps"
+    _is_local = True
 
     def __post_init__(self) -> None:
         checks.one_of("family", self.family, families.CONTINUOUS)
@@ -84,6 +93,9 @@ class Gradient(Method):
         if self.learning_rate is not None:
             fields["learning_rate"] = checks.positive("learning_rate", self.learning_rate)
         self._check_optimizer_and_rate()
+        checks.instance("warm_start", self.warm_start, bool)
+        if self.warm_start and self.family != "full":
+            raise checks.BadValue("warm_start", f"needs the full family; got {self.family}")
 
     def _check_optimizer_and_rate(self) -> None:
         """A transformation has its own rate, and a function that makes one must be given it."""
@@ -100,20 +112,25 @@ class Gradient(Method):
             raise checks.BadValue("optimizer", problem)
 
     def _solve(self, problem: Problem) -> Solution:
-        deadline = self._deadline()
+        effort = Effort(self.starts, self.starts, self.hops, self.steps, self.tolerance)
+        if isinstance(problem.model, HasOptimum):
+            effort = effort._replace(hops=0)
+        if self.warm_start:
+            effort = effort.affordable(problem)
         options = Options(
             settings=Settings(self.family, optimizers.rule(self.optimizer)),
             learning_rate=self.learning_rate or optimizers.DEFAULT_LEARNING_RATE,
-            steps=self.steps,
-            tolerance=self.tolerance,
+            steps=effort.steps,
+            tolerance=effort.tolerance,
         )
-        hops = 0 if isinstance(problem.model, HasOptimum) else self.hops
-        run = Multistart(
-            problem, options, seed=self.seed, starts=self.starts, hops=hops, deadline=deadline
-        )
-        ascents = len(problem.lambda_p) * self.starts
-        best, _ = fitting_memory(run.search, cpu_batch(problem.net, problem.model, ascents))
-        return run.solution(best)
+        is_default = self.warm_start and self.optimizer is None
+        compiles = not (is_default and uncompiled.serves(problem.net, problem.model))
+        return Multistart(problem, options, self.seed, effort, self.warm_start, compiles).run()
+
+    def _converged(self, found: Solution, ceiling: PerLoad) -> Bool[np.ndarray, "loads"]:
+        """An ascent that ends unstable proves nothing, and a policy at the ceiling needs none."""
+        meets_ceiling = found.point.mu_s >= ceiling - self.tolerance
+        return np.where(found.point.stable, found.converged | meets_ceiling, ceiling == NO_POLICY)
 
     def _check(self, system: System, model: Model, loads: int) -> None:
         if isinstance(self.optimizer, str):  # as `_from_settings` leaves it
@@ -128,6 +145,8 @@ class Gradient(Method):
         settings = super()._settings()
         if self.learning_rate is None:
             settings.pop("learning_rate", None)
+        if not self.warm_start:
+            settings.pop("warm_start", None)
         return settings | {"optimizer": "rprop" if self.optimizer is None else "custom"}
 
     @classmethod

@@ -22,6 +22,7 @@ from ccrn_jax import checks
 from ccrn_jax.search.gradient import box
 from ccrn_jax.search.gradient.box import Theta
 from ccrn_jax.search.gradient.tangent_planes import Scalar
+from ccrn_kernels.execution.arrays import xp
 from ccrn_kernels.execution.precision import float64
 
 LearningRate: TypeAlias = float | Scalar
@@ -60,17 +61,17 @@ def rprop(first_step: LearningRate) -> optax.GradientTransformation:
     """
 
     def init(params: Theta) -> _RpropState:
-        return _RpropState(jnp.full_like(params, first_step), last_sign=jnp.zeros_like(params))
+        return _RpropState(xp.full_like(params, first_step), last_sign=xp.zeros_like(params))
 
     def update(
         grads: Theta, state: _RpropState, params: Theta | None = None
     ) -> tuple[Theta, _RpropState]:
-        sign = jnp.sign(grads)
+        sign = xp.sign(grads)
         kept_sign = sign * state.last_sign > 0
         changed_sign = sign * state.last_sign < 0
-        factor = jnp.select([kept_sign, changed_sign], [_RPROP_GROWTH, _RPROP_SHRINKAGE], 1.0)
-        step_size = jnp.clip(state.step_size * factor, _RPROP_LEAST_STEP, _RPROP_LARGEST_STEP)
-        return -step_size * sign, _RpropState(step_size, jnp.where(changed_sign, 0.0, sign))
+        factor = xp.select([kept_sign, changed_sign], [_RPROP_GROWTH, _RPROP_SHRINKAGE], 1.0)
+        step_size = xp.clip(state.step_size * factor, _RPROP_LEAST_STEP, _RPROP_LARGEST_STEP)
+        return -step_size * sign, _RpropState(step_size, xp.where(changed_sign, 0.0, sign))
 
     return optax.GradientTransformation(init, update)
 

@@ -27,6 +27,7 @@ from ccrn_jax.search.gradient import box, state, tangent_planes
 from ccrn_jax.search.gradient.box import Theta
 from ccrn_jax.search.gradient.state import Ascent, Iterate, Operands, Settings
 from ccrn_jax.search.gradient.tangent_planes import Plane, Scalar
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 
 def relaxation_step(
@@ -34,7 +35,7 @@ def relaxation_step(
     operands: Operands,
     lambda_p: Float[Array, "ascents"],
     ascents: Ascent,
-    active: Bool[Array, "ascents"],
+    active: Bool[EitherArray, "ascents"],
 ) -> Ascent:
     """The ascents after one step of the gradient relaxation, for every start and load at once.
 
@@ -88,26 +89,28 @@ def _differentiate(merit: Callable[[Theta], Merit], theta: Theta) -> Iterate:
     zero = jnp.zeros(())
     if excess is None:
         (gradient,) = pull_back(Merit(value=one, excess=None))
-        return Iterate(theta, score=value, plane=Plane(value, gradient), restoring=value <= -1)
+        return iterate(theta, Plane(value, gradient))
 
     # Pull back (1, 0) for the gradient of the value, and (0, 1) for that of the excess.
     each_in_turn = Merit(value=jnp.stack([one, zero]), excess=jnp.stack([zero, one]))
     (gradients,) = jax.vmap(pull_back)(each_in_turn)
     gradient, excess_gradient = gradients
-    return _constrained(theta, Plane(value, gradient), Plane(excess, excess_gradient))
+    return iterate(theta, Plane(value, gradient), Plane(excess, excess_gradient))
 
 
-def _constrained(theta: Theta, merit: Plane, excess: Plane) -> Iterate:
-    """The score at θ and the gradient to follow, where the excess must be at most 0.
+def iterate(theta: Theta, merit: Plane, excess: Plane | None = None) -> Iterate:
+    """The score at θ and the gradient to follow, where any excess must be at most 0.
 
     That is the gradient of the Lagrangian. But if, to first order, no point of the box meets the
     constraint, the ascent only lowers the excess.
     """
     unstable = merit.value <= -1
+    if excess is None:
+        return Iterate(theta, score=merit.value, plane=merit, restoring=unstable)
     slack = Plane(-excess.value, -excess.slope)
     out_of_reach = tangent_planes.highest(theta, slack) < 0  # even at the box's best corner
     lagrangian = tangent_planes.lagrangian(theta, merit, excess)
-    score = jnp.where(excess.value > 0, -1 - excess.value, merit.value)
+    score = xp.where(excess.value > 0, -1 - excess.value, merit.value)
     restoring = unstable | out_of_reach
     plane = state.select(out_of_reach, Plane(score, -excess.slope), lagrangian)
     return Iterate(theta, score, plane, restoring)

@@ -19,9 +19,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.analysis.interface import PerLoad
+from ccrn_jax.search.gradient import box
 from ccrn_jax.search.gradient.ascent import MOST_STEPS_PER_CALL, Advanced
 from ccrn_jax.search.gradient.climber import Climber, Piece
-from ccrn_jax.search.gradient.state import NONE_HELD, Ascent
+from ccrn_jax.search.gradient.state import NO_SCORE, NONE_HELD, Ascent
 from ccrn_kernels.execution import chunks
 from ccrn_kernels.sharing.job import Work
 from ccrn_kernels.sharing.team import Team
@@ -37,16 +38,48 @@ class Starts(NamedTuple):
     held: Int[np.ndarray, "starts loads"]  # the parameter that stays as it is, or NONE_HELD
     wanted: Bool[np.ndarray, "starts loads"]  # the others are skipped
 
+    @classmethod
+    def free(
+        cls,
+        theta: Float[np.ndarray, "starts loads parameters"],
+        wanted: Bool[np.ndarray, "starts loads"],
+    ) -> Starts:
+        """Starts that hold no parameter."""
+        return cls(theta, np.full(wanted.shape, NONE_HELD), wanted)
+
+    def followed_by(self, more: Starts) -> Starts:
+        return Starts(*map(np.concatenate, zip(self, more, strict=True)))
+
 
 class Incumbent(NamedTuple):
     """The best that the ascents have found so far, at each load."""
 
     theta: Float[np.ndarray, "loads parameters"]
+    scored_theta: Float[np.ndarray, "loads parameters"]  # the same, or moved just inside the box
     slope: Float[np.ndarray, "loads parameters"]  # the last gradient of the ascent that found it
     score: PerLoad
     converged: Bool[np.ndarray, "loads"]  # an ascent with nothing held converged about as high
     steps: int  # of all ascents together
     history: Float[np.ndarray, "steps loads"]  # the best μs after each step
+
+    def or_unclimbed(self, other: Incumbent, tolerance: float) -> Incumbent:
+        """The better at each load of this and of policies that were only evaluated.
+
+        An ascent sees θ just inside the box, which can be far worse than θ on its edge.
+        """
+        is_usable = (other.score >= 0) | (self.score == NO_SCORE)
+        is_higher = is_usable & (other.score > self.score + tolerance)
+        history = self.history.copy()
+        history[-1] = np.maximum(history[-1], other.history[-1])
+        return Incumbent(
+            theta=np.where(is_higher[:, None], other.theta, self.theta),
+            scored_theta=np.where(is_higher[:, None], other.theta, self.scored_theta),
+            slope=self.slope,
+            score=np.where(is_higher, other.score, self.score),
+            converged=self.converged & ~is_higher,
+            steps=self.steps + other.steps,
+            history=history,
+        )
 
 
 class Round:
@@ -79,6 +112,9 @@ class Round:
         """Runs every ascent to its end, and yields after each compiled call.
 
         `seconds_left` estimates the most that the whole search will still take.
+
+        Raises:
+            OutOfTime: when the climber gives up. `incumbent` still holds then.
         """
         done = 0
         steps_per_call = 1
@@ -166,6 +202,7 @@ class Round:
         vouches = ascents.converged & (self._starts.held == NONE_HELD) & near_best
         return Incumbent(
             theta=np.asarray(ascents.best_theta[winner]),
+            scored_theta=box.interior(np.asarray(ascents.best_theta[winner])),
             slope=np.asarray(ascents.previous.plane.slope[winner]),
             score=score,
             converged=np.asarray(vouches.any(axis=0)),
@@ -181,6 +218,7 @@ class Round:
         confirmed = new.converged & self._starts.wanted[0]
         return Incumbent(
             theta=np.where(gained[:, None], new.theta, earlier.theta),
+            scored_theta=np.where(gained[:, None], new.scored_theta, earlier.scored_theta),
             slope=np.where(gained[:, None], new.slope, earlier.slope),
             score=np.where(gained, new.score, earlier.score),
             converged=np.where(gained, new.converged, earlier.converged | confirmed),

@@ -21,11 +21,12 @@ from ccrn_jax.search.gradient import tangent_planes
 from ccrn_jax.search.gradient.box import Theta
 from ccrn_jax.search.gradient.optimizers import LearningRate, Rule, RuleState
 from ccrn_jax.search.gradient.tangent_planes import Plane, Scalar
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 Tree = TypeVar("Tree")
 
 NONE_HELD = -1
-_NO_SCORE = -1e30  # below every score
+NO_SCORE = -1e30  # below every score
 
 
 class Settings(NamedTuple):
@@ -51,7 +52,9 @@ class Operands(NamedTuple):
     model: Model
     learning_rate: LearningRate
     tolerance: float | Scalar
-    step_limit: int | Int[Array, ""]  # an ascent pauses once it has taken so many steps in all
+    step_limit: (
+        int | Int[EitherArray, ""]
+    )  # an ascent pauses once it has taken so many steps in all
 
 
 class Iterate(NamedTuple):
@@ -60,20 +63,20 @@ class Iterate(NamedTuple):
     theta: Theta
     score: Scalar
     plane: Plane  # the tangent plane of what the ascent raises from here
-    restoring: Bool[Array, ""]  # whether that is stability or the constraint, and not yet μs
+    restoring: Bool[EitherArray, ""]  # whether that is stability or the constraint, and not yet μs
 
 
 class Ascent(NamedTuple):
     """One start at one load."""
 
     theta: Theta  # to be evaluated next
-    held: Int[Array, ""]  # the parameter that stays as it is, or NONE_HELD
+    held: Int[EitherArray, ""]  # the parameter that stays as it is, or NONE_HELD
     optimizer_state: RuleState
     best_theta: Theta
     best_score: Scalar
     previous: Iterate  # once converged, its score is the one at which the ascent converged
-    steps: Int[Array, ""]
-    converged: Bool[Array, ""]
+    steps: Int[EitherArray, ""]
+    converged: Bool[EitherArray, ""]
 
     def with_held_parameter(self, theta: Theta) -> Theta:
         """θ, with the held parameter replaced by a constant, so that its gradient is 0."""
@@ -83,7 +86,7 @@ class Ascent(NamedTuple):
 class Verdict(NamedTuple):
     """Whether an ascent has converged, and at what score."""
 
-    converged: Bool[Array, ""]
+    converged: Bool[EitherArray, ""]
     score: Scalar
 
 
@@ -91,11 +94,11 @@ def initial(
     rule: Rule,
     learning_rate: LearningRate,
     theta: Theta,
-    held: Int[Array, ""],
-    skipped: Bool[Array, ""],
+    held: Int[EitherArray, ""],
+    skipped: Bool[EitherArray, ""],
 ) -> Ascent:
     """The ascent that starts at θ. One that is `skipped` counts as converged, and takes no step."""
-    no_score = jnp.float64(_NO_SCORE)
+    no_score = jnp.float64(NO_SCORE)
     optimizer_state = rule.init(learning_rate, theta)
     previous = Iterate(theta, no_score, Plane(no_score, 0 * theta), restoring=jnp.array(False))
     return Ascent(
@@ -118,14 +121,14 @@ def judge_convergence(ascent: Ascent, here: Iterate, tolerance: float | Scalar) 
     """
     previous = ascent.previous
     comparable = (here.restoring == previous.restoring) & (ascent.steps > 0)
-    predicted = previous.plane.value + previous.plane.slope @ (here.theta - previous.theta)
-    miss = jnp.abs(predicted - here.plane.value)
+    predicted = previous.plane.value + (previous.plane.slope * (here.theta - previous.theta)).sum(0)
+    miss = xp.abs(predicted - here.plane.value)
     previous_plane = Plane(here.plane.value + miss, previous.plane.slope)
     second_plane = select(comparable, previous_plane, here.plane)
 
-    reached = jnp.where(comparable, jnp.maximum(here.score, previous.score), here.score)
+    reached = xp.where(comparable, xp.maximum(here.score, previous.score), here.score)
     within_reach = tangent_planes.highest_under_both(here.theta, here.plane, second_plane)
-    return Verdict(converged=jnp.abs(within_reach - reached) <= tolerance, score=reached)
+    return Verdict(converged=xp.abs(within_reach - reached) <= tolerance, score=reached)
 
 
 def after_step(
@@ -139,16 +142,16 @@ def after_step(
         optimizer_state=optimizer_state,
         best_theta=select(is_best, here.theta, ascent.best_theta),
         best_score=select(is_best, here.score, ascent.best_score),
-        previous=here._replace(score=jnp.where(verdict.converged, verdict.score, here.score)),
+        previous=here._replace(score=xp.where(verdict.converged, verdict.score, here.score)),
         steps=ascent.steps + 1,
         converged=verdict.converged,
     )
 
 
-def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` on pytrees. It keeps the dtypes of `otherwise`, as the state of a loop must."""
+def select(condition: Bool[EitherArray, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    """`xp.where` on pytrees. It keeps the dtypes of `otherwise`, as the state of a loop must."""
 
     def select_leaf(chosen: Array, otherwise: Array) -> Array:
-        return jnp.asarray(jnp.where(condition, chosen, otherwise), otherwise.dtype)
+        return xp.where(condition, chosen, otherwise).astype(otherwise.dtype)
 
     return jax.tree.map(select_leaf, chosen, otherwise)

@@ -2,6 +2,8 @@
 
 A plane is a function's value and gradient at θ, so it predicts value + slope · (x - θ) at x. Its
 maximum on the box is at its best corner, where x is 1 if the slope is positive and 0 otherwise.
+
+The functions also take a batch of NumPy arrays, whose axis comes last.
 """
 
 from __future__ import annotations
@@ -9,13 +11,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.search.gradient.box import Theta
+from ccrn_kernels.execution.arrays import EitherArray, in_jax, xp
 
-Scalar: TypeAlias = Float[Array, ""]
+Scalar: TypeAlias = Float[EitherArray, ""]
 
 _BISECTIONS = 36
 
@@ -24,7 +26,7 @@ class Plane(NamedTuple):
     """The value and the gradient of a function at θ."""
 
     value: Scalar
-    slope: Float[Array, "parameters"]
+    slope: Float[EitherArray, "parameters"]
 
 
 class _Bracket(NamedTuple):
@@ -48,10 +50,10 @@ def highest_under_both(theta: Theta, first: Plane, second: Plane) -> Scalar:
     def mixture(weight: Scalar) -> Plane:
         return _add(first, weight, difference)
 
-    def is_rising(weight: Scalar) -> Bool[Array, ""]:
+    def is_rising(weight: Scalar) -> Bool[EitherArray, ""]:
         return _at_best_corner(theta, difference, of=mixture(weight)) > 0
 
-    return highest(theta, mixture(_bisect(is_rising).low))
+    return highest(theta, mixture(_bisect(is_rising, like=first.value).low))
 
 
 def lagrangian(theta: Theta, merit: Plane, excess: Plane) -> Plane:
@@ -65,11 +67,11 @@ def lagrangian(theta: Theta, merit: Plane, excess: Plane) -> Plane:
         """With the multiplier weight / (1 - weight), which maps [0, 1) to every size."""
         return _add(merit, -weight / (1 - weight), excess)
 
-    def meets_constraint(weight: Scalar) -> Bool[Array, ""]:
+    def meets_constraint(weight: Scalar) -> Bool[EitherArray, ""]:
         return _at_best_corner(theta, excess, of=penalised(weight)) <= 0
 
-    weight = _bisect(meets_constraint)
-    return penalised(jnp.where(excess.value > 0, weight.high, weight.low))
+    weight = _bisect(meets_constraint, like=merit.value)
+    return penalised(xp.where(excess.value > 0, weight.high, weight.low))
 
 
 def _add(first: Plane, factor: Scalar | float, second: Plane) -> Plane:
@@ -80,16 +82,21 @@ def _add(first: Plane, factor: Scalar | float, second: Plane) -> Plane:
 def _at_best_corner(theta: Theta, plane: Plane, of: Plane) -> Scalar:
     """What `plane` predicts at the best corner of the plane `of`."""
     corner = (of.slope > 0).astype(theta.dtype)
-    return plane.value + plane.slope @ (corner - theta)
+    return plane.value + (plane.slope * (corner - theta)).sum(axis=0)
 
 
-def _bisect(condition: Callable[[Scalar], Bool[Array, ""]]) -> _Bracket:
+def _bisect(condition: Callable[[Scalar], Bool[EitherArray, ""]], like: Scalar) -> _Bracket:
     """A narrow part of [0, 1) in which a condition turns from false to true."""
 
-    def halve(bisection: Int[Array, ""], low: Scalar) -> Scalar:
+    def halve(bisection: int | Int[EitherArray, ""], low: Scalar) -> Scalar:
         middle = low + 0.5**bisection
-        return jnp.where(condition(middle), low, middle)
+        return xp.where(condition(middle), low, middle)
 
-    low = lax.fori_loop(1, _BISECTIONS + 1, halve, jnp.zeros(()))
+    low = xp.zeros_like(like)
+    if in_jax(like):
+        low = lax.fori_loop(1, _BISECTIONS + 1, halve, low)
+    else:
+        for bisection in range(1, _BISECTIONS + 1):
+            low = halve(bisection, low)
     width = 0.5**_BISECTIONS
-    return _Bracket(low, high=jnp.minimum(low + width, 1 - width / 2))
+    return _Bracket(low, high=xp.minimum(low + width, 1 - width / 2))

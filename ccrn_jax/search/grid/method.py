@@ -15,17 +15,21 @@ import numpy as np
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
+from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad, Throughput
+from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.families import FAMILIES
 from ccrn_jax.model.network import described
 from ccrn_jax.model.system import System
 from ccrn_jax.runtime import pools, spans
 from ccrn_jax.runtime.checkpoint import Checkpoint
-from ccrn_jax.search.grid import span_search
+from ccrn_jax.runtime.deadlines import GRACE_SECONDS
+from ccrn_jax.search import evaluations
+from ccrn_jax.search.grid import keys, span_search
 from ccrn_jax.search.grid.keys import LONGEST_SPAN, UNIT, UNSTABLE
 from ccrn_jax.search.grid.numbering import MAX_LEVELS, Numbering
 from ccrn_jax.search.grid.task import SearchAgain, Task
 from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_kernels.execution import chunks
 from ccrn_kernels.sharing.card import CPU_ONLY, Roster
 
 MAX_WORK = 4e13  # multiply-adds: about an hour on two cores
@@ -100,8 +104,11 @@ class Grid(Method):
             raise checks.BadValue("workers", "starts a cluster, so it cannot go with a scheduler")
 
     def _solve(self, problem: Problem) -> Solution:
-        deadline = self._deadline()
         numbering = Numbering.of(problem.net, self.family, self.levels)
+        loads = len(problem.lambda_p)
+        # The best policies are evaluated once more at the end, so time is left for that.
+        seconds_at_end = evaluations.seconds_for(problem.net, problem.model, loads)
+        deadline = problem.deadline - min(seconds_at_end, (self.time_limit or 0) / 4)
         good_enough = self._good_enough(problem)
 
         def report(state: spans.State) -> None:
@@ -117,13 +124,20 @@ class Grid(Method):
                 return True
             return state.done > 0 and bool((_mu_s(state) >= good_enough).all())
 
-        loads = len(problem.lambda_p)
         start = spans.State(done=0, best=spans.Best([UNSTABLE] * loads, positions=[0] * loads))
         save = None
         if self.checkpoint is not None:
             checkpoint = Checkpoint(Path(self.checkpoint), self._identity(problem))
             start = checkpoint.open(start)
             save = checkpoint.save
+        in_this_process = self.workers is None and self.scheduler is None
+        if self.time_limit is not None and in_this_process and start.done == 0:
+            start, first_points = _first_span_uncompiled(problem, numbering)
+            if start.done == 0:
+                return _with_first_policy(problem, numbering, first_points)
+            report(start)
+            if save:
+                save(start)
         if start.done:
             problem.keep(lambda: _solution(problem, numbering, start, quick=True))
 
@@ -131,9 +145,10 @@ class Grid(Method):
             problem.net, problem.model, numbering, problem.lambda_p, self.chunk_size
         )
         ends_at = time.time() + (deadline - time.monotonic())
+        gives_up_at = deadline + GRACE_SECONDS / 2 if in_this_process else math.inf
 
         def search_with(cards: Roster) -> spans.State:
-            with Task(search, cards, ends_at) as task:
+            with Task(search, cards, ends_at, gives_up_at) as task:
                 return spans.run(
                     task,
                     lengths=_span_lengths(problem, numbering),
@@ -157,7 +172,11 @@ class Grid(Method):
         if self.within is None:
             return np.inf
         assert isinstance(problem.model, HasOptimum)  # `_check` refuses the others
-        optimum = problem.model.optimum(problem.net, problem.lambda_p).point.mu_s
+        if self.time_limit is None:
+            optimum = problem.model.optimum(problem.net, problem.lambda_p).point.mu_s
+        else:  # which is the same, if half of the time is enough to find it
+            halfway = problem.deadline - self.time_limit / 2
+            optimum = np.maximum(problem.model.ceiling(problem.net, problem.lambda_p, halfway), 0)
         # Scores are rounded, and so cannot show a gap of less than a unit.
         return np.asarray(optimum) - max(self.within - UNIT, UNIT)
 
@@ -214,6 +233,39 @@ def _span_lengths(problem: Problem, numbering: Numbering) -> spans.Lengths:
     return spans.Lengths(numbering.count, numbering.block, first=first, longest=LONGEST_SPAN)
 
 
+def _first_span_uncompiled(
+    problem: Problem, numbering: Numbering
+) -> tuple[spans.State, OperatingPoint]:
+    """Searches the first positions with no compiled program, which may outlast a time limit.
+
+    Returns:
+        The state after as many as there was time for, and the points that it found, in order of
+        position and then of load. With little time, those may end within the first position.
+    """
+    loads = len(problem.lambda_p)
+    count = min(_span_lengths(problem, numbering).first, numbering.count)
+    positions = np.repeat(np.arange(count), loads)
+    policies = chunks.take(numbering.policies_at(problem.net, list(range(count))), positions)
+    points = evaluations.evaluate_until(
+        problem.net, problem.model, policies, np.tile(problem.lambda_p, count), problem.last_moment
+    )
+    done = len(points.stable) // loads
+    best = spans.Best([UNSTABLE] * loads, positions=[0] * loads)
+    if done > 0:
+        scores = keys.score(Throughput(points.stable, points.mu_s))[: done * loads]
+        scores = np.reshape(scores, (done, loads))
+        best = spans.Best(scores.max(axis=0).tolist(), scores.argmax(axis=0).tolist(), solved=done)
+    return spans.State(done, best), points
+
+
+def _with_first_policy(problem: Problem, numbering: Numbering, points: OperatingPoint) -> Solution:
+    """The solution if there was time only for the grid's first policy, at the first few loads."""
+    reached = len(points.stable)
+    policy = numbering.policies_at(problem.net, [0] * reached)
+    solution = Solution(policy, points, converged=np.zeros(reached, bool), evaluated=0)
+    return dataclasses.replace(solution.padded(len(problem.lambda_p)), solved=0)
+
+
 def _mu_s(state: spans.State) -> PerLoad:
     """The best μs so far, to the nearest unit of score, and 0 where no policy has been stable."""
     return np.maximum(state.best.scores, 0) * UNIT
@@ -225,8 +277,11 @@ def _solution(problem: Problem, numbering: Numbering, state: spans.State, quick:
     With `quick`, as after Ctrl-C, their operating points may hold only the μs of their scores.
     """
     policy = numbering.policies_at(problem.net, state.best.positions)
+    mu_s = np.array(state.best.scores) * UNIT
     if quick:
-        point = problem.point_so_far(policy, np.array(state.best.scores) * UNIT)
+        point = problem.point_so_far(policy, mu_s)
+    elif problem.deadline < math.inf and state.done > 0:
+        point = problem.point_in_time(policy, mu_s)
     else:
         point = problem.model.evaluate(problem.net, policy, problem.lambda_p)
     finished = np.full(len(problem.lambda_p), state.done == numbering.count)

@@ -20,6 +20,7 @@ from ccrn_jax.analysis.interface import GridScreen, HasScreen, Model, PerLoad
 from ccrn_jax.model.system import System
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
+from ccrn_jax.search import evaluations
 from ccrn_jax.search.grid import algorithm_1, keys
 from ccrn_jax.search.grid.algorithm_1 import Operands, Sizes
 from ccrn_jax.search.grid.keys import UNIT, UNSTABLE
@@ -85,6 +86,11 @@ class SpanSearch:
         """The user's size of chunk, or else this one, unless a smaller one holds the whole grid."""
         holds_grid = chunks.next_power_of(2, min(self.numbering.count, suits_device))
         return self.chunk_size or holds_grid
+
+    def quick_chunk(self) -> int:
+        """A size of chunk that is soon done even if no policy is screened out."""
+        pairs = evaluations.at_once(self.system, self.model)
+        return chunks.previous_power_of_two(max(pairs // len(self.lambda_p), 1))
 
     def footprint(self) -> int:
         """Roughly the float64 values that one policy holds on the device in use."""

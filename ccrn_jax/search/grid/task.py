@@ -15,7 +15,7 @@ import time
 import uuid
 from typing import Self
 
-from ccrn_jax.runtime import devices, spans
+from ccrn_jax.runtime import deadlines, devices, spans
 from ccrn_jax.runtime.spans import Best
 from ccrn_jax.search.grid.keys import UNSTABLE
 from ccrn_jax.search.grid.on_card import CardSearch
@@ -56,11 +56,13 @@ class Task:
 
     Attributes:
         ends_at: when any time limit is up, by `time.time()`, which other machines have too.
+        gives_up_at: the `time.monotonic()` at which to abandon a compiled call in this process.
     """
 
     search: SpanSearch
     cards: Roster
     ends_at: float = math.inf
+    gives_up_at: float = math.inf
     search_id: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
 
     def __enter__(self) -> Self:
@@ -79,6 +81,7 @@ class Task:
         Raises:
             ArithmeticError: if the operating point of a policy could not be resolved.
             SearchAgain: if earlier results of this task cannot be trusted.
+            OutOfTime: at `gives_up_at`.
         """
         with placement.on_host():
             kept = self._devices()
@@ -103,7 +106,10 @@ class Task:
             return span._replace(start=span.start + places.start, stop=span.start + places.stop)
 
         def on_cpu(places: slice) -> Best:
-            with_chunk = functools.partial(self.search.on_cpu, piece(places))
+            def with_chunk(chunk: int) -> Best:
+                search = functools.partial(self.search.on_cpu, piece(places), chunk)
+                return deadlines.call_before(self.gives_up_at, search)
+
             best, kept.cpu_chunk = fitting_memory(with_chunk, kept.cpu_chunk)
             return best
 
@@ -124,7 +130,10 @@ class Task:
         if kept is None or kept.search_id != self.search_id:
             _release_devices()
             search = self.search
-            chunk = search.chunk(devices.cpu_batch_size(search.footprint(), search.work()))
+            suits_cpu = devices.cpu_batch_size(search.footprint(), search.work())
+            if self.ends_at < math.inf:
+                suits_cpu = min(suits_cpu, search.quick_chunk())
+            chunk = search.chunk(suits_cpu)
             kept = _Devices(self.search_id, Team(CardSearch(search), self.cards), chunk)
             _latest.devices = kept
         return kept

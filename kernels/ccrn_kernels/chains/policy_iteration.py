@@ -1,268 +1,198 @@
-"""`informed.solve` without the C++ kernel: policy iteration, level by level on dense matrices.
+"""`decisions.solve` without the C++ kernel: the same policy iteration, on SciPy's sparse LU.
 
-It bounds a queue's mean reward over a *box*, which gives the probability of each choice a low (0)
-and a high (1) *end*. Either end may be picked at each *level*, or length of the queue, from 0 to
-`top`. `chosen` is true for the high end. It has a row for each level, and then a row that marks the
-phases in which the top level stands for those above it, and so cannot be left downwards.
-
-Only idle slots earn a reward. Each also has a *charge*, and whatever is chosen the charges average
-drift - load over all slots. The *price* κ is the reward for each unit of charge, and the *values* w
-are what each state is worth when charges are paid at that price. A slot's *gain* is its reward less
-κ·charge, plus the mean rise in w. So κ·(drift - load) plus the greatest gain is a bound, for any κ
-and w. informed.py has more.
+`processes.py` defines the terms. Each round finds the values of one policy, notes the bound that
+they give, and changes every choice whose other end gains more.
 """
 
 from __future__ import annotations
 
+import time
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
 
-from ccrn_kernels.chains.graph import reachable
-from ccrn_kernels.chains.queue_chain import QueueChain
-from ccrn_kernels.operations import InformedBound
+from ccrn_kernels.processes import LEAK, DecisionProcess, Limits, Questions, Solved
 
-Box = Float[np.ndarray, "2 2 phases"]  # (low or high end, busy or idle slot, phase)
-Chosen = Bool[np.ndarray, "top+2 phases"]
-Matrix = Float[np.ndarray, "phases phases"]
-# For each end: in an idle slot, at each level from 1 to the top, and above the top.
-Gains = Float[np.ndarray, "2 top+2 phases"]
+_ByAnswer = Float[np.ndarray, "states choices answer"]
+_Chosen = Bool[np.ndarray, "states choices"]
+_ByState = Float[np.ndarray, "states"]
 
-# The last two rows of `Chosen`, and of each end's `Gains`.
-_TOP = -2
-_ABOVE_TOP = -1
-
-# These decide how near the bound comes to the best that is possible, and never whether it is one.
-_MOST_ROUNDS = 60
-_SETTLED_GAIN = 1e-11
-_DISCOUNT = 1e-13  # keeps choices that leave several closed classes solvable
-
-_RELATIVE_ROUNDING = 4e-15  # allowed for in a gain, as a share of the values that it is made of
+_ROUNDOFF = 2.0**-53
+_OTHER_ROUNDINGS = 32  # in a gain, beside those of its sum: in a chance, and as answers are mixed
+_SOLVES = 3  # the first loses as many digits as the leak is small, and the others mend that
+# A bound this near the mean reward stands once so many rounds have not lowered it.
+_NEAR_IN_LEAKS = 1000
+_PATIENCE = 3
 
 
-class _Slots(NamedTuple):
-    """What a slot does at each end of a box.
+class _Round(NamedTuple):
+    """One policy, evaluated."""
 
-    Attributes:
-        served: the moves of the phase in a busy slot that serves its packet.
-        kept: those in a busy slot that keeps it.
-        idle: those in an idle slot.
-        reward: of an idle slot.
-        charge: of an idle slot, in units of the price: the drift, plus the mean rise in cost.
-    """
-
-    served: Float[np.ndarray, "2 phases phases"]
-    kept: Float[np.ndarray, "2 phases phases"]
-    idle: Float[np.ndarray, "2 phases phases"]
-    reward: Float[np.ndarray, "2 phases"]
-    charge: Float[np.ndarray, "2 phases"]
+    chosen: _Chosen
+    shares: _ByAnswer  # of a state's steps that give each answer
+    factors: linalg.SuperLU
+    mean: float
+    best_state: int  # which ends in its best closed class
+    gains: _ByAnswer
+    noise: Float[np.ndarray, "states choices"]  # what rounding may add to a difference of gains
+    bound: float
 
 
-class PolicyIteration:
-    """Finds the bound of one box after another, for one queue at one load.
-
-    `load` is the chance of an arrival in a slot. `drift` is a busy slot's chance to serve less its
-    mean rise in `chain.costs`, which must be the same in every phase and for every choice.
-    """
-
-    def __init__(self, chain: QueueChain, load: float, drift: float) -> None:
-        self._chain = chain
-        self._load = load
-        self._drift = drift
-        self._moves = _dense_moves(chain)
-
-    def solve(self, box: Box, chosen: Chosen, enough: float) -> InformedBound:
-        """The least bound that any round gives, from the choices `chosen` on.
-
-        It stops once that is no more than `enough`, or no choice gains anything that matters. The
-        other fields are from the last round, which need not be the one with the least bound.
-        """
-        slots = self._slots(box)
-        any_move = np.sum([slots.served, slots.kept, slots.idle], (0, 1))
-        live = reachable(any_move)  # from phase 0
-        # The chance that a busy slot leaves each phase, at each end. It can only go to a later one.
-        chance_to_rise = np.triu(slots.served + slots.kept, 1).sum(2)
-        net_drift = self._drift - self._load
-
-        bound = np.inf
-        for _ in range(_MOST_ROUNDS):
-            chosen = _without_traps(chosen, chance_to_rise)
-            values = _Values(slots, live, chosen, self._load)
-            gains = values.gains()
-            most_gain = max(gains[..., live].max(), 0)
-            bound = min(bound, values.price * net_drift + most_gain + values.rounding)
-            if bound <= enough or most_gain <= max(_SETTLED_GAIN, 4 * values.rounding):
-                break
-            chosen = _improved(chosen, gains * live, values.rounding)
-
-        shares = net_drift * values.visits()  # of all slots, at each level from 1 and in each phase
-        # `losses` is what fixing a phase's busy choice at each end would cost, to first order.
-        busy_gains = gains[:, 1:_ABOVE_TOP]
-        other_end_gains_more = busy_gains[::-1] - busy_gains
-        losses = np.maximum(shares * other_end_gains_more, 0).sum(1)
-        # `truncation_error` estimates how far the bound would fall with a higher top level.
-        mismatch_at_top = np.abs(gains[:, _ABOVE_TOP].max(0) - gains[:, _TOP].max(0))
-        return InformedBound(
-            bound=np.asarray(bound),
-            chosen=chosen,
-            losses=np.where(live, losses, -1.0),
-            truncation_error=shares[-1] @ mismatch_at_top,
-        )
-
-    def _slots(self, box: Box) -> _Slots:
-        """What a slot does at each end of this box."""
-        busy_choice, idle_choice = box.swapaxes(0, 1)
-        served_moves, kept_moves, idle_moves = self._moves
-        idle = _expected(idle_choice[..., None], idle_moves)
-        idle_rewards = np.asarray(self._chain.table[:, -1].T)
-        costs = np.asarray(self._chain.costs)
-        return _Slots(
-            served=_expected(busy_choice[..., None], served_moves),
-            kept=_expected(busy_choice[..., None], kept_moves),
-            idle=idle,
-            reward=_expected(idle_choice, idle_rewards),
-            charge=self._drift + idle @ costs - costs,
-        )
+def solve(process: DecisionProcess, questions: Questions, limits: Limits) -> Solved:
+    """Policy iteration for one box after another."""
+    deadline = time.monotonic() + limits.seconds
+    of_each_box = [
+        _Iteration(process, ends, prices).run(chosen, limits, deadline)
+        for ends, prices, chosen in zip(*questions, strict=True)
+    ]
+    return Solved(*map(np.array, zip(*of_each_box, strict=True)))
 
 
-class _Values:
-    """The values w and the price κ under some choices.
-
-    Busy slots have no reward and no charge, so the value of a busy state is that of the phase in
-    which the queue next falls a level. Only level 0 needs a linear solve.
-
-    Attributes:
-        price: κ.
-        rounding: how much of a gain may be rounding error.
-    """
+class _Iteration:
+    """The work on one box."""
 
     def __init__(
-        self, slots: _Slots, live: Bool[np.ndarray, "phases"], chosen: Chosen, load: float
+        self,
+        process: DecisionProcess,
+        ends: Float[np.ndarray, "end states choices"],
+        prices: Float[np.ndarray, "kinds"],
     ) -> None:
-        self._slots = slots
-        self._load = load
-        identity = np.eye(len(live))
-        phases = np.arange(len(live))
-        idle_ends, *busy_ends = chosen[:_ABOVE_TOP].astype(int)
-        idle = slots.idle[idle_ends, phases]
-        kept = [slots.kept[ends, phases] for ends in busy_ends]
-        served = [slots.served[ends, phases] for ends in busy_ends]
-        # The moves after which an arrival raises the queue, from each level below the top.
-        self._rises = [idle, *kept[:-1]]
-        self._stays, falls = _descents(served, kept, chosen[_ABOVE_TOP], load)
+        self._process = process
+        self._ends = ends
+        self._rewards = np.tensordot(prices, process.rewards, 1)
+        self._reward_sizes = np.tensordot(abs(prices), abs(process.rewards), 1)
+        self._moves_of_row = np.diff(process.row_starts)
+        self._row = np.repeat(np.arange(self._rewards.size), self._moves_of_row)  # of each move
+        self._source = self._row // self._rewards[0].size
+        self._start = int(process.part_starts[-2])
+        self._live = self._find_live()
 
-        # At level 0, w = reward - κ·charge + (the moves to the next idle slot)·w. The value of
-        # phase 0 is fixed at 0, and κ takes its place among the unknowns.
-        system = (1 + _DISCOUNT) * identity - idle @ ((1 - load) * identity + load * falls[0])
-        system[:, 0] = slots.charge[idle_ends, phases]
-        system = np.where(live[:, None], system, identity)
-        self._factors = linalg.lu_factor(system, check_finite=False)
-        rewards = np.where(live, slots.reward[idle_ends, phases], 0.0)
-        unknowns = linalg.lu_solve(self._factors, rewards, check_finite=False)
-        self.rounding = _RELATIVE_ROUNDING * (1 + 2 * np.abs(unknowns).max())
-        self.price = unknowns[0]
+    def run(self, chosen: _Chosen, limits: Limits, deadline: float) -> Solved:
+        """The results from this first policy on."""
+        best = latest = self._round(chosen)
+        rounds = rounds_at_best = 1
+        while True:
+            chosen = self._improved(latest)
+            finished = bool((chosen == latest.chosen).all())
+            if best.bound <= max(limits.enough, latest.mean + limits.tolerance):
+                finished = True
+            # Choices that differ only beyond the horizon of the leak can go round in circles.
+            is_near = best.bound <= latest.mean + _NEAR_IN_LEAKS * LEAK * self._reward_sizes.max()
+            if not finished and is_near and rounds >= rounds_at_best + _PATIENCE:
+                latest = best
+                finished = True
+            if finished or rounds == limits.most_rounds or time.monotonic() >= deadline:
+                break
+            latest = self._round(chosen)
+            rounds += 1
+            if latest.bound < best.bound:
+                best, rounds_at_best = latest, rounds
 
-        values = [np.concatenate([[0.0], unknowns[1:]])]
-        for fall in falls:
-            values.append(fall @ values[-1])
-        self._values = np.array(values)  # at the levels 0 to top + 1
-
-    def gains(self) -> Gains:
-        """What one slot at each end of the box gains over the values."""
-        slots = self._slots
-        values = self._values
-        # The value of each level just before it is known whether a packet arrives.
-        before_arrival = (1 - self._load) * values[:-1] + self._load * values[1:]
-        idle = slots.reward - self.price * slots.charge + slots.idle @ before_arrival[0]
-        busy = before_arrival[:-1] @ slots.served.mT + before_arrival[1:] @ slots.kept.mT
-        above_top = (slots.served + slots.kept) @ values[-1]
-        return np.concatenate([idle[:, None], busy, above_top[:, None]], 1) - values
-
-    def visits(self) -> Float[np.ndarray, "top phases"]:
-        """The slots spent at each level from 1 up and in each phase, for each unit of charge."""
-        # Column 0 of the system holds the charges, so this gives the idle slots for a charge of 1.
-        first_unit_vector = np.eye(1, self._values.shape[1])[0]
-        visits = [linalg.lu_solve(self._factors, first_unit_vector, trans=1, check_finite=False)]
-        for rise, stay in zip(self._rises, self._stays, strict=True):
-            visits.append(self._load * visits[-1] @ rise @ stay)
-        return np.abs(visits[1:])
-
-
-def _dense_moves(chain: QueueChain) -> Float[np.ndarray, "3 2 phases phases"]:
-    """The table as matrices: (served or kept or idle, taken or declined, from, to)."""
-    phases = len(chain.table)
-    moves = np.zeros((3, 2, phases, phases))
-    kind = -1
-    for move, offset in enumerate(chain.pattern.offsets):
-        if offset == 0:  # each kind begins with that
-            kind += 1
-        moves[kind] += chain.table[:, move].T[..., None] * np.eye(phases, k=offset)
-    return moves
-
-
-def _expected(choice: np.ndarray, outcomes: Float[np.ndarray, "2 ..."]) -> np.ndarray:
-    """The mean of the outcomes (taken, declined) of a choice that is taken with this chance."""
-    taken, declined = outcomes
-    return choice * taken + (1 - choice) * declined
-
-
-def _descents(
-    served: list[Matrix], kept: list[Matrix], above_top: Bool[np.ndarray, "phases"], load: float
-) -> tuple[list[Matrix], list[Matrix]]:
-    """How the queue comes down from each level, given the moves at the levels 1 to the top.
-
-    Returns:
-        stays: for each of those levels, the mean slots spent there in each phase before the queue
-            falls below it, from each phase.
-        falls: for each of them, the chance of each phase just after that fall. A last entry, for
-            the level above the top, is the identity, since that level has the top's values.
-    """
-    identity = np.eye(len(above_top))
-    stays: list[Matrix] = []
-    falls = [identity]
-    for level in reversed(range(len(served))):
-        down = (1 - load) * served[level]
-        if level == len(served) - 1:
-            down = np.where(above_top[:, None], 0.0, down)
-        # The identity, less every way to be at this level again without having been below it.
-        leaving = (
-            identity
-            - (served[level] - down)
-            - (1 - load) * kept[level]
-            - load * kept[level] @ falls[0]
+        visits = self._visits(latest.factors, latest.best_state)
+        return Solved(
+            bound=np.array(best.bound),
+            chosen=latest.chosen if finished else chosen,
+            means=(self._process.rewards * latest.shares).sum((2, 3)) @ visits,
+            visits=visits,
+            gains=latest.gains,
+            live=self._live,
+            finished=np.array(finished),
+            rounds=np.array(rounds),
         )
-        # The phase only rises, so that is upper triangular. LAPACK reads its transpose in place.
-        transposed_inverse, _ = linalg.lapack.dtrtri(leaving.T, lower=1)
-        stays.insert(0, transposed_inverse.T)
-        falls.insert(0, stays[0] @ down)
-    return stays, falls
+
+    def _round(self, chosen: _Chosen) -> _Round:
+        yes = np.where(chosen, self._ends[1], self._ends[0])
+        shares = self._process.weights[:, None] * _by_answer(yes)
+        factors = self._factorise(shares)
+        mean, values, best_state = self._evaluate(factors, shares)
+        gains, rounding = self._gains(values)
+        noise = 2 * rounding.sum(-1) + 8 * _ROUNDOFF * abs(values)[:, None]
+        return _Round(chosen, shares, factors, mean, best_state, gains, noise, self._bound(gains))
+
+    def _improved(self, latest: _Round) -> _Chosen:
+        """The better end of each choice. A tie stays, as does a difference within the noise."""
+        low, high = self._ends
+        advantage_of_yes = latest.gains[..., 0] - latest.gains[..., 1]
+        is_clear = (low < high) & (abs(advantage_of_yes) > latest.noise)
+        return np.where(is_clear, advantage_of_yes > 0, latest.chosen)
+
+    def _find_live(self) -> Bool[np.ndarray, "states"]:
+        moves = self._matrix(_by_answer(self._ends).sum(0).ravel()[self._row])
+        live = np.zeros(moves.shape[0], bool)
+        live[csgraph.breadth_first_order(moves, self._start, return_predecessors=False)] = True
+        return live
+
+    def _matrix(self, shares: Float[np.ndarray, "moves"]) -> sparse.csr_array:
+        """The moves between different states, each with this share of its chance."""
+        process = self._process
+        chances = shares * process.chances
+        kept = (chances > 0) & (process.targets != self._source)
+        places = self._source[kept], process.targets[kept]
+        return sparse.csr_array((chances[kept], places), (len(process.instant),) * 2)
+
+    def _factorise(self, shares: _ByAnswer) -> linalg.SuperLU:
+        """The factors of leak + I - P, where a state's steps give these shares to its answers."""
+        moves = self._matrix(shares.ravel()[self._row] * self._live[self._source])
+        leaving = moves.sum(axis=1)
+        leak = np.where(self._process.instant & (leaving > 0), 0.0, LEAK)
+        matrix = sparse.csc_array(sparse.diags_array(leak + leaving) - moves)
+        return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0)  # as its rows dominate
+
+    def _evaluate(self, factors: linalg.SuperLU, shares: _ByAnswer) -> tuple[float, _ByState, int]:
+        """The policy's mean reward, its values, and a state that ends in its best closed class.
+
+        Each pass solves for what is left of the gains. A solution is that residual's mean over the
+        leak, plus the change in the values. Those of the worse closed classes sink, so that any way
+        out of them is taken.
+        """
+        mean = 0.0
+        values = np.zeros(len(self._live))
+        for _ in range(_SOLVES):
+            gains = self._rewards + self._row_sums(self._rises(values))
+            residual = (shares * gains).sum((1, 2)) - mean * ~self._process.instant
+            change = factors.solve(residual * self._live)
+            best_state = int(np.where(self._live, change, -np.inf).argmax())
+            mean += LEAK * change[best_state]
+            values += change - change[best_state]
+        return mean, values, best_state
+
+    def _rises(self, values: _ByState) -> Float[np.ndarray, "moves"]:
+        """Each move's chance, times the rise in the values along it."""
+        return self._process.chances * (values[self._process.targets] - values[self._source])
+
+    def _row_sums(self, terms: Float[np.ndarray, "moves"]) -> _ByAnswer:
+        return np.bincount(self._row, terms, self._rewards.size).reshape(self._rewards.shape)
+
+    def _gains(self, values: _ByState) -> tuple[_ByAnswer, _ByAnswer]:
+        """The gain of each answer, rounded up, and what that allows for rounding."""
+        rises = self._rises(values)
+        terms = self._moves_of_row.reshape(self._rewards.shape) + len(self._process.rewards)
+        sizes = self._reward_sizes + self._row_sums(abs(rises))
+        rounding = (terms + _OTHER_ROUNDINGS) * _ROUNDOFF * sizes
+        gains = self._rewards + self._row_sums(rises) + rounding
+        return np.where(self._live[:, None, None], gains, 0.0), rounding
+
+    def _bound(self, gains: _ByAnswer) -> float:
+        """There is at most one instant step for each that takes time, so their gains add up."""
+        instant = self._process.instant
+        best = (_by_answer(self._ends) * gains).sum(-1).max(0) @ self._process.weights
+        bound = best[self._live & ~instant].max() + best[self._live & instant].max(initial=0)
+        return np.nan_to_num(bound, nan=np.inf)
+
+    def _visits(self, factors: linalg.SuperLU, first_state: int) -> _ByState:
+        """Each pass starts where the one before leaked, and so has forgotten the first state."""
+        in_time = ~self._process.instant
+        start = np.eye(1, len(in_time), first_state)[0]
+        for _ in range(_SOLVES):
+            visits = np.maximum(factors.solve(start, trans="T"), 0)
+            visits /= visits @ in_time
+            start = visits * in_time
+        return visits
 
 
-def _without_traps(chosen: Chosen, chance_to_rise: Float[np.ndarray, "2 phases"]) -> Chosen:
-    """The same choices, but with no mark in the last row for a phase that is hardly ever left.
-
-    A marked phase cannot fall from the top level, so it would hold the queue there for ever.
-    """
-    at_top = np.where(chosen[_TOP], chance_to_rise[1], chance_to_rise[0])
-    above_top = chosen[_ABOVE_TOP] & (at_top >= _DISCOUNT)
-    return np.vstack([chosen[:_ABOVE_TOP], above_top])
-
-
-def _improved(chosen: Chosen, gains: Gains, rounding: float) -> Chosen:
-    """The choices that gain most. One changes only for a difference above `rounding`."""
-
-    def second_is_better(present: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Whether `second` is the greater gain, or `present` where they tie."""
-        return np.where(np.abs(second - first) > rounding, second > first, present)
-
-    best_at_top = gains[:, _TOP].max(0)
-    best_above_top = gains[:, _ABOVE_TOP].max(0)
-    above_top = second_is_better(chosen[_ABOVE_TOP], best_at_top, best_above_top)
-
-    # Where the top level stands for those above it, its end is chosen by their gains.
-    level_gains = gains[:, :_ABOVE_TOP].copy()
-    level_gains[:, -1] = np.where(above_top, gains[:, _ABOVE_TOP], gains[:, _TOP])
-    low, high = level_gains
-    return np.vstack([second_is_better(chosen[:_ABOVE_TOP], low, high), above_top])
+def _by_answer(yes: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape answer"]:
+    """The probabilities of yes and of no."""
+    return np.stack([yes, 1 - yes], axis=-1)

@@ -14,11 +14,12 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-from jax import Array
+import numpy as np
 from jaxtyping import Float
 
 from ccrn_kernels.chains.table import Moves, Pair, tabulate
 from ccrn_kernels.execution.arrays import EitherArray
+from ccrn_kernels.native import direct
 from ccrn_kernels.operations import (
     Active,
     Operation,
@@ -29,7 +30,7 @@ from ccrn_kernels.operations import (
     Table,
     operand_shapes,
 )
-from ccrn_kernels.primitive import calls
+from ccrn_kernels.primitive import calls, flat_batch
 
 
 class Averages(NamedTuple):
@@ -111,7 +112,26 @@ class QueueChain:
     def averages(self, choices: Pair, load: PerChain, active: Active) -> Averages:
         """The means. They are zero where not `active`, and NaN where a choice is no probability."""
         operands = QueueOperands(self.table, *choices, costs=self.costs, load=load)
-        return Averages(*self._run("queue_averages", operands, active, results=((), (), ())))
+        operation = self._operation("queue_averages", operands, results=((), (), ()))
+        return Averages(*calls.run(operation, active, *operands))
+
+    def native_gradient(
+        self, choices: Pair, load: PerChain, cotangents: Averages, active: Active, rough: bool
+    ) -> Pair:
+        """The gradient in the choices of the means, each weighted by its cotangent.
+
+        It takes NumPy arrays and needs the C++ kernel. Elsewhere, let JAX differentiate `averages`.
+
+        A `rough` gradient is never redone in extended numbers, which can take a hundred times as
+        long. Its error is then about 1e-16 times the mean time to reach the likeliest phase.
+        """
+        operands = QueueOperands(self.table, *choices, costs=self.costs, load=load)
+        name = "queue_averages_rough" if rough else "queue_averages"
+        operation = self._operation(name, operands, results=((), (), ()))
+        in_choices = operation.differentiated(varied=(1, 2)).transposed()
+        arrays = [np.asarray(array) for array in (active, *operands, *cotangents)]
+        first, second = flat_batch.call(direct.gradients, in_choices, arrays)
+        return first, second
 
     def levels(self, choices: Pair, load: PerChain, count: int, active: Active) -> Levels:
         """The distribution over phases and lengths, with `count` entries of the tail."""
@@ -119,19 +139,14 @@ class QueueChain:
         operands = QueueOperands(self.table, *choices, costs=0 * self.costs, load=load)
         phases = len(self.table)
         results = (phases,), (phases,), (), (count,)
-        return Levels(*self._run("queue_levels", operands, active, results=results, tail=count))
+        operation = self._operation("queue_levels", operands, results, tail=count)
+        return Levels(*calls.run(operation, active, *operands))
 
-    def _run(
-        self,
-        name: str,
-        operands: QueueOperands,
-        active: Active,
-        *,
-        results: tuple[Shape, ...],
-        tail: int = 0,
-    ) -> list[Array]:
-        """The results of the operation of this name, which have these shapes for one chain."""
-        operation = Operation(
+    def _operation(
+        self, name: str, operands: QueueOperands, results: tuple[Shape, ...], tail: int = 0
+    ) -> Operation:
+        """The operation of this name, whose results have these shapes for one chain."""
+        return Operation(
             name,
             self.pattern,
             self.first_mode_moves,
@@ -139,4 +154,3 @@ class QueueChain:
             results=results,
             tail=tail,
         )
-        return calls.run(operation, active, *operands)

@@ -7,6 +7,7 @@ Operands have the chains on their first axis. One with fewer rows than there are
 row repeated for consecutive chains, without a copy.
 """
 
+import dataclasses
 import struct
 
 import numpy as np
@@ -34,6 +35,22 @@ def call(
     return results
 
 
+def gradients(
+    operation: Operation, chains: int, active: ArrayLike, *operands: ArrayLike
+) -> list[np.ndarray]:
+    """The same for a first derivative in reverse, whose last operands are the cotangents."""
+    (derivative,) = operation.derivatives
+    shapes = [
+        shape if position in derivative.varied else (0,)  # the kernel skips empty rows
+        for position, shape in enumerate(operation.operands[: derivative.fixed])
+    ]
+    of_all_operands = dataclasses.replace(
+        operation, name=f"{operation.name}_gradient", results=tuple(shapes), derivatives=()
+    )
+    results = call(of_all_operands, chains, active, *operands)
+    return [results[position] for position in derivative.varied]
+
+
 def fill_results(
     name: str,
     pattern: Pattern,
@@ -53,8 +70,7 @@ def fill_results(
     words = list(pattern.offsets)
     for array in inputs + results:
         words += _description(array)
-    kernel = loader.library()
-    status = kernel.ccrn_call_in_place(
+    status = loader.library().ccrn_call_in_place(
         name.encode(),
         cores(),
         len(pattern.offsets),
@@ -64,8 +80,13 @@ def fill_results(
         len(results),
         struct.pack(f"{len(words)}q", *words),
     )
+    check_status(status)
+
+
+def check_status(status: int) -> None:
+    """Raises `ValueError` if the kernel refused a call, or `MemoryError` if it had no workspace."""
     if status == _REFUSED:
-        raise ValueError(kernel.ccrn_last_refusal().decode(errors="replace"))
+        raise ValueError(loader.library().ccrn_last_refusal().decode(errors="replace"))
     if status == _OUT_OF_MEMORY:
         raise MemoryError("out of memory in the banded kernel")
 

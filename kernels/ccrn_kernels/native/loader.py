@@ -80,7 +80,7 @@ def _open() -> ctypes.CDLL:
         kernel = ctypes.CDLL(str(built[0]))
     except OSError as error:
         raise Unavailable(f"the SIMD kernel does not load ({error}); install again") from error
-    if not hasattr(kernel, "ccrn_last_refusal"):  # its direct call takes other arguments
+    if not hasattr(kernel, "ccrn_decide"):
         raise Unavailable("the SIMD kernel was built from another version; install again")
     return kernel
 
@@ -93,6 +93,8 @@ def _declare_types(kernel: ctypes.CDLL) -> None:
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
     kernel.ccrn_call_in_place.restype = ctypes.c_int
     kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 6, ctypes.c_void_p]
+    kernel.ccrn_decide.restype = ctypes.c_int
+    kernel.ccrn_decide.argtypes = [ctypes.c_char_p, ctypes.c_int64]
 
 
 def _select_instruction_set(kernel: ctypes.CDLL) -> str:

@@ -102,13 +102,5 @@ inline Index IdleScratch(const Band& band, const Layout& layout, bool with_share
   return with_shares ? always + moves_up : always;
 }
 
-// For informed.h, whose choices are [levels][phases].
-inline Index InformedScratch(const Band& band, Index levels) {
-  const Index row = band.states + 8;
-  const Index phases_in_reach = band.width + 1;
-  const Index rows = row + phases_in_reach * (levels + 1) + 10 * levels + 2 * band.count + 24;
-  return rows * row + 128;
-}
-
 }  // namespace
 }  // namespace ccrn

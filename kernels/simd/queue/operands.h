@@ -77,41 +77,6 @@ struct QueueGradientResults {
   const Result load;
 };
 
-// For the informed bound. informed_process.h explains the terms.
-struct InformedInputs {
-  explicit InformedInputs(const Problem& problem)
-      : box(problem.operands[1]),
-        starting_choices(problem.operands[2]),
-        costs(problem.operands[3]),
-        scalars_(problem.operands[4]) {}
-
-  double Load(Index chain) const { return Row(scalars_, chain)[0]; }
-  double Drift(Index chain) const { return Row(scalars_, chain)[1]; }
-
-  // The search stops as soon as its bound is no higher than this.
-  double SufficientBound(Index chain) const { return Row(scalars_, chain)[2]; }
-
-  const Rows box;               // [low, high][busy, idle][S] the range of each choice
-  const Rows starting_choices;  // [top level + 2][S]
-  const Rows costs;             // [S]
-
- private:
-  const Rows scalars_;
-};
-
-struct InformedResults {
-  explicit InformedResults(const Problem& problem)
-      : bound(problem.results[0]),
-        best_choices(problem.results[1]),
-        losses(problem.results[2]),
-        truncation_error(problem.results[3]) {}
-
-  const Result bound;             // on the mean reward of every policy in the box
-  const Result best_choices;      // [top level + 2][S]
-  const Result losses;            // [low, high][S] see informed_losses.h
-  const Result truncation_error;  // an estimate of what a higher top level would take off the bound
-};
-
 // The row of a result that belongs to one chain.
 inline double* RowOfResult(const Result& result, Index chain) {
   return result.data + chain * result.length;

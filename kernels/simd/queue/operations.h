@@ -175,9 +175,10 @@ void SolveQueueLevels(const Problem& problem, const Share& share) {
 }
 
 // Stores the QueueGradientResults of each chain in a share: an anchored solve of the idle chain,
-// and then the pass over the cycles in reverse.
+// and then the pass over the cycles in reverse. If it is `rough`, that stands however far the
+// anchor.
 template <class ForwardPass, class V = typename ForwardPass::Number>
-void SolveQueueGradient(const Problem& problem, const Share& share) {
+void SolveQueueGradient(const Problem& problem, const Share& share, bool rough) {
   const QueueCotangents cotangents(problem);
   const QueueGradientResults results(problem);
   QueueSolver<ForwardPass> solver(problem, share, kNeedsOfGradient);
@@ -194,8 +195,9 @@ void SolveQueueGradient(const Problem& problem, const Share& share) {
     adjoints.Solve([&](Index s, V* d_ends) { return anchored.Differentiate(s, weights, d_ends); });
     adjoints.Store(results, queues);
     for (Index lane = 0; lane < chains.count; ++lane) {
-      if (Lane(time_to_anchor, lane) > kLongestTime)
+      if (!rough && Lane(time_to_anchor, lane) > kLongestTime) {
         ExactQueueGradient({problem, chains[lane], {}});
+      }
     }
   });
 }

@@ -18,13 +18,15 @@ from __future__ import annotations
 
 import heapq
 import itertools
+import math
+import time
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ccrn_jax.analysis.paper_slot.process import Choices, Gains
+from ccrn_jax.analysis.decoupled.process import Choices, Gains
 
 _MOST_SPLITS = 400
 _NARROWEST = 1e-13  # an interval of ρ that is narrower is not split
@@ -35,7 +37,9 @@ class Point(NamedTuple):
 
     rho: float
     gains: Gains
-    starts: tuple[Choices, ...]  # for the solves at a nearby ρ to start from
+    # For the solves at a nearby ρ to start from.
+    price: float
+    choices: Choices
 
 
 class _Interval(NamedTuple):
@@ -52,6 +56,7 @@ def upper_bound(
     first_rhos: Iterable[float],
     enough: Callable[[], float],
     hints: Callable[[], Iterable[float]] = tuple,
+    deadline: float = math.inf,
 ) -> float:
     """A mean reward that no policy exceeds at any ρ of a range.
 
@@ -62,9 +67,11 @@ def upper_bound(
         first_rhos: where to solve first, rising from the start of the range to its end.
         enough: gives a bound that need not be tightened further.
         hints: gives values of ρ at which to split an interval. One that holds none is halved.
+        deadline: the `time.monotonic()` after which nothing more is solved.
 
     Returns:
-        The bound. It holds even if the splits ran out before it fell to `enough`.
+        The bound. It holds even if the splits or the time ran out before it fell to `enough`, and
+        is infinite if there was no time for the first points.
     """
     heap: list[_Interval] = []
     serial_numbers = itertools.count()
@@ -75,6 +82,8 @@ def upper_bound(
 
     previous = None
     for rho in first_rhos:
+        if time.monotonic() >= deadline:
+            return math.inf
         point = solve(rho, previous)
         if previous is not None:
             add_interval(previous, point)
@@ -82,7 +91,7 @@ def upper_bound(
 
     bound_where_too_narrow = -np.inf
     for _ in range(_MOST_SPLITS):
-        if not heap or -heap[0].minus_bound <= enough():
+        if not heap or -heap[0].minus_bound <= enough() or time.monotonic() >= deadline:
             break
         minus_bound, _, left, right = heapq.heappop(heap)
         if right.rho - left.rho < _NARROWEST:

@@ -1,0 +1,51 @@
+"""How much work a warm start spends, so that a large network or a long row of loads stays quick."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ccrn_jax.model.system import states
+from ccrn_jax.search.method import Problem
+
+# The ascents of a search's first two rounds, times the multiply-adds of one evaluation. An ascent
+# takes some 25 steps, so this is about eight seconds on two cores.
+_AFFORDABLE_WORK = 1.1e9
+_TOLERANCE_WHEN_CUT = 1e-7
+
+# Beyond so many states the best threshold is near the informed bound, and one short ascent must do.
+_MANY_STATES = 500
+_STEPS_ON_MANY_STATES = 25
+_TOLERANCE_AT_1000_STATES = 1e-6
+
+
+class Effort(NamedTuple):
+    """The settings of `Gradient` that decide its cost.
+
+    Attributes:
+        starts: how many random starts there are.
+        starts_a_load: how many of those each load takes. The loads take them in turn.
+    """
+
+    starts: int
+    starts_a_load: int
+    hops: int
+    steps: int
+    tolerance: float
+
+    def affordable(self, problem: Problem) -> Effort:
+        """These settings, with the hops and then the starts cut to what the problem allows."""
+        size = states(problem.net)
+        if size > _MANY_STATES:
+            tolerance = max(self.tolerance, _TOLERANCE_AT_1000_STATES * (size / 1000) ** 2)
+            steps = min(self.steps, _STEPS_ON_MANY_STATES)
+            return self._replace(starts_a_load=1, hops=0, steps=steps, tolerance=tolerance)
+
+        work = problem.model.evaluation_work(problem.net) * len(problem.lambda_p)
+        ascents = max(int(_AFFORDABLE_WORK / work), 1)
+        if ascents >= self.starts + self.hops:
+            return self
+        return self._replace(
+            starts_a_load=min(ascents, self.starts),
+            hops=max(ascents - self.starts, 0),
+            tolerance=max(self.tolerance, _TOLERANCE_WHEN_CUT),
+        )

@@ -1,0 +1,261 @@
+// Policy iteration for the highest mean reward of a decision process. See task.h for the process.
+//
+// Give each state any value w. The gain of an answer is its reward plus the expected rise in w. The
+// rises cancel in the long run, so no policy's mean reward exceeds the largest gain of a state that
+// can be reached. Each round finds the values of one policy, notes the bound that they give, and
+// changes every choice whose other end gains more. No bound rests on convergence, or on the solve.
+#pragma once
+
+#include "policy_chain.h"
+
+namespace ccrn {
+namespace {
+
+class PolicyIteration {
+ public:
+  explicit PolicyIteration(const DecisionTask& task)
+      : task_(task),
+        states_(task.states),
+        decisions_(task.states * task.choices),
+        chain_(task),
+        rewards_(2 * decisions_),
+        reward_sizes_(2 * decisions_),
+        roundings_(decisions_),
+        yes_(decisions_),
+        earned_(states_),
+        values_(states_),
+        change_(states_),
+        unexplored_(states_),
+        best_chosen_(decisions_) {}
+
+  // Fills the results of one box. It takes one round, and more until `Now` is `deadline`.
+  void Solve(Index box, double deadline) {
+    Read(box);
+    FindLive();
+    double bound = kInfinity;
+    bool finished = false;
+    Index rounds = 0;
+    Index rounds_at_best = 0;
+    do {
+      Evaluate();
+      ++rounds;
+      const double latest = FindGains();
+      if (latest < bound) {  // a NaN is passed over
+        bound = latest;
+        rounds_at_best = rounds;
+        for (Index d = 0; d < decisions_; ++d) best_chosen_[d] = chosen_[d];
+      }
+      finished = bound <= task_.enough || bound <= mean_ + task_.tolerance || !Improve();
+
+      // Choices that differ only beyond the horizon of the leak can go round in circles.
+      const bool is_near = bound <= mean_ + kNearInLeaks * PolicyChain::kLeak * largest_reward_;
+      if (!finished && is_near && rounds >= rounds_at_best + kPatience) {
+        for (Index d = 0; d < decisions_; ++d) chosen_[d] = best_chosen_[d];
+        Evaluate();
+        FindGains();
+        finished = true;
+      }
+    } while (!finished && rounds < task_.most_rounds && Now() < deadline);
+
+    task_.bound[box] = bound;
+    task_.finished[box] = finished;
+    task_.rounds[box] = rounds;
+    StoreVisits(task_.visits + box * states_, task_.means + box * task_.kinds);
+  }
+
+ private:
+  static constexpr double kRoundoff = 0x1p-53;
+  // Roundings in a gain beside those of its sum: in a chance, and as the answers are mixed.
+  static constexpr Index kOtherRoundings = 32;
+  // The first solve for the values loses as many digits as the leak is small. One more mends that.
+  static constexpr Index kSolves = 2;
+  // A bound this near the mean reward stands once so many rounds have not lowered it.
+  static constexpr double kNearInLeaks = 1000;
+  static constexpr Index kPatience = 3;
+
+  void Read(Index box) {
+    low_ = task_.ends + 2 * box * decisions_;
+    high_ = low_ + decisions_;
+    chosen_ = task_.chosen + box * decisions_;
+    gains_ = task_.gains + 2 * box * decisions_;
+    live_ = task_.live + box * states_;
+    rewards_.Fill(0);
+    reward_sizes_.Fill(0);
+    for (Index kind = 0; kind < task_.kinds; ++kind) {
+      const double price = task_.prices[box * task_.kinds + kind];
+      const double* rewards = task_.rewards + 2 * kind * decisions_;
+      for (Index row = 0; row < 2 * decisions_; ++row) {
+        rewards_[row] += price * rewards[row];
+        reward_sizes_[row] += Abs(price * rewards[row]);
+      }
+    }
+    largest_reward_ = 0;
+    for (Index row = 0; row < 2 * decisions_; ++row) {
+      largest_reward_ = Greater(reward_sizes_[row], largest_reward_);
+    }
+  }
+
+  // Marks the states that some policy of the box can reach from the first state of the hub.
+  void FindLive() {
+    for (Index s = 0; s < states_; ++s) live_[s] = false;
+    Index waiting = 0;
+    const auto reach = [&](Index s) {
+      if (!live_[s]) unexplored_[waiting++] = s;
+      live_[s] = true;
+    };
+    const auto follow = [&](Index row) {
+      for (Index k = task_.row_starts[row]; k < task_.row_starts[row + 1]; ++k) {
+        if (task_.chances[k] > 0) reach(task_.targets[k]);
+      }
+    };
+    reach(task_.part_starts[task_.parts - 1]);
+    while (waiting > 0) {
+      const Index s = unexplored_[--waiting];
+      for (Index d = s * task_.choices; d < (s + 1) * task_.choices; ++d) {
+        if (high_[d] > 0) follow(2 * d);
+        if (low_[d] < 1) follow(2 * d + 1);
+      }
+    }
+  }
+
+  // Returns what a step from s earns under the policy, given the reward of each row.
+  double Earned(Index s, const double* rewards) const {
+    double sum = 0;
+    for (Index c = 0; c < task_.choices; ++c) {
+      const Index d = s * task_.choices + c;
+      sum += task_.weights[c] * Mixed(yes_[d], rewards + 2 * d);
+    }
+    return sum;
+  }
+
+  static double Mixed(double yes, const double* by_answer) {
+    return yes * by_answer[0] + (1 - yes) * by_answer[1];
+  }
+
+  // Finds the policy's mean reward g and its values w, which make the gain of every state g.
+  //
+  // Each pass solves for what is left of the gains, with the leak as a discount. A solution is that
+  // residual's mean over the leak, plus the change in w. With several closed classes g is that of
+  // the best, and the values of the others sink, so that any way out of them is taken.
+  void Evaluate() {
+    for (Index d = 0; d < decisions_; ++d) yes_[d] = chosen_[d] ? high_[d] : low_[d];
+    for (Index s = 0; s < states_; ++s) earned_[s] = Earned(s, &rewards_[0]);
+    chain_.Factorise(yes_, live_);
+    values_.Fill(0);
+    mean_ = 0;
+    for (Index pass = 0; pass < kSolves; ++pass) {
+      for (Index s = 0; s < states_; ++s) {
+        const double rise = pass == 0 ? 0 : chain_.Rise(s, &values_[0]);
+        change_[s] = live_[s] ? earned_[s] - (task_.instant[s] ? 0 : mean_) + rise : 0;
+      }
+      chain_.Solve(&change_[0]);
+      best_ = task_.part_starts[task_.parts - 1];
+      for (Index s = 0; s < states_; ++s) {
+        if (live_[s] && change_[s] > change_[best_]) best_ = s;
+      }
+      const double highest = change_[best_];
+      mean_ += PolicyChain::kLeak * highest;
+      for (Index s = 0; s < states_; ++s) values_[s] += change_[s] - highest;
+    }
+  }
+
+  // Stores the gain of each answer, rounded up. Returns the bound that they give.
+  double FindGains() {
+    double most_in_time = -kInfinity;
+    double most_in_an_instant = 0;  // there is at most one such step for each that takes time
+    for (Index s = 0; s < states_; ++s) {
+      double gain = 0;
+      for (Index c = 0; c < task_.choices; ++c) {
+        const Index d = s * task_.choices + c;
+        roundings_[d] = StoreGain(s, 2 * d) + StoreGain(s, 2 * d + 1);
+        const double* gains = gains_ + 2 * d;
+        gain += task_.weights[c] * Greater(Mixed(low_[d], gains), Mixed(high_[d], gains));
+      }
+      if (!live_[s]) continue;
+      if (IsNaN(gain)) return gain;
+      double& most = task_.instant[s] ? most_in_an_instant : most_in_time;
+      most = Greater(gain, most);
+    }
+    return most_in_time + most_in_an_instant;
+  }
+
+  // Stores the gain of one row of state s, rounded up. Returns what it allowed for rounding.
+  CCRN_INLINE double StoreGain(Index s, Index row) {
+    double gain = rewards_[row];
+    double size = reward_sizes_[row];
+    const Index first = task_.row_starts[row];
+    const Index end = task_.row_starts[row + 1];
+    for (Index k = first; k < end; ++k) {
+      const double rise = task_.chances[k] * (values_[task_.targets[k]] - values_[s]);
+      gain += rise;
+      size += Abs(rise);
+    }
+    const double rounding = (end - first + task_.kinds + kOtherRoundings) * kRoundoff * size;
+    gains_[row] = live_[s] ? gain + rounding : 0;
+    return rounding;
+  }
+
+  // Takes the better end of each choice. Returns whether any changed. A tie stays as it is, and so
+  // does a difference that the rounding of the gains or of the values could explain.
+  bool Improve() {
+    bool changed = false;
+    for (Index s = 0; s < states_; ++s) {
+      for (Index d = s * task_.choices; d < (s + 1) * task_.choices; ++d) {
+        const double advantage_of_yes = gains_[2 * d] - gains_[2 * d + 1];
+        const double noise = 2 * roundings_[d] + 8 * kRoundoff * Abs(values_[s]);
+        const bool is_clear = low_[d] < high_[d] && Abs(advantage_of_yes) > noise;
+        if (is_clear && chosen_[d] != (advantage_of_yes > 0)) {
+          chosen_[d] = !chosen_[d];
+          changed = true;
+        }
+      }
+    }
+    return changed;
+  }
+
+  // Stores the visits to each state in a unit of time, and the mean of each kind of reward, for the
+  // best closed class of the policy that was evaluated last.
+  void StoreVisits(double* visits, double* means) {
+    // The second pass starts where the first leaked, and so has forgotten the start.
+    for (Index s = 0; s < states_; ++s) visits[s] = s == best_;
+    for (Index pass = 0; pass < kSolves; ++pass) {
+      for (Index s = 0; pass > 0 && s < states_; ++s) visits[s] *= !task_.instant[s];
+      chain_.SolveTransposed(visits);
+      for (Index s = 0; s < states_; ++s) visits[s] *= PolicyChain::kLeak;
+    }
+    for (Index kind = 0; kind < task_.kinds; ++kind) {
+      const double* rewards = task_.rewards + 2 * kind * decisions_;
+      double mean = 0;
+      for (Index s = 0; s < states_; ++s) mean += visits[s] * Earned(s, rewards);
+      means[kind] = mean;
+    }
+  }
+
+  const DecisionTask& task_;
+  const Index states_;
+  const Index decisions_;
+  PolicyChain chain_;
+
+  // The rows of the task's arrays that belong to the box in hand.
+  const double* low_ = nullptr;
+  const double* high_ = nullptr;
+  bool* chosen_ = nullptr;
+  double* gains_ = nullptr;
+  bool* live_ = nullptr;
+
+  Array<double> rewards_;       // [rows] at the box's prices
+  Array<double> reward_sizes_;  // [rows] the same with no term cancelling another
+  Array<double> roundings_;     // [decisions] allowed for in the gains of both answers
+  Array<double> yes_;           // [decisions] the probability of yes under the policy
+  Array<double> earned_;        // [states] in a step under the policy
+  Array<double> values_;        // [states] w
+  Array<double> change_;        // [states] a residual, and then the change in w that removes it
+  Array<Index> unexplored_;     // [states] the stack of `FindLive`
+  Array<bool> best_chosen_;     // [decisions] the policy whose values gave the lowest bound
+  double largest_reward_ = 0;
+  double mean_ = 0;  // g
+  Index best_ = 0;   // a state that ends in the best closed class
+};
+
+}  // namespace
+}  // namespace ccrn
