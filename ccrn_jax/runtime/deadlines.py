@@ -11,7 +11,7 @@ from ccrn_kernels.execution.threads import with_current_device
 T = TypeVar("T")
 
 # What is under way at a deadline, and a first answer at each load, may take so much longer.
-GRACE_SECONDS = 0.5
+GRACE_SECONDS = 0.4
 
 
 class OutOfTime(Exception):

@@ -11,7 +11,6 @@ import abc
 import dataclasses
 import itertools
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Protocol, TypeAlias
 
@@ -25,7 +24,6 @@ from ccrn_jax.analysis.interface import Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.system import System
-from ccrn_jax.runtime.deadlines import GRACE_SECONDS
 from ccrn_jax.search.evaluations import evaluate_until
 from ccrn_kernels.execution import chunks
 from ccrn_kernels.primitive import backend
@@ -118,8 +116,8 @@ class Problem:
         report: takes the progress and the solution so far.
         keep: takes the solution so far alone, as when work is resumed from a checkpoint.
         cards: the GPUs with which a method may share its work. All the rest runs on the CPU.
-        deadline: the `time.monotonic()` by which the method is to return. What is under way then,
-            and a first answer at each load, may go on until `last_moment`.
+        deadline: the `time.monotonic()` at which the method is to stop searching.
+        last_moment: that until which it may still find or complete a first answer at each load.
     """
 
     net: System
@@ -129,10 +127,7 @@ class Problem:
     keep: Callable[[SoFar], None] = _ignore
     cards: Roster = CPU_ONLY
     deadline: float = math.inf
-
-    @property
-    def last_moment(self) -> float:
-        return self.deadline + GRACE_SECONDS
+    last_moment: float = math.inf
 
     def in_turn(self, parts: Iterator[Solution]) -> Solution:
         """The solution at all loads, from those at one run of loads after another.
@@ -153,20 +148,29 @@ class Problem:
         """
         if backend.uses_native() and self.model.work(self.net) * len(mu_s) <= _QUICK_WORK:
             return self.model.evaluate(self.net, policy, self.lambda_p)
-        return self._point_of_just(mu_s)
+        return self.point_of_just(mu_s)
 
-    def point_in_time(self, policy: Policy, mu_s: PerLoad) -> OperatingPoint:
-        """The same, but solved at as many of the loads with a stable policy as the time allows."""
-        point = self._point_of_just(mu_s)
-        stable = np.flatnonzero(mu_s >= 0)
-        if len(stable) and time.monotonic() < self.last_moment:
-            policies = chunks.take(policy, stable)
-            loads = self.lambda_p[stable]
+    def point_in_time(
+        self, policy: Policy, mu_s: PerLoad, known: OperatingPoint | None = None
+    ) -> OperatingPoint:
+        """The same, but solved at as many of the loads with a stable policy as the time allows.
+
+        `known` has the points of some of these very policies, and is unstable at the other loads.
+        """
+        point = self.point_of_just(mu_s)
+        if known is not None:
+            is_known = np.asarray(known.stable)
+            chunks.store(point, is_known, chunks.take(known, is_known))
+        unsolved = np.flatnonzero(point.stable & np.isnan(point.rho))
+        if len(unsolved):
+            policies = chunks.take(policy, unsolved)
+            loads = self.lambda_p[unsolved]
             solved = evaluate_until(self.net, self.model, policies, loads, self.last_moment)
-            chunks.store(point, stable[: len(solved.stable)], solved)
+            chunks.store(point, unsolved[: len(solved.stable)], solved)
         return point
 
-    def _point_of_just(self, mu_s: PerLoad) -> OperatingPoint:
+    def point_of_just(self, mu_s: PerLoad) -> OperatingPoint:
+        """Points of which only μs is known. A negative one stands for an unstable policy."""
         unknown = np.full(len(mu_s), np.nan)
         point = OperatingPoint(
             stable=mu_s >= 0,

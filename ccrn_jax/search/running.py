@@ -153,9 +153,16 @@ class Search(Generic[Found]):
                 progress(done, total, mu_s, bound=bound)
             interruptions.check()
 
-        method_deadline = deadline - seconds_for_ceiling
+        last_moment = deadline + GRACE_SECONDS
         problem = Problem(
-            self.system, self.model, loads, report, keep, card.roster(), method_deadline
+            self.system,
+            self.model,
+            loads,
+            report,
+            keep,
+            card.roster(),
+            deadline=deadline - seconds_for_ceiling,
+            last_moment=last_moment,
         )
         with placement.on_host():
             found = self.method._solve(problem)
@@ -164,7 +171,6 @@ class Search(Generic[Found]):
             wanted = (wants_ceiling | needs_proof) & (rough_ceiling > NO_POLICY)
             if found.ceiling is None and wanted.any():
                 ceiling = rough_ceiling.copy()
-                last_moment = deadline + GRACE_SECONDS
                 ceiling[wanted] = self.model.ceiling(self.system, loads[wanted], last_moment)
                 self._latest = _Latest(ready(found), ceiling)
 

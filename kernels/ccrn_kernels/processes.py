@@ -101,7 +101,3 @@ class Solved(NamedTuple):
     live: Bool[np.ndarray, "*boxes states"]
     finished: Bool[np.ndarray, "*boxes"]
     rounds: Int[np.ndarray, "*boxes"]
-
-    def of_box(self, box: int) -> Solved:
-        """The results of one box, with no axis of boxes."""
-        return Solved(*(field[box] for field in self))

@@ -7,7 +7,7 @@ further, *instant* state for each phase. Any real run is then a run of this proc
 
 In a stable run, the queue's moves within the top level balance: as many up as down. That is a
 constraint on the controller, and so is a bound on delay. Each has a *slack*, which is a kind of
-reward here. `informed.py` puts a price on both.
+reward here. `informed_prices.py` puts a price on both.
 """
 
 from __future__ import annotations
@@ -54,6 +54,20 @@ class Layout(NamedTuple):
         return len(self.state) - 2
 
 
+class InformedProcess(NamedTuple):
+    """The process at one load.
+
+    Attributes:
+        decisions: for the kernel, with the kinds of reward `MU_S`, `BALANCE` and `DELAY`.
+        allowed_packets: the mean number, queued or held, at which the delay is `max_delay`.
+    """
+
+    decisions: DecisionProcess
+    layout: Layout
+    max_delay: float | None
+    allowed_packets: float
+
+
 class _Moves(NamedTuple):
     """The moves of the phase in one kind of slot."""
 
@@ -63,10 +77,10 @@ class _Moves(NamedTuple):
     chances: Float[np.ndarray, "moves"]
 
 
-def process(
-    system: System, layout: Layout, load: float, max_delay: float | None
-) -> DecisionProcess:
-    """The process at a load, with the rewards `MU_S`, `BALANCE` and `DELAY`."""
+def build(system: System, load: float, max_delay: float | None, top: int) -> InformedProcess:
+    """The process at a load, with a top level of at least 2."""
+    layout = _layout(system, top)
+    allowed_packets = load * (max_delay or 0.0)
     chain = queue_chain(system)
     service, delivered = chain.table[:, -2], chain.table[:, -1]  # (phases, answer)
     idle, top, instant = layout.state[0], layout.state[-2], layout.state[-1]
@@ -78,12 +92,12 @@ def process(
     if max_delay is not None:
         # The top level counts as just so many packets. Undercounting them keeps the bound true.
         packets = np.arange(layout.top + 1)[:, None] + chain.costs
-        rewards[DELAY, layout.state[:-1]] = (load * max_delay - packets)[..., None]
+        rewards[DELAY, layout.state[:-1]] = (allowed_packets - packets)[..., None]
 
     is_instant = np.zeros(layout.state.size, bool)
     is_instant[instant] = True
     without_arrival, with_arrival = layout.chances
-    return DecisionProcess(
+    process = DecisionProcess(
         row_starts=layout.row_starts,
         targets=layout.targets,
         chances=(1 - load) * without_arrival + load * with_arrival,
@@ -92,11 +106,12 @@ def process(
         instant=is_instant,
         part_starts=layout.part_starts,
     )
+    return InformedProcess(process, layout, max_delay, allowed_packets)
 
 
 @functools.lru_cache(maxsize=8)
-def layout_of(system: System, top: int) -> Layout:
-    """The layout for a top level of at least 2. Calls share it, so do not write to it."""
+def _layout(system: System, top: int) -> Layout:
+    """The layout for this top level. Calls share it, so do not write to it."""
     served, kept, idle = _moves_by_kind(system)
     size = len(phases(system))
     state, part_starts = _numbering(_busy_groups(served, kept, size), top)

@@ -10,8 +10,8 @@ from jaxtyping import Float, Int
 
 from ccrn_jax.analysis.box_bounds import Boxes, Estimates
 from ccrn_jax.analysis.coupled import no_load
-from ccrn_jax.analysis.decoupled.process import most_extra_service
 from ccrn_jax.analysis.rough_ceiling import NO_POLICY
+from ccrn_jax.analysis.slot_process import most_extra_service
 from ccrn_jax.model.state_order import to_states
 from ccrn_jax.model.system import System, states, table_of
 from ccrn_kernels.chains import decisions

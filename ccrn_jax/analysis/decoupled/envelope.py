@@ -6,7 +6,7 @@ in w. The rises cancel in the long run, so no policy's mean reward exceeds the l
 
     ρ·(gain in a busy slot) + (1 - ρ)·(gain in an idle slot)
 
-of any state. `process.py` finds the values that make this tight at one ρ.
+of any state. `slot_process.py` finds the values that make this tight at one ρ.
 
 The same values give a bound at every other ρ, which is linear in ρ for each state. Between two
 solved points, let the values pass linearly from one's to the other's. The gains are then at most
@@ -26,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ccrn_jax.analysis.decoupled.process import Choices, Gains
+from ccrn_jax.analysis.slot_process import Choices, Gains
 
 _MOST_SPLITS = 400
 _NARROWEST = 1e-13  # an interval of ρ that is narrower is not split

@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from ccrn_jax.analysis import batches
 from ccrn_jax.analysis.decoupled import rates
-from ccrn_jax.analysis.decoupled.process import Box, Solution, at_chosen_end
+from ccrn_jax.analysis.slot_process import Box, Solution, at_chosen_end
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.state_order import to_lattice
 from ccrn_jax.model.system import System, table_of

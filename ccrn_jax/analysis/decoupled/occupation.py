@@ -8,7 +8,7 @@ The program is solved through its dual. For any price θ on traffic, each of tho
 
     μs = μs + θ·(traffic - λp) ≤ the most that any policy can make of that sum,
 
-and the right side is a decision process: see `process.py`. The best θ is where a policy that
+and the right side is a decision process: see `slot_process.py`. The best θ is where a policy that
 carries too little ties with one that carries too much. `envelope.py` proves that no ρ does better.
 At the best ρ, `mixing.py` makes one policy of the two, which is evaluated like any other.
 
@@ -37,7 +37,9 @@ from ccrn_jax.analysis.box_bounds import Boxes, Estimates, all_policies
 from ccrn_jax.analysis.decoupled import envelope, mixing
 from ccrn_jax.analysis.decoupled.envelope import Point
 from ccrn_jax.analysis.decoupled.mixing import Entries, Tie
-from ccrn_jax.analysis.decoupled.process import (
+from ccrn_jax.analysis.interface import Model, Optima
+from ccrn_jax.analysis.rough_ceiling import NO_POLICY, rough_ceiling
+from ccrn_jax.analysis.slot_process import (
     GREEDY_CHOICES,
     Box,
     Choices,
@@ -46,8 +48,6 @@ from ccrn_jax.analysis.decoupled.process import (
     Solution,
     at_chosen_end,
 )
-from ccrn_jax.analysis.interface import Model, Optima
-from ccrn_jax.analysis.rough_ceiling import NO_POLICY, rough_ceiling
 from ccrn_jax.model.system import System, table_of
 from ccrn_kernels.chains import prices
 from ccrn_kernels.chains.prices import Line
@@ -169,7 +169,9 @@ class _Search:
             is_late = time.monotonic() >= self._deadline
             return bound < _FAR_BELOW or abs(solved[-1][1]) > _HIGHEST_PRICE or is_late
 
-        rules = prices.Rules(-math.inf, least_step=0.25, tolerance=1e-12, may_stop=may_stop)
+        rules = prices.Rules(
+            least_price=-math.inf, least_step=0.25, tolerance_of=lambda _: 1e-12, may_stop=may_stop
+        )
         lowest = prices.alone(solve, price, rules)
         _, price, solution = min(solved, key=lambda each: each[0])
         lines = [line for _, line in lowest.mixture]

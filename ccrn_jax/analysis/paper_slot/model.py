@@ -52,7 +52,8 @@ class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
         ceiling = self.rough_ceiling(system, loads)
         at_once = max(_WORK_A_PART // self.ceiling_work(system), 1)
         for first in range(0, len(loads), at_once):
-            if time.monotonic() >= deadline:
+            is_instant = self.ceiling_work(system) * len(loads) <= _WORK_A_PART / 10
+            if time.monotonic() >= deadline and not is_instant:
                 break
             part = slice(first, first + at_once)
             ceiling[part] = optimum.target_at(self, _network(system), loads[part]).bound

@@ -11,7 +11,7 @@ enough. No policy of a box does so if
 - all carry it already where the window starts, and so have settled before.
 
 The most and the least traffic at one ρ are each a small decision process, from
-`decoupled/process.py`. A box that is not ruled out gets the bound that holds for all policies.
+`slot_process.py`. A box that is not ruled out gets the bound that holds for all policies.
 """
 
 from __future__ import annotations
@@ -26,7 +26,8 @@ from jaxtyping import Float
 
 from ccrn_jax.analysis.box_bounds import Boxes, Estimates
 from ccrn_jax.analysis.decoupled.operating_point import root_range
-from ccrn_jax.analysis.decoupled.process import (
+from ccrn_jax.analysis.paper_slot import energy
+from ccrn_jax.analysis.slot_process import (
     GREEDY_CHOICES,
     Box,
     Choices,
@@ -35,7 +36,6 @@ from ccrn_jax.analysis.decoupled.process import (
     Solution,
     at_chosen_end,
 )
-from ccrn_jax.analysis.paper_slot import energy
 from ccrn_jax.model.chains import slot_weights
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard

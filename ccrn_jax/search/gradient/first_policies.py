@@ -20,6 +20,7 @@ from ccrn_jax.search import evaluations
 from ccrn_jax.search.gradient.rounds import Incumbent
 from ccrn_jax.search.gradient.state import NO_SCORE
 from ccrn_jax.search.method import Problem
+from ccrn_kernels.execution import chunks
 
 # (a, b). The first is the greedy policy, which carries the most and has the least delay. The
 # first two are threshold policies too.
@@ -31,16 +32,23 @@ _CHEAP_WORK = 1e6  # multiply-adds of an evaluation that is worth making on the 
 
 @dataclasses.dataclass
 class FirstPolicies:
-    """The best of the policies that have been tried, at each load."""
+    """The best of the policies that have been tried, at each load.
+
+    Attributes:
+        deadline: the `time.monotonic()` after which only a first policy at each load is evaluated.
+        point: the operating point of each best.
+    """
 
     problem: Problem
     sharing: Sharing
+    deadline: float
 
     def __post_init__(self) -> None:
         loads = len(self.problem.lambda_p)
         self._theta = np.zeros((loads, self.sharing.length))
         self._score = np.full(loads, NO_SCORE)
         self._evaluated = 0
+        self.point = self.problem.point_of_just(self._score)
 
     def incumbent(self) -> Incumbent:
         """The best so far, with a history of one step. A load not yet reached has `NO_SCORE`."""
@@ -55,26 +63,31 @@ class FirstPolicies:
         )
 
     def consider(
-        self, theta: Float[np.ndarray, "rows parameters"], load: Int[np.ndarray, "rows"]
+        self,
+        theta: Float[np.ndarray, "rows parameters"],
+        load: Int[np.ndarray, "rows"],
+        is_first: bool = False,
     ) -> Float[np.ndarray, "rows"]:
         """Evaluates each θ at the load of that number, while there is time. Returns the scores."""
         problem = self.problem
         scores = np.full(len(load), NO_SCORE)
-        is_late = self._evaluated > 0 and time.monotonic() >= problem.last_moment
-        if is_late or len(load) == 0:
+        if len(load) == 0 or (not is_first and time.monotonic() >= self.deadline):
             return scores
+        deadline = problem.last_moment if is_first else self.deadline
         loads = problem.lambda_p[load]
         policies = problem.model.settle(problem.net, self.sharing.policy(theta), loads)
-        points = evaluations.evaluate_until(
-            problem.net, problem.model, policies, loads, problem.last_moment
-        )
+        points = evaluations.evaluate_until(problem.net, problem.model, policies, loads, deadline)
         reached = len(points.stable)
         scores[:reached] = evaluations.score(points)
         self._evaluated += reached
+        best_rows = {}
         for row, k in enumerate(load[:reached].tolist()):
             if scores[row] > self._score[k] + 1e-13:  # rounding does not decide between equals
-                self._theta[k] = theta[row]
                 self._score[k] = scores[row]
+                best_rows[k] = row
+        improved, rows = np.array([[*best_rows], [*best_rows.values()]], int)
+        self._theta[improved] = theta[rows]
+        chunks.store(self.point, improved, chunks.take(points, rows))
         return scores
 
     def consider_constants(
@@ -102,14 +115,14 @@ class FirstPolicies:
         loads = len(self._score)
         scores = np.full((loads, highest + 1), np.nan)
 
-        def try_thresholds(k: Int[np.ndarray, "loads each"]) -> None:
+        def try_thresholds(k: Int[np.ndarray, "loads each"], is_first: bool = False) -> None:
             wanted = np.zeros(scores.shape, bool)
             np.put_along_axis(wanted, k.clip(0, highest), True, axis=1)
             threshold, load = np.nonzero((wanted & np.isnan(scores)).T)
             a = variable >= threshold.reshape(-1, *[1] * len(shape))
-            scores[load, threshold] = self.consider(self.sharing.values_of(a, 0.0), load)
+            scores[load, threshold] = self.consider(self.sharing.values_of(a, 0.0), load, is_first)
 
-        try_thresholds(np.zeros((loads, 1), int))
+        try_thresholds(np.zeros((loads, 1), int), is_first=True)
         yield
         step = -(-highest // _FIRST_THRESHOLDS)  # rounded up
         try_thresholds(np.tile(step * np.arange(1, _FIRST_THRESHOLDS + 1), (loads, 1)))

@@ -105,11 +105,15 @@ class Multistart:
     def _random_starts(self) -> Starts:
         return starts.at_random(self.problem, self._sharing, self.effort, self.seed)
 
+    @functools.cached_property
+    def _first_policies(self) -> FirstPolicies:
+        return FirstPolicies(self.problem, self._sharing, self._deadline)
+
     # The search.
 
     def _before_any_ascent(self) -> Incumbent | None:
         """The best simple policy, or under a time limit the first random start, or nothing."""
-        first = FirstPolicies(self.problem, self._sharing)
+        first = self._first_policies
 
         def report() -> None:
             best = first.incumbent()
@@ -120,7 +124,7 @@ class Multistart:
             for _ in first.search_simple_policies():
                 report()
         elif self._deadline < math.inf:
-            first.consider(self._random_starts.theta[0], np.arange(self._loads))
+            first.consider(self._random_starts.theta[0], np.arange(self._loads), is_first=True)
             report()
         else:
             return None
@@ -213,16 +217,16 @@ class Multistart:
         problem = self.problem
         may_be_stable = problem.model.rough_ceiling(problem.net, problem.lambda_p) > NO_POLICY
         failed = (best.score < 0) & (best.score > NO_SCORE) & may_be_stable
-        if not failed.any() or time.monotonic() >= problem.deadline:
+        if not failed.any():
             return best
-        corners = FirstPolicies(problem, self._sharing)
+        corners = FirstPolicies(problem, self._sharing, self._deadline)
         corners.consider_constants(CORNERS, np.flatnonzero(failed))
         return best.or_unclimbed(corners.incumbent(), self.options.tolerance)
 
     # The best so far.
 
     def _or_first(self, climbed: Incumbent, first: Incumbent | None) -> Incumbent:
-        """The best of the ascents and the first policies. A warm start's history opens with those."""
+        """The best of the ascents and the first policies, which open a warm start's history."""
         if first is None:
             return climbed
         if self.warm or len(climbed.history) == 0:
@@ -247,7 +251,10 @@ class Multistart:
         seconds = evaluations.seconds_for(problem.net, problem.model, 2 * loads)
         if time.monotonic() + seconds > problem.last_moment:
             policy = self._policy(best.scored_theta)
-            point = problem.point_in_time(policy, best.score)
+            first = self._first_policies
+            is_first = (first.incumbent().theta == best.scored_theta).all(axis=1)
+            known = dataclasses.replace(first.point, stable=first.point.stable & is_first)
+            point = problem.point_in_time(policy, best.score, known)
             return Solution(policy, point, best.converged, best.steps, self._history(best))
 
         policies = self._policy(np.stack([best.theta, best.scored_theta]))

@@ -44,7 +44,7 @@ def relaxation_step(
     system = operands.system
     sharing = families.sharing(system, settings.family)
 
-    def step_one(lambda_p: Scalar, ascent: Ascent, active: Bool[Array, ""]) -> Ascent:
+    def step_one(lambda_p: Scalar, ascent: Ascent, active: Bool[EitherArray, ""]) -> Ascent:
         # 1. Relax the grid to the box: any θ in it is a policy, and has a μs.
         def merit(theta: Theta) -> Merit:
             # θ moves just inside the box, where no 0 or 1 cuts a state off from the gradient. An

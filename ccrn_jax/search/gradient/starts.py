@@ -52,7 +52,7 @@ def from_neighbours(
     """One start at each load where the new best θ of a nearby load beats its own."""
     by_load = np.argsort(problem.lambda_p, kind="stable")
     offered = is_new & (best.score >= 0)
-    tried = FirstPolicies(problem, sharing)
+    tried = FirstPolicies(problem, sharing, problem.deadline)
     for distance in _NEIGHBOURS:
         lighter, heavier = by_load[:-distance], by_load[distance:]
         for source, load in (lighter, heavier), (heavier, lighter):

@@ -15,8 +15,7 @@ import numpy as np
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad, Throughput
-from ccrn_jax.analysis.results import OperatingPoint
+from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.model.families import FAMILIES
 from ccrn_jax.model.network import described
 from ccrn_jax.model.system import System
@@ -24,12 +23,12 @@ from ccrn_jax.runtime import pools, spans
 from ccrn_jax.runtime.checkpoint import Checkpoint
 from ccrn_jax.runtime.deadlines import GRACE_SECONDS
 from ccrn_jax.search import evaluations
-from ccrn_jax.search.grid import keys, span_search
+from ccrn_jax.search.grid import span_search
+from ccrn_jax.search.grid.first_span import FirstSpan
 from ccrn_jax.search.grid.keys import LONGEST_SPAN, UNIT, UNSTABLE
 from ccrn_jax.search.grid.numbering import MAX_LEVELS, Numbering
 from ccrn_jax.search.grid.task import SearchAgain, Task
 from ccrn_jax.search.method import Method, Problem, Solution
-from ccrn_kernels.execution import chunks
 from ccrn_kernels.sharing.card import CPU_ONLY, Roster
 
 MAX_WORK = 4e13  # multiply-adds: about an hour on two cores
@@ -131,13 +130,16 @@ class Grid(Method):
             start = checkpoint.open(start)
             save = checkpoint.save
         in_this_process = self.workers is None and self.scheduler is None
+        lengths = _span_lengths(problem, numbering)
+        first_span = None
         if self.time_limit is not None and in_this_process and start.done == 0:
-            start, first_points = _first_span_uncompiled(problem, numbering)
-            if start.done == 0:
-                return _with_first_policy(problem, numbering, first_points)
-            report(start)
+            first_span = FirstSpan(problem, numbering, lengths.first)
+            if first_span.done == 0:
+                return first_span.unfinished_solution()
+            start = first_span.state()
             if save:
                 save(start)
+            report(start)
         if start.done:
             problem.keep(lambda: _solution(problem, numbering, start, quick=True))
 
@@ -151,7 +153,7 @@ class Grid(Method):
             with Task(search, cards, ends_at, gives_up_at) as task:
                 return spans.run(
                     task,
-                    lengths=_span_lengths(problem, numbering),
+                    lengths=lengths,
                     state=start,
                     pool=pools.chosen(self.workers, self.scheduler),
                     report=report,
@@ -165,7 +167,7 @@ class Grid(Method):
             if save:
                 save(start)
             end = search_with(CPU_ONLY)
-        return _solution(problem, numbering, end, quick=False)
+        return _solution(problem, numbering, end, quick=False, first_span=first_span)
 
     def _good_enough(self, problem: Problem) -> PerLoad | float:
         """The μs at which `within` stops the search, or infinity if it was not given."""
@@ -233,55 +235,30 @@ def _span_lengths(problem: Problem, numbering: Numbering) -> spans.Lengths:
     return spans.Lengths(numbering.count, numbering.block, first=first, longest=LONGEST_SPAN)
 
 
-def _first_span_uncompiled(
-    problem: Problem, numbering: Numbering
-) -> tuple[spans.State, OperatingPoint]:
-    """Searches the first positions with no compiled program, which may outlast a time limit.
-
-    Returns:
-        The state after as many as there was time for, and the points that it found, in order of
-        position and then of load. With little time, those may end within the first position.
-    """
-    loads = len(problem.lambda_p)
-    count = min(_span_lengths(problem, numbering).first, numbering.count)
-    positions = np.repeat(np.arange(count), loads)
-    policies = chunks.take(numbering.policies_at(problem.net, list(range(count))), positions)
-    points = evaluations.evaluate_until(
-        problem.net, problem.model, policies, np.tile(problem.lambda_p, count), problem.last_moment
-    )
-    done = len(points.stable) // loads
-    best = spans.Best([UNSTABLE] * loads, positions=[0] * loads)
-    if done > 0:
-        scores = keys.score(Throughput(points.stable, points.mu_s))[: done * loads]
-        scores = np.reshape(scores, (done, loads))
-        best = spans.Best(scores.max(axis=0).tolist(), scores.argmax(axis=0).tolist(), solved=done)
-    return spans.State(done, best), points
-
-
-def _with_first_policy(problem: Problem, numbering: Numbering, points: OperatingPoint) -> Solution:
-    """The solution if there was time only for the grid's first policy, at the first few loads."""
-    reached = len(points.stable)
-    policy = numbering.policies_at(problem.net, [0] * reached)
-    solution = Solution(policy, points, converged=np.zeros(reached, bool), evaluated=0)
-    return dataclasses.replace(solution.padded(len(problem.lambda_p)), solved=0)
-
-
 def _mu_s(state: spans.State) -> PerLoad:
     """The best μs so far, to the nearest unit of score, and 0 where no policy has been stable."""
     return np.maximum(state.best.scores, 0) * UNIT
 
 
-def _solution(problem: Problem, numbering: Numbering, state: spans.State, quick: bool) -> Solution:
+def _solution(
+    problem: Problem,
+    numbering: Numbering,
+    state: spans.State,
+    quick: bool,
+    first_span: FirstSpan | None = None,
+) -> Solution:
     """The best policies of a search that has come so far.
 
     With `quick`, as after Ctrl-C, their operating points may hold only the μs of their scores.
+    Those of any `first_span` need not be solved again.
     """
     policy = numbering.policies_at(problem.net, state.best.positions)
     mu_s = np.array(state.best.scores) * UNIT
     if quick:
         point = problem.point_so_far(policy, mu_s)
     elif problem.deadline < math.inf and state.done > 0:
-        point = problem.point_in_time(policy, mu_s)
+        known = first_span.points_at(state.best.positions) if first_span else None
+        point = problem.point_in_time(policy, mu_s, known)
     else:
         point = problem.model.evaluate(problem.net, policy, problem.lambda_p)
     finished = np.full(len(problem.lambda_p), state.done == numbering.count)

@@ -62,13 +62,13 @@ class Rules(NamedTuple):
     Attributes:
         least_price: 0 if slack to spare meets the constraint, and otherwise -inf.
         least_step: how far to go at first, if that is more than a quarter of the price.
-        tolerance: it stops once no other price can lower the bound by more.
+        tolerance_of: it stops once no other price can lower a bound by more than this gives.
         may_stop: whether a bound will do as it is.
     """
 
     least_price: float
     least_step: float
-    tolerance: float
+    tolerance_of: Callable[[float], float]
     may_stop: Callable[[float], bool]
 
 
@@ -84,7 +84,7 @@ def lowest_bound(
         solve: gives the bound at a price, and the line of the best policy there.
         known: lines that need no solve. They only guide the search.
     """
-    least_price, least_step, tolerance, may_stop = rules
+    least_price, least_step, tolerance_of, may_stop = rules
     lines = list(known)
     tried: list[float] = []
     lowest = float("inf")
@@ -99,14 +99,14 @@ def lowest_bound(
         if crossing is not None and crossing.price >= least_price:
             next_price = crossing.price
             mixture = crossing.mixture
-            possible_fall = line.reward + price * line.slack - crossing.bound
+            possible_fall = lowest - crossing.bound
         else:
             next_price = max(price + (step if line.slack < 0 else -step), least_price)
             mixture = ((1.0, line),)
             possible_fall = abs(line.slack) * max(step, 1)
             step *= _GROWTH
 
-        is_settled = possible_fall <= tolerance or next_price in tried
+        is_settled = possible_fall <= tolerance_of(lowest) or next_price in tried
         if is_settled or may_stop(lowest) or len(tried) == _MOST_PRICES:
             return Lowest(lowest, price, mixture)
         price = next_price

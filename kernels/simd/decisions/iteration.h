@@ -69,6 +69,9 @@ class PolicyIteration {
   static constexpr Index kOtherRoundings = 32;
   // The first solve for the values loses as many digits as the leak is small. One more mends that.
   static constexpr Index kSolves = 2;
+  // Sweeps of `LookAhead` pay only where they are far cheaper than a round.
+  static constexpr Index kHubStatesASweep = 200;
+  static constexpr Index kMostSweeps = 6;
   // A bound this near the mean reward stands once so many rounds have not lowered it.
   static constexpr double kNearInLeaks = 1000;
   static constexpr Index kPatience = 3;
@@ -195,22 +198,59 @@ class PolicyIteration {
     return rounding;
   }
 
-  // Takes the better end of each choice. Returns whether any changed. A tie stays as it is, and so
-  // does a difference that the rounding of the gains or of the values could explain.
+  // Takes the better end of each choice. Returns whether any changed. A tie stays as it is.
   bool Improve() {
     bool changed = false;
     for (Index s = 0; s < states_; ++s) {
       for (Index d = s * task_.choices; d < (s + 1) * task_.choices; ++d) {
         const double advantage_of_yes = gains_[2 * d] - gains_[2 * d + 1];
-        const double noise = 2 * roundings_[d] + 8 * kRoundoff * Abs(values_[s]);
-        const bool is_clear = low_[d] < high_[d] && Abs(advantage_of_yes) > noise;
-        if (is_clear && chosen_[d] != (advantage_of_yes > 0)) {
+        if (IsClear(s, d, advantage_of_yes) && chosen_[d] != (advantage_of_yes > 0)) {
           chosen_[d] = !chosen_[d];
           changed = true;
         }
       }
     }
+    const Index hub_states = states_ - task_.part_starts[task_.parts - 1];
+    const Index sweeps = Min(hub_states / kHubStatesASweep, kMostSweeps);
+    for (Index sweep = 0; changed && sweep < sweeps; ++sweep) LookAhead();
     return changed;
+  }
+
+  // One Gauss-Seidel sweep of value iteration, with the choices that it makes. It passes a gain on
+  // to the states that lead there, which would otherwise take a round for each step of the way.
+  void LookAhead() {
+    const Index hub = task_.parts - 1;
+    for (Index part = hub - 1; part >= 0; --part) LookAheadIn(part);
+    LookAheadIn(hub);
+  }
+
+  void LookAheadIn(Index part) {
+    for (Index s = task_.part_starts[part]; s < task_.part_starts[part + 1]; ++s) {
+      if (!live_[s]) continue;
+      double gain = task_.instant[s] ? 0 : -mean_;
+      for (Index c = 0; c < task_.choices; ++c) {
+        const Index d = s * task_.choices + c;
+        const double gains[] = {GainOf(s, 2 * d), GainOf(s, 2 * d + 1)};
+        if (IsClear(s, d, gains[0] - gains[1])) chosen_[d] = gains[0] > gains[1];
+        gain += task_.weights[c] * Mixed(chosen_[d] ? high_[d] : low_[d], gains);
+      }
+      values_[s] += Greater(gain, 0.0);
+    }
+  }
+
+  CCRN_INLINE double GainOf(Index s, Index row) const {
+    double gain = rewards_[row];
+    for (Index k = task_.row_starts[row]; k < task_.row_starts[row + 1]; ++k) {
+      gain += task_.chances[k] * (values_[task_.targets[k]] - values_[s]);
+    }
+    return gain;
+  }
+
+  // Whether a decision can change, and its answers differ by more than the rounding of the gains or
+  // of the values could explain.
+  bool IsClear(Index s, Index d, double advantage_of_yes) const {
+    const double noise = 2 * roundings_[d] + 8 * kRoundoff * Abs(values_[s]);
+    return low_[d] < high_[d] && Abs(advantage_of_yes) > noise;
   }
 
   // Stores the visits to each state in a unit of time, and the mean of each kind of reward, for the
