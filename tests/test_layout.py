@@ -14,6 +14,7 @@ LAYERS += ["search", "formats", "report", "cli", "__main__"]
 # Each may import itself and those of a lower rank. So neither back end knows the other.
 KERNEL_RANKS = {
     "operations": 0,
+    "processes": 0,
     "execution": 1,
     "formulas": 2,
     "native": 3,

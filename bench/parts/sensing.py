@@ -22,7 +22,13 @@ def run() -> None:
     jobs = {
         "exact region at M=N=3, 50 loads": (ccrn.region, small),
         "exact region at M=N=10, 50 loads": (ccrn.region, large),
-        "coupled Gradient at M=N=3, one load": (ccrn.optimize, small, LOAD, None, "coupled"),
+        "the default coupled search at M=N=3, one load": (
+            ccrn.optimize,
+            small,
+            LOAD,
+            None,
+            "coupled",
+        ),
     }
     table(["in a new process", "s"], ([k, afresh(timed, *job)[0][1]] for k, job in jobs.items()))
 

@@ -1,7 +1,7 @@
 """A μs that no policy exceeds, read off the table of moves with no solve. It holds in both models.
 
-It is the least of two counts: of the idle slots that the primary user leaves, and of what
-deliveries use up. For a `Network` the second is f_sd·δ, since each attempt takes a quantum.
+It is the lower of two limits. One is the idle slots that the primary user leaves. The other is the
+supply of anything that deliveries use up. For a `Network` that is energy, and gives f_sd·δ.
 """
 
 from __future__ import annotations
@@ -13,6 +13,8 @@ from jaxtyping import Float
 
 from ccrn_jax.model.system import System, table_of
 from ccrn_jax.model.table import mean_change
+from ccrn_kernels.chains import prices
+from ccrn_kernels.chains.prices import Line
 from ccrn_kernels.execution.caching import cached_for_floats
 
 # The ceiling at a load where it is proved that no policy is stable, or meets the bound on delay.
@@ -33,24 +35,36 @@ def rough_ceiling(system: System, loads: Float[np.ndarray, "loads"]) -> Float[np
 
 @cached_for_floats
 def _by_supply(system: System) -> float:
-    """The most μs that the state variables allow, or infinity if none limits it.
-
-    Say that a variable rises by at most `supply` in a slot on average, and that an idle slot which
-    delivers d packets has it rise by at most supply - d/rate. It cannot fall for ever, so in the
-    long run μs ≤ rate·supply.
-    """
+    """The most μs that the supply of any one state variable allows."""
     table = table_of(system)
     shape = (2, *system.shape)
-    delivered = np.broadcast_to(table.delivered, shape)
-    delivers = delivered > 0
-    least = math.inf
+    delivered = np.broadcast_to(table.delivered, shape).ravel()
+    bounds = []
     for variable in range(len(system.shape)):
-        rise_if_idle = np.broadcast_to(mean_change(table.idle, variable), shape)
-        supply = max(np.max(mean_change(table.busy, variable)), rise_if_idle.max(), 0.0)
-        used = supply - rise_if_idle[delivers]
-        if (used > 0).all():
-            rate = np.max(delivered[delivers] / used, initial=0.0)
-            # `used` is a difference, so its rounding is a share of its terms and not of itself.
-            rounding = 1e-15 * (supply + np.abs(rise_if_idle).max())
-            least = min(least, _ROUNDED_UP * rate * (supply + rounding))
-    return float(least)
+        rise_if_idle = np.broadcast_to(mean_change(table.idle, variable), shape).ravel()
+        most_rise_if_busy = np.max(mean_change(table.busy, variable))
+        rises = np.append(rise_if_idle, most_rise_if_busy)
+        bounds.append(_with_best_price(np.append(delivered, 0.0), rises))
+    return min(bounds)
+
+
+def _with_best_price(
+    delivered: Float[np.ndarray, "slots"], rises: Float[np.ndarray, "slots"]
+) -> float:
+    """A bound on μs, from what each possible slot delivers and adds to a variable on average.
+
+    The variable is bounded, so its rises average 0 in the long run. At any price, μs is then at
+    most the largest of delivered + price × rise.
+    """
+    largest_rise = float(abs(rises).max())
+
+    def solve(price: float) -> tuple[float, Line[None]]:
+        slot = np.argmax(delivered + price * rises)
+        line = Line(float(delivered[slot]), float(rises[slot]), None)
+        rounding = 1e-15 * (1 + price * largest_rise)
+        return line.reward + price * line.slack + rounding, line
+
+    rules = prices.Rules(
+        least_price=0.0, least_step=1.0, tolerance_of=lambda _: 1e-15, may_stop=lambda _: False
+    )
+    return prices.alone(solve, 0.0, rules).bound

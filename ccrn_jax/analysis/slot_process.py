@@ -122,13 +122,13 @@ class SlotProcess:
         return Solution(solved, self.box, weights)
 
 
-def most_extra_service(system: System, boxes: Boxes) -> Float[np.ndarray, "boxes"]:
+def most_extra_service(system: System, boxes: Boxes, deadline: float) -> Float[np.ndarray, "boxes"]:
     """For each box, a μp - `least_service` that no policy exceeds if every slot is busy."""
     ends = boxes.mT
     prices = np.tile(Prices(extra_traffic=1.0, mu_s=0.0), (len(boxes), 1))
     always_busy = _process(system)._replace(weights=np.array([1.0, 0.0]))
     questions = Questions(ends, prices, chosen=np.ones(ends[:, 0].shape, bool))
-    return decisions.solve(always_busy, questions, tolerance=1e-15).bound
+    return decisions.solve(always_busy, questions, tolerance=1e-15, deadline=deadline).bound
 
 
 def at_chosen_end(choices: Choices, box: Box) -> Float[np.ndarray, "slot states"]:

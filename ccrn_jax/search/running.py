@@ -7,6 +7,7 @@ restores the shape of the loads, and adds the gap to the ceiling, a μs that no 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import math
 import time
@@ -51,7 +52,7 @@ class _Latest(NamedTuple):
     """What a search knows. It is replaced whole, so another thread never sees half of a change."""
 
     solution: SoFar
-    ceiling: PerLoad  # the rough one, until the model's has been worked out
+    ceiling: PerLoad | None  # the model's, once that has been worked out for it
 
 
 @dataclasses.dataclass(eq=False)
@@ -110,9 +111,11 @@ class Search(Generic[Found]):
         with placement.on_host():
             found = latest.solution()
         history = found.history
-        ceiling = latest.ceiling
-        if found.ceiling is not None:
-            ceiling = np.where(np.isnan(found.ceiling), ceiling, found.ceiling)
+        ceiling = found.ceiling if latest.ceiling is None else latest.ceiling
+        if ceiling is None:
+            ceiling = self._rough_ceiling
+        elif np.isnan(ceiling).any():
+            ceiling = np.where(np.isnan(ceiling), self._rough_ceiling, ceiling)
         found = dataclasses.replace(found, converged=self.method._converged(found, ceiling))
         return self.make_result(
             **jax.tree.map(self._shaped_as_loads, self._fields_by_load(found, ceiling)),
@@ -139,11 +142,9 @@ class Search(Generic[Found]):
         if wants_ceiling and not self.method._finds_ceiling():
             needed = self.model.ceiling_work(self.system) * len(loads) / WORK_A_SECOND
             seconds_for_ceiling = min(needed, _MOST_FOR_CEILING * time_limit)
-        with placement.on_host():
-            rough_ceiling = self.model.rough_ceiling(self.system, loads)
 
         def keep(so_far: SoFar) -> None:
-            self._latest = _Latest(so_far, rough_ceiling)
+            self._latest = _Latest(so_far, ceiling=None)
 
         def report(
             done: int, total: int, mu_s: PerLoad, so_far: SoFar, bound: PerLoad | None = None
@@ -167,12 +168,20 @@ class Search(Generic[Found]):
         with placement.on_host():
             found = self.method._solve(problem)
             keep(ready(found))
+            if found.ceiling is not None:
+                return
             needs_proof = self.method._is_local & ~found.point.stable
-            wanted = (wants_ceiling | needs_proof) & (rough_ceiling > NO_POLICY)
-            if found.ceiling is None and wanted.any():
-                ceiling = rough_ceiling.copy()
+            wanted = (wants_ceiling | needs_proof) & (self._rough_ceiling > NO_POLICY)
+            if wanted.any():
+                ceiling = self._rough_ceiling.copy()
                 ceiling[wanted] = self.model.ceiling(self.system, loads[wanted], last_moment)
                 self._latest = _Latest(ready(found), ceiling)
+
+    @functools.cached_property
+    def _rough_ceiling(self) -> PerLoad:
+        """What stands for the ceiling wherever there was no time for that."""
+        with placement.on_host():
+            return self.model.rough_ceiling(self.system, self.loads.ravel())
 
     def _fields_by_load(self, found: Solution, ceiling: PerLoad) -> dict[str, object]:
         """The fields of an `Optimum` whose arrays begin with the flat row of loads, by name."""

@@ -5,9 +5,10 @@ moves and its rewards. A *box* gives the probability of each yes a low and a hig
 follows from a choice is linear in that probability, so the best policy of a box takes an end of
 each. There may be several *kinds* of reward, and each box has a *price* for each kind.
 
-Give each state any value w. The *gain* of an answer is its reward plus the expected rise in w. The
-rises cancel in the long run, so no policy has a mean reward above the largest gain of a *live*
-state, which is one that some policy of the box can reach. That bound holds for any values.
+Give each state any value w. The *gain* of an answer is its reward plus the expected rise in w, or
+r + P·w - w. (Textbooks use that word for the mean reward.) The rises cancel in the long run, so no
+policy has a mean reward above the largest gain of a *live* state, which is one that some policy of
+the box can reach. That bound holds for any values.
 
 An axis named `answer` has yes and then no, and one named `end` has low and then high.
 """
@@ -19,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-# The share of each step's value that the solvers discount, as `kLeak` does in the C++. It lets a
-# policy with several closed classes have values. Gains are worked out with no discount.
+# The solvers let the process end with this chance in each step, as `kLeak` does in the C++. Even a
+# policy with several closed classes then has values. Gains are worked out with no leak.
 LEAK = 1e-12
 
 
@@ -70,11 +71,14 @@ class Limits(NamedTuple):
         enough: it is finished once its bound is this low,
         tolerance: or is this near the mean reward of its policy, or no choice changes.
         most_rounds, seconds: it is left unfinished after so many rounds, or so long.
+        plain_rounds: after so many, the values are discounted by `LEAK`. That makes sure that the
+            iteration ends, and may add about `LEAK` times the values to the bound.
     """
 
     enough: float
     tolerance: float
     most_rounds: int
+    plain_rounds: int
     seconds: float
 
 
@@ -83,7 +87,7 @@ class Solved(NamedTuple):
 
     Attributes:
         bound: no policy of the box has a higher mean reward. It is the least of all the rounds.
-        chosen: the best policy, or if it is not `finished`, the one to go on from.
+        chosen: the policy to go on from. It is the best, unless a limit ended the work early.
         means: of each kind of reward, under the last policy that was evaluated. If that has several
             closed classes, they are those of the best.
         visits: to each state in a unit of time, likewise.

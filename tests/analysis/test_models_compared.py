@@ -50,5 +50,5 @@ def test_with_a_large_battery_it_can_be_too_low():
 def test_at_light_and_heavy_loads_it_is_too_high_there_too():
     net = ccrn.Network(30, 5)
     loads = [0.1, 0.25]
-    real = ccrn.optimize(net, loads, ccrn.Branch(time_limit=1e-9), "coupled", gap=True)
+    real = ccrn.optimize(net, loads, model="coupled")
     assert (real.mu_s + real.gap < ccrn.optimize(net, loads).mu_s).all()

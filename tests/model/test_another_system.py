@@ -163,7 +163,17 @@ def test_it_gets_none_of_the_papers_shortcuts():
     for method in ("exact", "branch", "lp"):
         with pytest.raises(ValueError, match="method"):
             ccrn.optimize(Weather(1, 1), LOAD, method)
-    assert np.isnan(ccrn.optimize(Weather(0, 1), LOAD, ccrn.Grid(2), "coupled").gap)
+
+
+def test_the_informed_bound_needs_nothing_of_the_slot():
+    system = Weather(1, 1)
+    grid, branch, default = (
+        ccrn.optimize(system, LOAD, method, "coupled") for method in (ccrn.Grid(2), "branch", None)
+    )
+    assert branch.complete
+    assert_close(branch.mu_s, grid.mu_s, 1e-9)
+    assert default.mu_s > grid.mu_s - 1e-7
+    assert 0 < default.gap < 1e-3
 
 
 def test_an_edited_slot_loses_the_bounds_that_it_breaks(monkeypatch):

@@ -9,6 +9,7 @@ from scipy import optimize
 
 import ccrn_jax as ccrn
 import dense
+from ccrn_jax.analysis import paper_slot
 from samples import assert_close, random_policy, reference
 
 NET = ccrn.Network(1, 2, f_rd=0.6, p_fa=0.1, p_md=0.2, listen_cost=0.4)
@@ -66,26 +67,38 @@ def test_the_grid_and_the_gradient(model):
     if model == "decoupled":
         assert_close(grid.mu_s + grid.gap, ccrn.optimize(NET, loads).mu_s, 1e-8)
     else:
-        assert np.isnan(climbed.gap).all()
+        assert ((climbed.gap >= 0) & (climbed.gap < 2e-3)).all()
         assert ccrn.region(NET, None, ccrn.Grid(2), model, points=2).lambda_p_max < NET.f_pd
 
 
-def test_branch_serves_where_the_battery_only_fills_in_a_busy_period():
-    net, loads = ccrn.Network(2, 2, f_rd=0.6, p_fa=0.3), [0, 0.08, 0.2]
-    best, grid = (ccrn.optimize(net, loads, m, "coupled") for m in (ccrn.Branch(), ccrn.Grid(2)))
+def test_the_optimum_whose_first_mixture_settles_too_early():
+    """That mixture carries the load at the best ρ, but at a lower one too."""
+    net = ccrn.Network(4, 4, 0.34, 0.69, 1, 0.03, p_md=0.02, listen_cost=0.04)
+    best = ccrn.optimize(net, 0.34)
     assert best.complete
-    assert_close(best.mu_s, grid.mu_s, 1e-9)
-    assert ((-1e-12 < best.gap) & (best.gap < 1e-2)).all()
+    assert_close(best.mu_s, by_linear_program(net, 0.34, 0.968653), 1e-8)
+    rhos = np.linspace(0.9, best.rho, 40)
+    mu_p, mu_s = np.transpose(
+        [dense.sensing_rates(net, best.policy.a, best.policy.b, x) for x in rhos]
+    )
+    assert (rhos * mu_p < 0.34)[:-1].all()
+    assert_close([best.rho * mu_p[-1], mu_s[-1]], [0.34, best.mu_s], 1e-12)
 
 
-def test_refusals_name_a_method_that_serves():
-    for method, model, message in (
-        (ccrn.Branch(), "decoupled", "no bound for the decoupled model with f_rd; use exact"),
-        (ccrn.Branch(), "coupled", "with p_md or listen_cost; use gradient or grid"),
-        (ccrn.LinearProgram(), "decoupled", "lp serves only the paper's slot; use exact"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            ccrn.optimize(NET, 0.1, method, model)
+def test_a_large_network_gets_the_rough_ceiling_unless_it_asks(run, monkeypatch):
+    monkeypatch.setattr(paper_slot.model, "_FEW_STATES", 0)
+    monkeypatch.setattr(paper_slot.model, "_QUICK_WORK", 0)
+    search = "optimize -M 1 -N 2 --p-fa 0.1 --lambda-p 0.1 --method grid --levels 2 --json"
+    rough, asked = run(search), run(f"{search} --gap")
+    assert "gap is from a rough bound" in rough.err
+    assert 0.39 < rough.json()["mu_s"] + rough.json()["gap"] <= 0.8 * 0.5
+    assert "rough" not in asked.err
+    assert asked.json()["gap"] < 1e-3
+
+
+def test_the_linear_programs_name_a_method_that_serves():
+    with pytest.raises(ValueError, match="lp serves only the paper's slot; use exact"):
+        ccrn.optimize(NET, 0.1, ccrn.LinearProgram())
 
 
 def test_a_checkpoint_of_another_sensing_is_refused(tmp_path):

@@ -41,7 +41,8 @@ _MOST_STATES = 1 << 18  # of the process, which can lower the highest top
 _TOLERANCE = 1e-11  # what the top level, each price and policy iteration may add to the bound
 _FEW_STATES = 200  # of the system. With more, the bound over all policies has this tolerance:
 _TOLERANCE_ON_MANY_STATES = 1e-7
-# A box that is well above `enough` will be split anyway. Its tolerance is this share of the way.
+# A box whose bound is well above the best policy so far will be split anyway. So its tolerance is
+# this share of that lead.
 _SHARE_OF_LEAD = 0.3
 
 _WORK_A_CALL = 5e8  # multiply-adds, which set how many boxes go in one batch
@@ -91,16 +92,16 @@ class Informed:
         return estimates
 
     def _with_rising_top(self, boxes: Boxes, starts: Sequence[object], enough: float) -> Estimates:
-        """Bounds the boxes, and again with a higher top level those for which that may tell."""
-        drains = side_bounds.backlogged_rates(self._system, boxes) - self._load
+        """Bounds the boxes, and again with a higher top level those whose bound may then fall."""
+        drains = side_bounds.backlogged_rates(self._system, boxes, self._deadline) - self._load
         bound = np.where((drains > 0) | (self._load == 0), np.inf, NO_POLICY)
         guess = np.empty(boxes[:, 0].shape)
         score = np.empty(boxes[:, 0].shape)
         starts = list(starts)
 
         # A lone box is the first of a search. Users see its bound, so that needs every digit.
-        is_part = len(boxes) > 1
-        share_of_lead = _SHARE_OF_LEAD if is_part else 0.0
+        is_sub_box = len(boxes) > 1
+        share_of_lead = _SHARE_OF_LEAD if is_sub_box else 0.0
         goal = Goal(enough, self._tolerance, share_of_lead, self._deadline, self._highest_top)
         next_top = np.array([self._top_to_start_from(start) for start in starts], float)
         while next_top.min() < math.inf:
@@ -111,14 +112,16 @@ class Informed:
             found = PriceSearch(process, goal).run(
                 boxes[now], [starts[k] for k in now], drains[now]
             )
-            bound[now] = np.minimum(bound[now], [each.bound for each in found])
+            latest = np.array([each.bound for each in found])
+            is_worse = latest > bound[now] + 100 * self._tolerance  # so rounding has taken over
+            bound[now] = np.minimum(bound[now], latest)
             guess[now], score[now] = guesses_and_scores(process, boxes[now], found)
             for k, each in zip(now, found, strict=True):
-                starts[k] = each.start._replace(top=top if is_part else 0)
+                starts[k] = each.start._replace(top=top if is_sub_box else 0)
 
             has_time = 2 * time.monotonic() - began < self._deadline  # for as long again
             needs_higher_top = np.array([each.needs_higher_top for each in found])
-            goes_on = has_time & needs_higher_top & (bound[now] > enough)
+            goes_on = has_time & needs_higher_top & ~is_worse & (bound[now] > enough)
             next_top[now] = np.where(goes_on, min(top * 3 // 2 + 1, self._highest_top), math.inf)
         return Estimates(bound, guess, score, starts)
 

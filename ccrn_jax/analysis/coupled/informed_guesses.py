@@ -22,6 +22,7 @@ from ccrn_kernels.processes import Solved
 _ByEntry: TypeAlias = Float[np.ndarray, "boxes a_or_b states"]
 
 _LEAST_LOSS = 5e-14  # any less is rounding
+_HUGE_KAPPA = 1e5
 
 
 def guesses_and_scores(
@@ -47,9 +48,11 @@ def guesses_and_scores(
     loss = share_of_high * loss_if_high
     score = np.where(loss > _LEAST_LOSS, loss, 0.0)
     if process.max_delay is not None:
-        # The bound may mix two policies to meet the delay exactly. So any split can tell.
-        mixing = np.array([_loss_of_mixing(each) for each in found])
-        score += _by_entry(layout, mixing + _LEAST_LOSS * visits + 1e-300)
+        score += _by_entry(layout, np.array([_loss_of_mixing(each) for each in found]))
+    # With no loss anywhere a bound can still be above the box's best, so any split may tell. But
+    # next to the limit of stability, where κ is huge, that is rounding and no split would.
+    is_precise = np.array([abs(each.start.prices.kappa) < _HUGE_KAPPA for each in found])
+    score += is_precise[:, None, None] * _by_entry(layout, _LEAST_LOSS * visits + 1e-300)
     return guess, np.where(_by_entry(layout, live) > 0, score, -1.0)
 
 

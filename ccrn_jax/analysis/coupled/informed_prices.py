@@ -27,7 +27,7 @@ from ccrn_jax.analysis.box_bounds import Boxes
 from ccrn_jax.analysis.coupled.informed_process import BALANCE, DELAY, MU_S, InformedProcess
 from ccrn_kernels.chains import decisions, prices
 from ccrn_kernels.chains.prices import Line, Lowest
-from ccrn_kernels.processes import Questions, Solved
+from ccrn_kernels.processes import LEAK, Questions, Solved
 
 _NEVER_IDLE = 1e-9  # a controller with a smaller share of idle slots stays at the top
 
@@ -167,19 +167,26 @@ class PriceSearch:
         goal = self._goal
         trials: list[_Trial] = []
 
-        # The controller that stays at the top needs no solve. Its line is raised a little, so that
-        # the search stops short of a tie with it.
+        # Staying at the top for ever earns θ·slack_at_top + κ·drain, which needs no solve. That
+        # line is raised a little, so that the search stops short of a tie with it.
         slack_at_top = self._process.allowed_packets - self._layout.top
         stays_at_top = Line(theta * slack_at_top + goal.tolerance / 2, drain, slack_at_top)
 
         def kappa_that_earns(mu_s: float) -> float:
+            """The κ at which staying at the top earns so much."""
             return (mu_s - stays_at_top.reward) / drain
 
         def solve(kappa: float) -> _Search[tuple[float, Line[float]]]:
             solved = yield Prices(kappa, theta)
             bound = float(solved.bound)
+            # A packet of a really long queue can cost as much as the κ at which staying ties.
             unpaid = max(kappa_that_earns(bound - 2 * goal.tolerance) - kappa, 0)
-            is_too_low = self._truncation_error(solved, unpaid) > goal.tolerance_of(bound)
+            if solved.visits[self._layout.state[0]].sum() > _NEVER_IDLE:
+                # Next to the limit of stability κ is huge, and the bound has fewer digits.
+                precision = max(goal.tolerance_of(bound), LEAK * abs(kappa_that_earns(bound)))
+                is_too_low = self._truncation_error(solved, unpaid) > precision
+            else:  # this one would do the same at any top, so the others have to tell
+                is_too_low = bool(trials) and _lowest(trials).needs_higher_top
             is_too_low = is_too_low or self._may_hide_delay(solved, drain)
             can_rise = self._layout.top < goal.highest_top
             trials.append(_Trial(bound, Prices(kappa, theta), solved, is_too_low and can_rise))
@@ -191,7 +198,7 @@ class PriceSearch:
             overshot = trials[-1].bound > bound + goal.tolerance
             return goal.is_met_by(bound) or (overshot and _lowest(trials).needs_higher_top)
 
-        # Start below the κ at which that controller wins, or keeps the box from being dropped.
+        # Start below the κ at which staying at the top wins, or keeps the bound above `enough`.
         if goal.enough > 0:
             kappa = min(kappa, kappa_that_earns(goal.enough))
         kappa -= 1e-3 * abs(kappa)
@@ -214,10 +221,7 @@ class PriceSearch:
         It is what the controller makes of saying whether the level stays or falls, to first order.
         A packet of a really long queue may cost `unpaid` more than κ, so that is added.
         """
-        idle = self._layout.state[0]
         instant = self._layout.state[-1]
-        if solved.visits[idle].sum() < _NEVER_IDLE:
-            return 0.0  # it would do the same at any other top
         if_it_stays, if_it_falls = solved.gains[instant, 0].T
         return float(solved.visits[instant] @ (abs(if_it_stays - if_it_falls) + unpaid))
 

@@ -5,9 +5,11 @@ The top level stands for every queue of that length or more. So a packet that ar
 nothing, and when one leaves, the controller says whether the level falls or stays. That takes a
 further, *instant* state for each phase. Any real run is then a run of this process.
 
-In a stable run, the queue's moves within the top level balance: as many up as down. That is a
-constraint on the controller, and so is a bound on delay. Each has a *slack*, which is a kind of
-reward here. `informed_prices.py` puts a price on both.
+While the real queue is at the top level or above, it rises as often as it falls without going below
+that level, since it is stable. That *balance* is a constraint on the controller, and so is a bound
+on delay. Each has a *slack*, which is a kind of reward here. `informed_prices.py` prices both.
+
+A busy slot *serves* its packet or *keeps* it in the queue. Packets in the relay are *held*.
 """
 
 from __future__ import annotations
@@ -190,8 +192,9 @@ def _numbering(
 ) -> tuple[Int[np.ndarray, "top+2 phases"], Int[np.ndarray, "parts+1"]]:
     """The number of each state, and where the parts begin.
 
-    The busy states of each group are a part, and the idle ones are the hub. Within a part, the
-    longer of its two axes varies more slowly, which keeps its band narrow.
+    The kernel solves one part at a time. The busy states of each group are a part, and the idle
+    ones are the last, its hub. Within a part, the longer of its two axes varies more slowly, so
+    that a move changes a state's number by little.
     """
     size = len(group)
     rows = top + 1

@@ -18,12 +18,12 @@ from ccrn_kernels.chains import decisions
 from ccrn_kernels.processes import DecisionProcess, Questions
 
 
-def backlogged_rates(system: System, boxes: Boxes) -> Float[np.ndarray, "boxes"]:
-    """For each box, a `backlog.backlogged_rate` that none of its policies exceeds."""
+def backlogged_rates(system: System, boxes: Boxes, deadline: float) -> Float[np.ndarray, "boxes"]:
+    """For each box, a μp that none of its policies exceeds under an endless backlog."""
     least_service = float(table_of(system).least_service)
     if system._backlog_gets_least_service():
         return np.full(len(boxes), least_service)
-    return least_service + most_extra_service(system, boxes)
+    return least_service + most_extra_service(system, boxes, deadline)
 
 
 def with_lone_packet(

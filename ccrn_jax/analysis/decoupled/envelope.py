@@ -122,7 +122,8 @@ def _bound_between(left: Point, right: Point) -> float:
     from_blend = _peak_of_parabola(
         first=from_left[0], control=(from_left[1] + from_right[0]) / 2, last=from_right[1]
     )
-    return float(min(from_blend.max(), from_left.max(), from_right.max()))
+    bounds = [from_blend.max(), from_left.max(), from_right.max()]
+    return float(np.fmin.reduce(bounds, initial=np.inf))  # a NaN bounds nothing
 
 
 def _peak_of_parabola(

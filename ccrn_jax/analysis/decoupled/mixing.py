@@ -2,8 +2,8 @@
 
 ρ is the probability that a slot is busy, and a policy's traffic is ρ·μp(ρ). Two policies *tie* if
 both make the most of μs plus a price on traffic. Any policy that makes only tied choices, and
-carries the load at that ρ, has the μs that the tie promises. But it settles at the first ρ at which
-it carries the load, and that may be an earlier one. So there are several candidates.
+carries the load at that ρ, has the μs that the tie promises. But it settles at the smallest ρ at
+which it carries the load, and that may be a lower one. So there are several candidates.
 
 They are only proposals. Each is evaluated like any other policy, and no bound rests on them.
 """

@@ -1,14 +1,15 @@
-"""The best of all policies for a finite system in which ρ does not decide μs.
+"""The best of all policies for a finite system, where two with the same ρ can differ in μs.
 
 ρ is the probability that a slot is busy. A policy's *occupation* is how often it is in each state
 and makes each choice. At a fixed ρ, both μs and the primary traffic ρ·μp are linear in that. So the
-most μs among the policies that carry just the load λp is a linear program.
+most μs among the policies that carry just the load λp is a linear program. A policy *settles*
+at the smallest ρ at which it carries the load.
 
-The program is solved through its dual. For any price θ on traffic, each of those policies has
+The program is solved through its dual. For any price p on traffic, each of those policies has
 
-    μs = μs + θ·(traffic - λp) ≤ the most that any policy can make of that sum,
+    μs = μs + p·(traffic - λp) ≤ the most that any policy can make of that sum,
 
-and the right side is a decision process: see `slot_process.py`. The best θ is where a policy that
+and the right side is a decision process: see `slot_process.py`. The best p is where a policy that
 carries too little ties with one that carries too much. `envelope.py` proves that no ρ does better.
 At the best ρ, `mixing.py` makes one policy of the two, which is evaluated like any other.
 
@@ -55,7 +56,7 @@ from ccrn_kernels.chains.prices import Line
 _TOLERANCE = 1e-7  # an answer is proved if it is this near its bound
 _SOUGHT_GAP = 2e-9  # the search goes on until it is this near, if it can
 _SOUGHT_GAP_OF_A_BOX = 2e-10
-_HIGHEST_FIRST_PRICE = 100.0  # a nearby ρ that no policy can settle at may have had any price
+_HIGHEST_FIRST_PRICE = 100.0  # caps a price that is taken over from a nearby ρ
 _HIGHEST_PRICE = 1e8
 _FAR_BELOW = -0.1  # a ρ with this bound is ruled out, and so are those around it
 _BUSIEST_SOLVED = 1 - 3e-8  # at a higher ρ the values of the states drown in rounding
@@ -181,8 +182,9 @@ class _Search:
             self._ties.append(Tie(mu_s, rho, needed, lines[0].detail, lines[1].detail, solution))
             self._most_promised = max(self._most_promised, mu_s)
 
-        # The gains for μs + θ·(traffic - λp), from those for μs + θ·(extra traffic).
+        # The gains for μs + p·(traffic - λp), from those for μs + p·(extra traffic).
         gains = solution.gains + price * (_least_traffic(system) - load)
+        gains += 1e-15 * abs(price)  # for the rounding of that
         return Point(rho, gains, price, solution.choices)
 
     def _try_ends(self, choices: Sequence[Choices]) -> None:

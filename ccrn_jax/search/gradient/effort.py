@@ -16,6 +16,7 @@ _TOLERANCE_WHEN_CUT = 1e-7
 _MANY_STATES = 500
 _STEPS_ON_MANY_STATES = 25
 _TOLERANCE_AT_1000_STATES = 1e-6
+_WIDEST_TOLERANCE = 1e-5
 
 
 class Effort(NamedTuple):
@@ -23,11 +24,11 @@ class Effort(NamedTuple):
 
     Attributes:
         starts: how many random starts there are.
-        starts_a_load: how many of those each load takes. The loads take them in turn.
+        starts_per_load: how many of those each load takes. The loads take them in turn.
     """
 
     starts: int
-    starts_a_load: int
+    starts_per_load: int
     hops: int
     steps: int
     tolerance: float
@@ -36,16 +37,17 @@ class Effort(NamedTuple):
         """These settings, with the hops and then the starts cut to what the problem allows."""
         size = states(problem.net)
         if size > _MANY_STATES:
-            tolerance = max(self.tolerance, _TOLERANCE_AT_1000_STATES * (size / 1000) ** 2)
+            widened = min(_TOLERANCE_AT_1000_STATES * (size / 1000) ** 2, _WIDEST_TOLERANCE)
+            tolerance = max(self.tolerance, widened)
             steps = min(self.steps, _STEPS_ON_MANY_STATES)
-            return self._replace(starts_a_load=1, hops=0, steps=steps, tolerance=tolerance)
+            return self._replace(starts_per_load=1, hops=0, steps=steps, tolerance=tolerance)
 
         work = problem.model.evaluation_work(problem.net) * len(problem.lambda_p)
         ascents = max(int(_AFFORDABLE_WORK / work), 1)
         if ascents >= self.starts + self.hops:
             return self
         return self._replace(
-            starts_a_load=min(ascents, self.starts),
+            starts_per_load=min(ascents, self.starts),
             hops=max(ascents - self.starts, 0),
             tolerance=max(self.tolerance, _TOLERANCE_WHEN_CUT),
         )

@@ -4,11 +4,12 @@
    with a time limit, which evaluates its first random start in case there is time for no more.
 2. The first round of ascents begins at random points, and with a warm start at the best of those
    policies too: see `starts.py`.
-3. Later rounds begin at hops from the best so far (see `hops.py`), and with a warm start at the
-   answers of neighbouring loads, for as long as they gain.
+3. Later rounds begin at *hops* from the best so far, each of which turns one nearly tied admission
+   the other way (see `hops.py`). With a warm start they also begin at the answers of neighbouring
+   loads. They go on for as long as they gain.
 
-θ is a vector of probabilities. Its score is its μs, or at most -1 if it is unstable or breaks a
-constraint.
+θ is a vector of probabilities, and the *box* is the set of them all. The score of a θ is its μs, or
+at most -1 if it is unstable or breaks a constraint. An ascent scores θ just inside the box.
 """
 
 from __future__ import annotations
@@ -77,7 +78,7 @@ class Multistart:
     @property
     def _first_ascents(self) -> int:
         """How many the first round has."""
-        return (self.effort.starts_a_load + self.warm) * self._loads
+        return (self.effort.starts_per_load + self.warm) * self._loads
 
     @property
     def _most_ascents(self) -> int:
@@ -88,6 +89,11 @@ class Multistart:
     def _total_steps(self) -> int:
         """Progress is in steps, out of the most that the first two rounds can take."""
         return (self._first_ascents + self.effort.hops * self._loads) * self.options.steps
+
+    @property
+    def _least_gain(self) -> float:
+        """What a policy must gain to replace a simpler one."""
+        return min(self.options.tolerance, 1e-8) if self.warm else self.options.tolerance
 
     @functools.cached_property
     def _deadline(self) -> float:
@@ -177,19 +183,20 @@ class Multistart:
                     self.problem.report(done, total, mu_s, so_far)
             except OutOfTime:
                 if this_round is not None:
-                    best = self._or_first(this_round.incumbent(earlier), first)
+                    best = self._best_of(this_round.incumbent(earlier), first)
                 assert best is not None  # under a time limit there is a first policy
                 return self._cut_short(best)
 
             latest = this_round.incumbent(earlier)
-            best = self._or_first(latest, first)
+            best = self._best_of(latest, first)
             if time.monotonic() >= self._deadline:
                 return self._cut_short(best)
             if number == _MOST_ROUNDS:
                 break
-            is_new = (
-                latest.converged | self.warm if earlier is None else latest.score > earlier.score
-            )
+            if earlier is None:
+                is_new = latest.converged | self.warm
+            else:
+                is_new = latest.score > earlier.score
             next_starts = self._later_starts(latest, is_new)
             if not next_starts.wanted.any():
                 break
@@ -221,18 +228,18 @@ class Multistart:
             return best
         corners = FirstPolicies(problem, self._sharing, self._deadline)
         corners.consider_constants(CORNERS, np.flatnonzero(failed))
-        return best.or_unclimbed(corners.incumbent(), self.options.tolerance)
+        return best.or_unclimbed(corners.incumbent(), self._least_gain)
 
     # The best so far.
 
-    def _or_first(self, climbed: Incumbent, first: Incumbent | None) -> Incumbent:
+    def _best_of(self, climbed: Incumbent, first: Incumbent | None) -> Incumbent:
         """The best of the ascents and the first policies, which open a warm start's history."""
         if first is None:
             return climbed
         if self.warm or len(climbed.history) == 0:
             history = np.maximum.accumulate(np.concatenate([first.history, climbed.history]))
             climbed = climbed._replace(history=history, steps=climbed.steps + first.steps)
-        return climbed.or_unclimbed(first._replace(steps=0), self.options.tolerance)
+        return climbed.or_unclimbed(first._replace(steps=0), self._least_gain)
 
     def _cut_short(self, best: Incumbent) -> Incumbent:
         """The best when time has run out. No load has converged if later rounds might raise it."""
@@ -260,14 +267,14 @@ class Multistart:
         policies = self._policy(np.stack([best.theta, best.scored_theta]))
         points = problem.model.evaluate(problem.net, policies, problem.lambda_p)
         exact_score, interior_score = evaluations.score(points)
-        winner = np.where(interior_score > exact_score + self.options.tolerance, 1, 0)
+        winner = np.where(interior_score > exact_score + self._least_gain, 1, 0)
         policy, point = jax.tree.map(lambda x: x[winner, np.arange(loads)], (policies, points))
         return Solution(policy, point, best.converged, best.steps + 2 * loads, self._history(best))
 
     def _solution_so_far(
         self, this_round: Round, earlier: Incumbent | None, first: Incumbent | None
     ) -> Solution:
-        return self._quick_solution(self._or_first(this_round.incumbent(earlier), first))
+        return self._quick_solution(self._best_of(this_round.incumbent(earlier), first))
 
     def _quick_solution(self, best: Incumbent) -> Solution:
         """For a run that is interrupted."""

@@ -26,7 +26,7 @@ def at_random(problem: Problem, sharing: Sharing, effort: Effort, seed: int) -> 
     """
     theta = np.random.default_rng(seed).uniform(0.1, 0.9, (effort.starts, sharing.length))
     rank_of_load = np.argsort(np.argsort(problem.lambda_p, kind="stable"))
-    turns = np.arange(effort.starts_a_load)[:, None] + effort.starts_a_load * rank_of_load
+    turns = np.arange(effort.starts_per_load)[:, None] + effort.starts_per_load * rank_of_load
     return Starts.free(theta[turns % effort.starts], np.ones(turns.shape, bool))
 
 

@@ -17,6 +17,7 @@ from ccrn_kernels.primitive import backend
 from ccrn_kernels.processes import DecisionProcess, Limits, Questions, Solved
 
 _MOST_ROUNDS = 200
+_PLAIN_ROUNDS = 16
 _SECONDS_A_CALL = 0.25  # Python hears a signal only between calls
 
 
@@ -45,7 +46,7 @@ def solve(
     bound = np.inf
     while True:
         seconds = min(deadline - time.monotonic(), _SECONDS_A_CALL)
-        limits = Limits(enough, tolerance, _MOST_ROUNDS - rounds, seconds)
+        limits = Limits(enough, tolerance, _MOST_ROUNDS - rounds, _PLAIN_ROUNDS - rounds, seconds)
         solved = iterate(process, questions, limits)
         bound = np.fmin(solved.bound, bound)
         rounds += int(solved.rounds.max())

@@ -22,23 +22,22 @@ _ByState = Float[np.ndarray, "states"]
 
 _ROUNDOFF = 2.0**-53
 _OTHER_ROUNDINGS = 32  # in a gain, beside those of its sum: in a chance, and as answers are mixed
-_SOLVES = 3  # the first loses as many digits as the leak is small, and the others mend that
-# A bound this near the mean reward stands once so many rounds have not lowered it.
-_NEAR_IN_LEAKS = 1000
-_PATIENCE = 3
+_SOLVES = 4  # the first loses as many digits as the leak is small, and the others mend that
 
 
-class _Round(NamedTuple):
-    """One policy, evaluated."""
+class _Policy(NamedTuple):
+    """One policy, ready to be solved for."""
 
-    chosen: _Chosen
     shares: _ByAnswer  # of a state's steps that give each answer
-    factors: linalg.SuperLU
+    factors: linalg.SuperLU  # of leak + I - P
+
+
+class _Values(NamedTuple):
+    """A policy's mean reward g and its values w. With several closed classes, g is the best's."""
+
     mean: float
-    best_state: int  # which ends in its best closed class
-    gains: _ByAnswer
-    noise: Float[np.ndarray, "states choices"]  # what rounding may add to a difference of gains
-    bound: float
+    by_state: _ByState
+    best_state: int  # which ends in that class
 
 
 def solve(process: DecisionProcess, questions: Questions, limits: Limits) -> Solved:
@@ -72,52 +71,51 @@ class _Iteration:
 
     def run(self, chosen: _Chosen, limits: Limits, deadline: float) -> Solved:
         """The results from this first policy on."""
-        best = latest = self._round(chosen)
-        rounds = rounds_at_best = 1
+        low, high = self._ends
+        bound = np.inf
+        rounds = 0
         while True:
-            chosen = self._improved(latest)
-            finished = bool((chosen == latest.chosen).all())
-            if best.bound <= max(limits.enough, latest.mean + limits.tolerance):
-                finished = True
-            # Choices that differ only beyond the horizon of the leak can go round in circles.
-            is_near = best.bound <= latest.mean + _NEAR_IN_LEAKS * LEAK * self._reward_sizes.max()
-            if not finished and is_near and rounds >= rounds_at_best + _PATIENCE:
-                latest = best
-                finished = True
-            if finished or rounds == limits.most_rounds or time.monotonic() >= deadline:
-                break
-            latest = self._round(chosen)
+            policy = self._factorise(np.where(chosen, self._ends[1], self._ends[0]))
+            values = _Values(0.0, np.zeros(len(self._live)), self._start)
+            discount = LEAK if rounds >= limits.plain_rounds else 0.0
+            for _ in range(_SOLVES):
+                values = self._corrected(policy, values, discount)
+            gains, rounding = self._gains(values.by_state)
+            latest = self._bound(gains)
+            bound = min(latest, bound)
             rounds += 1
-            if latest.bound < best.bound:
-                best, rounds_at_best = latest, rounds
 
-        visits = self._visits(latest.factors, latest.best_state)
+            # A tie stays as it is, and so does a difference that rounding could explain.
+            advantage_of_yes = gains[..., 0] - gains[..., 1]
+            noise = 2 * rounding.sum(-1) + 8 * _ROUNDOFF * abs(values.by_state)[:, None]
+            is_clear = (low < high) & (abs(advantage_of_yes) > noise)
+            improved = np.where(is_clear, advantage_of_yes > 0, chosen)
+            is_settled = latest <= values.mean + limits.tolerance or (improved == chosen).all()
+            finished = is_settled or bound <= limits.enough
+            if finished:
+                break
+            chosen = improved
+            if rounds == limits.most_rounds or time.monotonic() >= deadline:
+                break
+
+        if finished and discount:
+            # The discount adds about leak·w to the bound. One more solve may take that out.
+            undiscounted, _ = self._gains(self._corrected(policy, values, discount=0).by_state)
+            if self._bound(undiscounted) <= latest:
+                gains = undiscounted
+                bound = min(self._bound(gains), bound)
+
+        visits = self._visits(policy.factors, values.best_state)
         return Solved(
-            bound=np.array(best.bound),
-            chosen=latest.chosen if finished else chosen,
-            means=(self._process.rewards * latest.shares).sum((2, 3)) @ visits,
+            bound=np.array(bound),
+            chosen=chosen,
+            means=(self._process.rewards * policy.shares).sum((2, 3)) @ visits,
             visits=visits,
-            gains=latest.gains,
+            gains=gains,
             live=self._live,
             finished=np.array(finished),
             rounds=np.array(rounds),
         )
-
-    def _round(self, chosen: _Chosen) -> _Round:
-        yes = np.where(chosen, self._ends[1], self._ends[0])
-        shares = self._process.weights[:, None] * _by_answer(yes)
-        factors = self._factorise(shares)
-        mean, values, best_state = self._evaluate(factors, shares)
-        gains, rounding = self._gains(values)
-        noise = 2 * rounding.sum(-1) + 8 * _ROUNDOFF * abs(values)[:, None]
-        return _Round(chosen, shares, factors, mean, best_state, gains, noise, self._bound(gains))
-
-    def _improved(self, latest: _Round) -> _Chosen:
-        """The better end of each choice. A tie stays, as does a difference within the noise."""
-        low, high = self._ends
-        advantage_of_yes = latest.gains[..., 0] - latest.gains[..., 1]
-        is_clear = (low < high) & (abs(advantage_of_yes) > latest.noise)
-        return np.where(is_clear, advantage_of_yes > 0, latest.chosen)
 
     def _find_live(self) -> Bool[np.ndarray, "states"]:
         moves = self._matrix(_by_answer(self._ends).sum(0).ravel()[self._row])
@@ -133,31 +131,29 @@ class _Iteration:
         places = self._source[kept], process.targets[kept]
         return sparse.csr_array((chances[kept], places), (len(process.instant),) * 2)
 
-    def _factorise(self, shares: _ByAnswer) -> linalg.SuperLU:
-        """The factors of leak + I - P, where a state's steps give these shares to its answers."""
+    def _factorise(self, yes: Float[np.ndarray, "states choices"]) -> _Policy:
+        """The policy that says yes with these probabilities."""
+        shares = self._process.weights[:, None] * _by_answer(yes)
         moves = self._matrix(shares.ravel()[self._row] * self._live[self._source])
         leaving = moves.sum(axis=1)
         leak = np.where(self._process.instant & (leaving > 0), 0.0, LEAK)
         matrix = sparse.csc_array(sparse.diags_array(leak + leaving) - moves)
-        return linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0)  # as its rows dominate
+        # Its diagonal dominates, so no rows need be exchanged.
+        return _Policy(shares, linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0))
 
-    def _evaluate(self, factors: linalg.SuperLU, shares: _ByAnswer) -> tuple[float, _ByState, int]:
-        """The policy's mean reward, its values, and a state that ends in its best closed class.
+    def _corrected(self, policy: _Policy, values: _Values, discount: float) -> _Values:
+        """Values nearer to those at which each state's gain is g + discount·w, and the top w is 0.
 
-        Each pass solves for what is left of the gains. A solution is that residual's mean over the
-        leak, plus the change in the values. Those of the worse closed classes sink, so that any way
-        out of them is taken.
+        It solves for what is left of the gains. The solution is that residual's mean divided by the
+        leak, plus the change in w. The discount is 0, for a tight bound, or else the leak.
         """
-        mean = 0.0
-        values = np.zeros(len(self._live))
-        for _ in range(_SOLVES):
-            gains = self._rewards + self._row_sums(self._rises(values))
-            residual = (shares * gains).sum((1, 2)) - mean * ~self._process.instant
-            change = factors.solve(residual * self._live)
-            best_state = int(np.where(self._live, change, -np.inf).argmax())
-            mean += LEAK * change[best_state]
-            values += change - change[best_state]
-        return mean, values, best_state
+        w = values.by_state
+        gains = self._rewards + self._row_sums(self._rises(w))
+        expected = np.where(self._process.instant, 0.0, values.mean + discount * w)
+        change = policy.factors.solve(((policy.shares * gains).sum((1, 2)) - expected) * self._live)
+        best = int(np.where(self._live, change + w * (discount > 0), -np.inf).argmax())
+        mean = values.mean + LEAK * change[best] + discount * w[best]
+        return _Values(mean, w + (change - change[best] - w[best]), best)
 
     def _rises(self, values: _ByState) -> Float[np.ndarray, "moves"]:
         """Each move's chance, times the rise in the values along it."""

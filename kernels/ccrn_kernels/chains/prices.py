@@ -42,7 +42,7 @@ class Lowest(NamedTuple, Generic[Detail]):
 
     Attributes:
         bound: the least at any price that was tried.
-        price: the last of those.
+        price: the last that was tried, which need not be the one that gave `bound`.
         mixture: one or two lines, each with its share. Together they come nearest to the bound with
             no slack. Of two, the first falls short of the constraint.
     """
@@ -99,7 +99,7 @@ def lowest_bound(
         if crossing is not None and crossing.price >= least_price:
             next_price = crossing.price
             mixture = crossing.mixture
-            possible_fall = lowest - crossing.bound
+            possible_fall = line.reward + price * line.slack - crossing.bound
         else:
             next_price = max(price + (step if line.slack < 0 else -step), least_price)
             mixture = ((1.0, line),)

@@ -9,7 +9,7 @@ from ccrn_kernels.native import direct, loader
 from ccrn_kernels.operations import Shape
 from ccrn_kernels.processes import DecisionProcess, Limits, Questions, Solved
 
-_TASK = struct.Struct("7q 3d 17P")  # the sizes, the limits, and the address of each array
+_TASK = struct.Struct("8q 3d 17P")  # the sizes, the limits, and the address of each array
 
 
 def solve(process: DecisionProcess, questions: Questions, limits: Limits) -> Solved:
@@ -45,7 +45,7 @@ def solve(process: DecisionProcess, questions: Questions, limits: Limits) -> Sol
         finished=np.empty(boxes, bool),
         rounds=np.empty(boxes, np.int64),
     )
-    sizes = states, choices, moves, parts, kinds, boxes, limits.most_rounds
+    sizes = states, choices, moves, parts, kinds, boxes, limits.most_rounds, limits.plain_rounds
     addresses = [array.ctypes.data for array in (*inputs, *solved)]
     task = _TASK.pack(*sizes, limits.seconds, limits.enough, limits.tolerance, *addresses)
     direct.check_status(loader.library().ccrn_decide(task, cores()))

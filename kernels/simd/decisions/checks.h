@@ -23,7 +23,9 @@ void CheckProcess(const DecisionTask& task) {
   const Index rows_a_state = 2 * task.choices;
   CheckStarts("row_starts", task.row_starts, task.states * rows_a_state, task.moves);
   CheckStarts("part_starts", task.part_starts, task.parts, task.states);
-  if (task.part_starts[task.parts - 1] == task.states) Refuse("the hub must hold a state");
+  for (Index part = 0; part < task.parts; ++part) {
+    if (task.part_starts[part] == task.part_starts[part + 1]) Refuse("part ", part, " is empty");
+  }
 
   for (Index part = 0; part < task.parts; ++part) {
     const bool is_hub = part == task.parts - 1;

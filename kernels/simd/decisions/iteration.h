@@ -1,9 +1,12 @@
 // Policy iteration for the highest mean reward of a decision process. See task.h for the process.
 //
-// Give each state any value w. The gain of an answer is its reward plus the expected rise in w. The
-// rises cancel in the long run, so no policy's mean reward exceeds the largest gain of a state that
-// can be reached. Each round finds the values of one policy, notes the bound that they give, and
-// changes every choice whose other end gains more. No bound rests on convergence, or on the solve.
+// Give each state any value w. The gain of an answer is its reward plus the expected rise in w, or
+// r + P·w - w. The rises cancel in the long run, so no policy's mean reward exceeds the largest
+// gain of a state that can be reached. Each round finds the values of one policy, notes the bound
+// that they give, and moves each choice to the other end of its range if that gains more. No bound
+// rests on convergence, or on the solve.
+//
+// The leak is a tiny chance that the process ends in a step, which keeps the solve nonsingular.
 #pragma once
 
 #include "policy_chain.h"
@@ -26,7 +29,7 @@ class PolicyIteration {
         values_(states_),
         change_(states_),
         unexplored_(states_),
-        best_chosen_(decisions_) {}
+        discounted_(states_) {}
 
   // Fills the results of one box. It takes one round, and more until `Now` is `deadline`.
   void Solve(Index box, double deadline) {
@@ -35,26 +38,14 @@ class PolicyIteration {
     double bound = kInfinity;
     bool finished = false;
     Index rounds = 0;
-    Index rounds_at_best = 0;
     do {
-      Evaluate();
-      ++rounds;
+      const bool is_discounted = rounds >= task_.plain_rounds;
+      Evaluate(is_discounted ? PolicyChain::kLeak : 0);
       const double latest = FindGains();
-      if (latest < bound) {  // a NaN is passed over
-        bound = latest;
-        rounds_at_best = rounds;
-        for (Index d = 0; d < decisions_; ++d) best_chosen_[d] = chosen_[d];
-      }
-      finished = bound <= task_.enough || bound <= mean_ + task_.tolerance || !Improve();
-
-      // Choices that differ only beyond the horizon of the leak can go round in circles.
-      const bool is_near = bound <= mean_ + kNearInLeaks * PolicyChain::kLeak * largest_reward_;
-      if (!finished && is_near && rounds >= rounds_at_best + kPatience) {
-        for (Index d = 0; d < decisions_; ++d) chosen_[d] = best_chosen_[d];
-        Evaluate();
-        FindGains();
-        finished = true;
-      }
+      bound = Lesser(latest, bound);  // a NaN is passed over
+      finished = bound <= task_.enough || latest <= mean_ + task_.tolerance || !Improve();
+      if (finished && is_discounted) bound = Lesser(WithoutDiscount(latest), bound);
+      ++rounds;
     } while (!finished && rounds < task_.most_rounds && Now() < deadline);
 
     task_.bound[box] = bound;
@@ -72,9 +63,6 @@ class PolicyIteration {
   // Sweeps of `LookAhead` pay only where they are far cheaper than a round.
   static constexpr Index kHubStatesASweep = 200;
   static constexpr Index kMostSweeps = 6;
-  // A bound this near the mean reward stands once so many rounds have not lowered it.
-  static constexpr double kNearInLeaks = 1000;
-  static constexpr Index kPatience = 3;
 
   void Read(Index box) {
     low_ = task_.ends + 2 * box * decisions_;
@@ -91,10 +79,6 @@ class PolicyIteration {
         rewards_[row] += price * rewards[row];
         reward_sizes_[row] += Abs(price * rewards[row]);
       }
-    }
-    largest_reward_ = 0;
-    for (Index row = 0; row < 2 * decisions_; ++row) {
-      largest_reward_ = Greater(reward_sizes_[row], largest_reward_);
     }
   }
 
@@ -135,31 +119,52 @@ class PolicyIteration {
     return yes * by_answer[0] + (1 - yes) * by_answer[1];
   }
 
-  // Finds the policy's mean reward g and its values w, which make the gain of every state g.
+  // Finds the policy's mean reward g and its values w. The gain of each state is then g +
+  // discount·w, and the highest w is 0. With several closed classes g is that of the best, and the
+  // values of the others are very low, so that any way out of them is taken.
   //
-  // Each pass solves for what is left of the gains, with the leak as a discount. A solution is that
-  // residual's mean over the leak, plus the change in w. With several closed classes g is that of
-  // the best, and the values of the others sink, so that any way out of them is taken.
-  void Evaluate() {
+  // The discount is 0 or the leak. With 0 the bound is tight. But where some states take as long to
+  // leave as the leak does, the choices can then go round in circles. With the leak they cannot.
+  void Evaluate(double discount) {
     for (Index d = 0; d < decisions_; ++d) yes_[d] = chosen_[d] ? high_[d] : low_[d];
     for (Index s = 0; s < states_; ++s) earned_[s] = Earned(s, &rewards_[0]);
     chain_.Factorise(yes_, live_);
     values_.Fill(0);
     mean_ = 0;
-    for (Index pass = 0; pass < kSolves; ++pass) {
-      for (Index s = 0; s < states_; ++s) {
-        const double rise = pass == 0 ? 0 : chain_.Rise(s, &values_[0]);
-        change_[s] = live_[s] ? earned_[s] - (task_.instant[s] ? 0 : mean_) + rise : 0;
-      }
-      chain_.Solve(&change_[0]);
-      best_ = task_.part_starts[task_.parts - 1];
-      for (Index s = 0; s < states_; ++s) {
-        if (live_[s] && change_[s] > change_[best_]) best_ = s;
-      }
-      const double highest = change_[best_];
-      mean_ += PolicyChain::kLeak * highest;
-      for (Index s = 0; s < states_; ++s) values_[s] += change_[s] - highest;
+    discount_ = discount;
+    for (Index pass = 0; pass < kSolves; ++pass) Correct(discount);
+  }
+
+  // Solves for what is left of the gains under this discount, and adds that to g and w. The
+  // solution is the residual's mean divided by the leak, plus the change in w.
+  void Correct(double discount) {
+    for (Index s = 0; s < states_; ++s) {
+      const double expected = task_.instant[s] ? 0 : mean_ + discount * values_[s];
+      change_[s] = live_[s] ? earned_[s] + chain_.Rise(s, &values_[0]) - expected : 0;
     }
+    chain_.Solve(&change_[0]);
+
+    // The large part that all states share goes into g first, so that w keeps its digits.
+    const auto total = [&](Index s) { return change_[s] + (discount > 0 ? values_[s] : 0); };
+    best_ = task_.part_starts[task_.parts - 1];
+    for (Index s = 0; s < states_; ++s) {
+      if (live_[s] && total(s) > total(best_)) best_ = s;
+    }
+    const double shared = change_[best_];
+    const double highest = values_[best_];
+    for (Index s = 0; s < states_; ++s) values_[s] += change_[s] - shared - highest;
+    mean_ += PolicyChain::kLeak * shared + discount * highest;
+  }
+
+  // The discount adds about leak·w to a bound. One more solve takes that out, unless some states
+  // take as long to leave as the leak does. Keeps the better values, and returns their bound.
+  double WithoutDiscount(double discounted_bound) {
+    for (Index s = 0; s < states_; ++s) discounted_[s] = values_[s];
+    Correct(0);
+    const double bound = FindGains();
+    if (bound <= discounted_bound) return bound;
+    for (Index s = 0; s < states_; ++s) values_[s] = discounted_[s];
+    return FindGains();
   }
 
   // Stores the gain of each answer, rounded up. Returns the bound that they give.
@@ -227,7 +232,7 @@ class PolicyIteration {
   void LookAheadIn(Index part) {
     for (Index s = task_.part_starts[part]; s < task_.part_starts[part + 1]; ++s) {
       if (!live_[s]) continue;
-      double gain = task_.instant[s] ? 0 : -mean_;
+      double gain = task_.instant[s] ? 0 : -mean_ - discount_ * values_[s];
       for (Index c = 0; c < task_.choices; ++c) {
         const Index d = s * task_.choices + c;
         const double gains[] = {GainOf(s, 2 * d), GainOf(s, 2 * d + 1)};
@@ -291,8 +296,8 @@ class PolicyIteration {
   Array<double> values_;        // [states] w
   Array<double> change_;        // [states] a residual, and then the change in w that removes it
   Array<Index> unexplored_;     // [states] the stack of `FindLive`
-  Array<bool> best_chosen_;     // [decisions] the policy whose values gave the lowest bound
-  double largest_reward_ = 0;
+  Array<double> discounted_;    // [states] w, while `WithoutDiscount` tries other values
+  double discount_ = 0;
   double mean_ = 0;  // g
   Index best_ = 0;   // a state that ends in the best closed class
 };

@@ -1,12 +1,15 @@
 // The Markov chain of one policy of a decision process, factorised. See task.h for the process.
 //
-// With P its moves, this solves (leak + I - P)·x = b. Every step that takes time leaks the same
-// tiny share, so the matrix is regular whatever the closed classes.
+// With P its moves, this solves (leak + I - P)·x = b. In every step that takes time the chain ends,
+// or leaks, with the same tiny chance, so the matrix is nonsingular whatever the closed classes.
 //
 // The states are cut into parts, and the last part is the hub. From any other part, a move stays in
 // that part or goes to a later one. So those parts are solved one at a time, from the last to the
 // first. That gives the chance of each state at which the chain next enters the hub, and with it
 // the hub's own chain, which is solved last.
+//
+// Both chains are held as an `Envelope`, which is a band of varying width, and a `Reach` is a range
+// of indices: see envelope.h.
 #pragma once
 
 #include <cstring>
@@ -44,17 +47,17 @@ class PolicyChain {
   explicit PolicyChain(const DecisionTask& task)
       : task_(task),
         states_(task.states),
-        hub_(task.part_starts[task.parts - 1]),
+        hub_start_(task.part_starts[task.parts - 1]),
         outer_parts_(task.parts - 1),
-        outer_(hub_),
-        inner_(states_ - hub_),
+        outer_chains_(hub_start_),
+        hub_chain_(states_ - hub_start_),
         moves_(task.moves),
         first_exit_(states_ + 1),
         first_inside_(states_),
         reach_(states_),
         entries_(states_),
         work_(states_),
-        columns_(hub_ > 0 ? states_ : 0),
+        columns_(hub_start_ > 0 ? states_ : 0),
         is_zero_(states_) {}
 
   // Factorises the policy that says yes with these probabilities, [decisions]. States that are not
@@ -69,10 +72,10 @@ class PolicyChain {
   // Replaces b, [states], with the solution x.
   void Solve(double* x) {
     // What the outer states collect before they enter the hub goes into the hub's right side.
-    for (Index s = 0; s < states_; ++s) work_[s] = s < hub_ ? x[s] : 0;
+    for (Index s = 0; s < states_; ++s) work_[s] = s < hub_start_ ? x[s] : 0;
     SolveOuterParts(&work_[0]);
-    for (Index s = hub_; s < states_; ++s) x[s] += AfterExit(s, &work_[0]);
-    inner_.Solve({0, states_ - hub_ - 1}, x + hub_);
+    for (Index s = hub_start_; s < states_; ++s) x[s] += AfterExit(s, &work_[0]);
+    hub_chain_.Solve({0, states_ - hub_start_ - 1}, x + hub_start_);
     SolveOuterParts(x);
   }
 
@@ -80,10 +83,10 @@ class PolicyChain {
   void SolveTransposed(double* x) {
     for (Index s = 0; s < states_; ++s) work_[s] = x[s];
     SpreadOverOuterParts(&work_[0]);
-    inner_.SolveTransposed({0, states_ - hub_ - 1}, &work_[hub_]);
-    for (Index s = hub_; s < states_; ++s) PassOn(s, work_[s], x);
+    hub_chain_.SolveTransposed({0, states_ - hub_start_ - 1}, &work_[hub_start_]);
+    for (Index s = hub_start_; s < states_; ++s) PassOn(s, work_[s], x);
     SpreadOverOuterParts(x);
-    for (Index s = hub_; s < states_; ++s) x[s] = work_[s];
+    for (Index s = hub_start_; s < states_; ++s) x[s] = work_[s];
   }
 
   // Returns the expected rise in some values, [states], over a step from s.
@@ -143,50 +146,51 @@ class PolicyChain {
   }
 
   void FactoriseOuterParts() {
-    for (Index s = 0; s < hub_; ++s) reach_[s] = ReachInside(s, 0);
-    outer_.Clear(reach_);
-    for (Index s = 0; s < hub_; ++s) {
-      // A state with no moves is not live, and any pivot will do for it.
+    for (Index s = 0; s < hub_start_; ++s) reach_[s] = ReachInside(s, 0);
+    outer_chains_.Clear(reach_);
+    for (Index s = 0; s < hub_start_; ++s) {
+      // An instant state that is not live has no moves, and needs some pivot all the same.
       double leak = first_exit_[s] == first_exit_[s + 1] ? kLeak : LeakOf(s);
       for (Index k = first_exit_[s]; k < first_inside_[s]; ++k) leak += moves_[k].chance;
-      outer_.Leak(s) = leak;
+      outer_chains_.Leak(s) = leak;
       for (Index k = first_inside_[s]; k < first_exit_[s + 1]; ++k) {
-        outer_.At(s, moves_[k].target) += moves_[k].chance;
+        outer_chains_.At(s, moves_[k].target) += moves_[k].chance;
       }
     }
-    outer_.Factorise();
+    outer_chains_.Factorise();
   }
 
   // The hub's chain has its own moves, and those that come back to it through the outer parts.
   void FactoriseHub() {
     FindEntries();
-    for (Index s = hub_; s < states_; ++s) {
-      reach_[s - hub_] = ReachInside(s, hub_);
-      reach_[s - hub_].Include(EntriesAfterExit(s));
+    for (Index s = hub_start_; s < states_; ++s) {
+      reach_[s - hub_start_] = ReachInside(s, hub_start_);
+      reach_[s - hub_start_].Include(EntriesAfterExit(s));
     }
-    inner_.Clear(reach_);
+    hub_chain_.Clear(reach_);
 
     // The chance to leak before the hub is entered, from each outer state.
-    for (Index s = 0; s < states_; ++s) work_[s] = s < hub_ ? LeakOf(s) : 0;
+    for (Index s = 0; s < states_; ++s) work_[s] = s < hub_start_ ? LeakOf(s) : 0;
     SolveOuterParts(&work_[0]);
-    for (Index s = hub_; s < states_; ++s) {
+    for (Index s = hub_start_; s < states_; ++s) {
       const double own_leak = first_exit_[s] == first_exit_[s + 1] ? kLeak : LeakOf(s);
-      inner_.Leak(s - hub_) = own_leak + AfterExit(s, &work_[0]);
+      hub_chain_.Leak(s - hub_start_) = own_leak + AfterExit(s, &work_[0]);
       for (Index k = first_inside_[s]; k < first_exit_[s + 1]; ++k) {
-        inner_.At(s - hub_, moves_[k].target - hub_) += moves_[k].chance;
+        hub_chain_.At(s - hub_start_, moves_[k].target - hub_start_) += moves_[k].chance;
       }
     }
 
     is_zero_.Fill(true);
-    for (Index first = 0; hub_ > 0 && first < states_ - hub_; first += Columns::kCount) {
+    for (Index first = 0; hub_start_ > 0 && first < states_ - hub_start_;
+         first += Columns::kCount) {
       AddReturns(first);
     }
-    inner_.Factorise();
+    hub_chain_.Factorise();
   }
 
   // Finds a run of the hub's columns that holds all at which each state can next be in the hub.
   void FindEntries() {
-    for (Index s = hub_; s < states_; ++s) entries_[s] = {s - hub_, s - hub_};
+    for (Index s = hub_start_; s < states_; ++s) entries_[s] = {s - hub_start_, s - hub_start_};
     for (Index number = outer_parts_ - 1; number >= 0; --number) {
       const Reach part = Part(number);
       Reach entries{states_, -1};
@@ -205,11 +209,11 @@ class PolicyChain {
 
   // Adds to the hub's chain the paths that leave it and come back, in the columns from `first` on.
   void AddReturns(Index first) {
-    const Index last = Min(first + Columns::kCount, states_ - hub_) - 1;
+    const Index last = Min(first + Columns::kCount, states_ - hub_start_) - 1;
     for (Index column = first; column <= last; ++column) {
-      columns_[hub_ + column] = {};
-      columns_[hub_ + column].Set(column - first, 1);
-      is_zero_[hub_ + column] = false;
+      columns_[hub_start_ + column] = {};
+      columns_[hub_start_ + column].Set(column - first, 1);
+      is_zero_[hub_start_ + column] = false;
     }
 
     for (Index number = outer_parts_ - 1; number >= 0; --number) {
@@ -222,20 +226,20 @@ class PolicyChain {
       for (Index s = part.first; s <= part.last; ++s) is_zero_[s] = is_zero;
       if (is_zero) continue;
       for (Index s = part.first; s <= part.last; ++s) columns_[s] = ColumnsAfterExit(s);
-      outer_.Solve(part, &columns_[0]);
+      outer_chains_.Solve(part, &columns_[0]);
     }
 
-    for (Index row = 0; row < states_ - hub_; ++row) {
-      if (LeadsToZeros(hub_ + row)) continue;
-      const Columns returns = ColumnsAfterExit(hub_ + row);
-      const Reach reach = inner_.ReachOf(row);
+    for (Index row = 0; row < states_ - hub_start_; ++row) {
+      if (LeadsToZeros(hub_start_ + row)) continue;
+      const Columns returns = ColumnsAfterExit(hub_start_ + row);
+      const Reach reach = hub_chain_.ReachOf(row);
       const Index begin = reach.first > first ? reach.first : first;
       const Index count = Min(last, reach.last) + 1 - begin;
       double values[Columns::kCount];
       std::memcpy(values, &returns, sizeof values);
-      for (Index k = 0; k < count; ++k) inner_.At(row, begin + k) += values[begin - first + k];
+      for (Index k = 0; k < count; ++k) hub_chain_.At(row, begin + k) += values[begin - first + k];
     }
-    for (Index column = first; column <= last; ++column) is_zero_[hub_ + column] = true;
+    for (Index column = first; column <= last; ++column) is_zero_[hub_start_ + column] = true;
   }
 
   CCRN_INLINE bool LeadsToZeros(Index s) const {
@@ -268,7 +272,7 @@ class PolicyChain {
     for (Index number = outer_parts_ - 1; number >= 0; --number) {
       const Reach part = Part(number);
       for (Index s = part.first; s <= part.last; ++s) x[s] += AfterExit(s, x);
-      outer_.Solve(part, x);
+      outer_chains_.Solve(part, x);
     }
   }
 
@@ -283,17 +287,17 @@ class PolicyChain {
   void SpreadOverOuterParts(double* x) const {
     for (Index number = 0; number < outer_parts_; ++number) {
       const Reach part = Part(number);
-      outer_.SolveTransposed(part, x);
+      outer_chains_.SolveTransposed(part, x);
       for (Index s = part.first; s <= part.last; ++s) PassOn(s, x[s], x);
     }
   }
 
   const DecisionTask& task_;
   const Index states_;
-  const Index hub_;  // its first state
+  const Index hub_start_;
   const Index outer_parts_;
-  Envelope outer_;  // the moves within each outer part
-  Envelope inner_;  // the hub's chain
+  Envelope outer_chains_;  // the moves within each outer part
+  Envelope hub_chain_;
 
   Array<Move> moves_;
   Array<Index> first_exit_;    // [states + 1] where the exits of each begin among the moves

@@ -20,9 +20,10 @@ struct DecisionTask {
   int64_t kinds;  // of reward
   int64_t boxes;
   int64_t most_rounds;
-  double seconds;    // no box begins a second or later round after so long
-  double enough;     // a box is finished once its bound is this low
-  double tolerance;  // or is this near the mean reward of its policy
+  int64_t plain_rounds;  // after so many, a discount makes sure that the iteration ends
+  double seconds;        // no box begins a second or later round after so long
+  double enough;         // a box is finished once its bound is this low
+  double tolerance;      // or is this near the mean reward of its policy
 
   // The process.
   const int64_t* row_starts;   // [rows + 1] where each row begins among the moves

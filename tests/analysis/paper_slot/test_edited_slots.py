@@ -29,7 +29,8 @@ def test_the_bound_next_to_a_full_channel_counts_what_the_table_delivers(edit):
     edit(lambda table, net: table._replace(delivered=10 * table.delivered))
     best = ccrn.optimize(ccrn.Network(0, 0, f_sd=0.0901, delta=0.9), 0.3 * (1 - 2e-8))
     assert_close(best.mu_s * 1e8, 2 * 0.9 * 0.901, 1e-6)
-    assert_close(best.bound * 1e8, 3 * 0.9 * 0.901, 1e-6)  # at ρ = 1 - 3e-8, the busiest solved
+    assert_close(best.bound * 1e8, 2 * 0.9 * 0.901, 1e-6)  # no policy leaves more idle slots
+    assert best.bound >= best.mu_s
 
 
 def test_the_bound_covers_a_rho_that_the_parameters_rule_out(edit):

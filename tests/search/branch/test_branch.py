@@ -59,6 +59,63 @@ def test_equals_the_grid(by_bounds_alone, M, N, levels, model):
         assert (best.stable == grid.stable).all()
 
 
+def test_reference_with_sensing_and_delay():
+    for case in reference("bounds"):
+        if "best_of_two_levels" in case:
+            net, load, max_delay = case["net"], case["lambda_p"], case["max_delay"]
+            best = ccrn.optimize(net, load, ccrn.Branch(), "coupled", max_delay=max_delay)
+            assert best.complete
+            assert_close(best.mu_s, case["best_of_two_levels"], 1e-9)
+
+
+def with_sensing(seed):
+    """A small network, in which up to three probabilities are 0 or 1."""
+    rng = np.random.default_rng(seed)
+    values = rng.uniform(0.05, 0.95, 8)
+    values[5:] *= rng.choice([0, 0.3, 1], 3)
+    for place in rng.choice(8, rng.integers(0, 4)):
+        values[place] = rng.integers(2)
+    return ccrn.Network(*[(1, 1), (2, 1), (1, 2), (0, 3), (2, 0)][seed % 5], *values)
+
+
+def all_policies_of_two_levels(net):
+    choices = 2 * (net.M + 1) * net.N
+    bits = np.array(list(itertools.product((0.0, 1.0), repeat=choices)))
+    a, b = bits.reshape(len(bits), 2, net.M + 1, net.N).swapaxes(0, 1)
+    fixed = np.zeros((len(bits), net.M + 1, 1))
+    return ccrn.Policy(np.concatenate([a, fixed], 2), np.concatenate([fixed, b], 2))
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    "seed", [*range(5), 152, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 50))]
+)
+def test_equals_enumeration_with_sensing_and_delay(by_bounds_alone, seed, model):
+    net = with_sensing(seed)
+    shares = np.array([0, 1e-7, 0.5, 0.9, 1, 1.05])
+    for load in (shares * (net.f_pd * (1 - net.p_md) or 0.1)).clip(0, 1):
+        every = ccrn.evaluate(net, all_policies_of_two_levels(net), load, model)
+        max_delays = [None]
+        if model == "coupled" and np.isfinite(every.primary_delay).any():
+            delays = every.primary_delay[np.isfinite(every.primary_delay)]
+            max_delays += [0.98 * delays.min(), 1.001 * delays.min(), 1.001 * np.median(delays)]
+        for max_delay in max_delays:
+            allowed = every.stable & (max_delay is None or every.primary_delay <= max_delay)
+            expected = every.mu_s[allowed].max(initial=0)
+            best = ccrn.optimize(net, load, ccrn.Branch(), model, max_delay=max_delay)
+            assert best.complete
+            assert best.stable == allowed.any()
+            assert_close(best.mu_s, expected, 1e-9)
+            assert min(best.bound, best.mu_s + best.gap) >= expected - 1e-12
+
+
+def test_a_delay_that_no_policy_meets_needs_no_enumeration():
+    best = ccrn.optimize(ccrn.Network(9, 9), [0, 0.1, 0.29], "branch", "coupled", max_delay=2.5)
+    assert best.complete
+    assert not best.stable.any()
+    assert best.evaluated < 100
+
+
 def test_an_unbounded_battery(by_bounds_alone):
     net, loads = ccrn.Network(math.inf, 4), [0.1, 0.2, 0.3, 0.37]
     assert_proved(
@@ -103,7 +160,7 @@ def test_an_early_end_leaves_a_true_bound():
 
     def press(done, total, best, bound):
         seen.append((done / total, best[0], bound[0]))
-        if bound[0] < seen[0][2]:
+        if bound[0] < 0.382:  # the root's is 0.3821
             signal.raise_signal(signal.SIGINT)
 
     pressed = ccrn.optimize(net, 0.1, ccrn.Branch(), "coupled", progress=press)
@@ -128,10 +185,6 @@ def test_gradient_leaves_a_local_optimum_for_the_proved_one():
 
 
 def test_refusals_name_a_method_that_serves():
-    with pytest.raises(
-        ValueError, match="no bound that allows for max_delay; use gradient or grid"
-    ):
-        ccrn.optimize(ccrn.Network(2, 2), 0.1, ccrn.Branch(), "coupled", max_delay=4)
     with pytest.raises(ValueError, match="no bound for N = inf"):
         ccrn.optimize(ccrn.Network(2, math.inf), 0.1, ccrn.Branch())
     with pytest.raises(ValueError, match=r"too many to finish. Branch \(--method branch\)"):
