@@ -168,7 +168,7 @@ MaxDelay = Annotated[
 ]
 Tail = Annotated[str, _problem("LENGTHS", "Give the chance of a longer primary queue (1,10,100).")]
 Levels = Annotated[Text, _method("D", "Of the full grid and of branch (as are quick).")]
-Gap = Annotated[bool, _problem(None, "Work out the gap even where that is slow.", "--gap")]
+Gap = Annotated[bool, _problem(None, "Work out the tightest gap even where that is slow.", "--gap")]
 Device = Annotated[str, _problem("NAME", "auto, cpu or gpu (auto: a GPU joins a long job).")]
 SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary packets a slot (it always has one).")]
 Seed = Annotated[Text, _simulation("K", "Of the random numbers (0).")]

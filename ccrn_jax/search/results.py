@@ -53,9 +53,11 @@ class Optimum(Result):
         primary_delay: the mean slots from a primary packet's arrival to its delivery. None in the
             decoupled model.
         gap: the exact optimum less `mu_s`, or in the coupled model the informed bound less `mu_s`.
-            No policy is better by more. NaN where it was left out.
+            No policy is better by more. It is from a rougher bound where there was no time for
+            those, and NaN if `gap=False` declined it.
         delay_met: whether `max_delay` is met. None with no bound.
-        converged: whether the search at this load ran to its end.
+        converged: whether the search at this load ran to its end. Where `stable` is false, whether
+            it is proved that no policy would do, or none of the grid.
         complete: whether it did so at every load.
         evaluated: the number of policies tried. A grid counts each once, however many loads.
         policy: `a` and `b` as (..., M + 1, N + 1), with the fixed entries in place.

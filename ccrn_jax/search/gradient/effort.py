@@ -10,7 +10,11 @@ from ccrn_jax.search.method import Problem
 # The ascents of a search's first two rounds, times the multiply-adds of one evaluation. An ascent
 # takes some 25 steps, so this is about eight seconds on two cores.
 _AFFORDABLE_WORK = 1.1e9
+_STEPS_WHEN_CUT = 100
 _TOLERANCE_WHEN_CUT = 1e-7
+# Under a bound on delay a step takes two gradients, and the last digits take many steps.
+_COST_OF_DELAY = 10
+_TOLERANCE_WHEN_CUT_WITH_DELAY = 1e-6
 
 # Beyond so many states the best threshold is near the informed bound, and one short ascent must do.
 _MANY_STATES = 500
@@ -43,11 +47,14 @@ class Effort(NamedTuple):
             return self._replace(starts_per_load=1, hops=0, steps=steps, tolerance=tolerance)
 
         work = problem.model.evaluation_work(problem.net) * len(problem.lambda_p)
-        ascents = max(int(_AFFORDABLE_WORK / work), 1)
+        has_delay = problem.model.max_delay is not None
+        ascents = max(int(_AFFORDABLE_WORK / (work * (_COST_OF_DELAY if has_delay else 1))), 1)
         if ascents >= self.starts + self.hops:
             return self
+        tolerance = _TOLERANCE_WHEN_CUT_WITH_DELAY if has_delay else _TOLERANCE_WHEN_CUT
         return self._replace(
             starts_per_load=min(ascents, self.starts),
             hops=max(ascents - self.starts, 0),
-            tolerance=max(self.tolerance, _TOLERANCE_WHEN_CUT),
+            steps=min(self.steps, _STEPS_WHEN_CUT),
+            tolerance=max(self.tolerance, tolerance),
         )

@@ -42,16 +42,16 @@ class Gradient(Method):
         optimizer: an optax transformation, as `optax.adam(0.1)`, or a function that makes one from
             `learning_rate`, as `optax.adam`. The default is Rprop, which uses only signs.
         tolerance: a start has converged when, to first order, no policy is better by more.
-        time_limit: seconds after which to return the best so far.
+        time_limit: seconds after which to return the best so far, with its gap.
         hops: how many nearly tied admissions to try the other way, each with a new ascent, to leave
             a local optimum. None are tried where the model has an exact optimum, as the decoupled
             one has on the paper's network.
         learning_rate: for such a function, or Rprop's first step (0.1). A new rate compiles
             nothing, whereas each new transformation does.
         warm_start: whether to try the constant and the threshold policies first, and to ascend from
-            the best of those and from the answers at neighbouring loads. A large network
-            then gets fewer `starts`, `hops` and `steps`, and a wider `tolerance`. It is the default
-            search of the coupled model, and needs the full family.
+            the best of those and from the answers at neighbouring loads. A large network then gets
+            fewer `starts`, `hops` and `steps`, and a wider `tolerance`. It is the default search of
+            the coupled model, and needs the full family.
 
     Raises:
         ValueError: if a setting is out of range, or `optimizer` and `learning_rate` do not go
