@@ -21,7 +21,6 @@ def run() -> None:
     header = ["coupled `evaluate`", *(f"M=N={size}" for size in BATCHES)]
     table(header, ([name, *(each[name] for each in costs)] for name in costs[0]))
     jobs = {
-        "region at M=N=12, 50 loads": (ccrn.region, ccrn.Network(12, 12), None, None, "coupled"),
         "one policy at M=N=50": (coupled, *_problem(50), LOAD),
         "its queues": (ccrn.queues, *_problem(50), LOAD),
     }
