@@ -31,7 +31,7 @@ _WORK_A_PART = 10**9  # multiply-adds between two looks at the clock
 # With sensing, the ceiling is worked out unasked for so few states, or for so little work in one
 # solve at every load.
 _FEW_STATES = 121
-_QUICK_WORK = 10**8
+_QUICK_WORK = 2 * 10**7
 
 
 @jax.tree_util.register_dataclass

@@ -140,6 +140,8 @@ class Grid(Method):
             if save:
                 save(start)
             report(start)
+            if satisfied(start):
+                return _solution(problem, numbering, start, quick=False, first_span=first_span)
         if start.done:
             problem.keep(lambda: _solution(problem, numbering, start, quick=True))
 
