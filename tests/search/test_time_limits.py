@@ -52,7 +52,7 @@ def clock(monkeypatch, instruction_set):
 
 
 @pytest.mark.parametrize("instruction_set", ["baseline"], indirect=True)
-@pytest.mark.parametrize("limit", [0.1, 2.5, 8])
+@pytest.mark.parametrize("limit", [0.1, 2.5, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize(
     ("net", "model", "max_delay"),

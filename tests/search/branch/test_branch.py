@@ -88,7 +88,7 @@ def all_policies_of_two_levels(net):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize(
-    "seed", [*range(5), 152, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 50))]
+    "seed", [0, 1, 152, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 50))]
 )
 def test_equals_enumeration_with_sensing_and_delay(by_bounds_alone, seed, model):
     net = with_sensing(seed)
