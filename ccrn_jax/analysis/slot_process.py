@@ -29,6 +29,7 @@ from ccrn_jax.model.chains import slot_chain
 from ccrn_jax.model.system import System, table_of
 from ccrn_kernels.chains import decisions
 from ccrn_kernels.execution.caching import cached_for_floats
+from ccrn_kernels.formulas.equation import capped_weights
 from ccrn_kernels.processes import DecisionProcess, Questions, Solved
 
 Box: TypeAlias = Float[np.ndarray, "end slot states"]
@@ -106,7 +107,7 @@ class SlotProcess:
 
     def weights(self, rho: float) -> Float[np.ndarray, "slot"]:
         """The weights of the busy and the idle moves: ρ, and 1 - ρ unless the table caps that."""
-        return np.array([rho, min(1 - rho, self._most_idle)])
+        return np.array(capped_weights(np.array(rho), self._most_idle))
 
     def solve(self, rho: float, prices: Prices, start: Choices) -> Solution:
         """The policy with the highest mean reward, by policy iteration from the choices `start`."""

@@ -170,6 +170,17 @@ class Operation:
             derivatives=(*self.derivatives, derivative),
         )
 
+    def gradient_shapes(self) -> tuple[Shape, ...]:
+        """For a first derivative, the shape of the gradient in each of the function's operands.
+
+        One that is not varied gets empty rows, which the C++ kernel skips.
+        """
+        (derivative,) = self.derivatives
+        return tuple(
+            shape if position in derivative.varied else (0,)
+            for position, shape in enumerate(self.operands[: derivative.fixed])
+        )
+
     def transposed(self) -> "Operation":
         """The same derivative in the other direction: linear operands and results trade places."""
         *earlier, last = self.derivatives

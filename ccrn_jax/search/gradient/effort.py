@@ -1,4 +1,10 @@
-"""How much work a warm start spends, so that a large network or a long row of loads stays quick."""
+"""How much work a warm start spends, so that a large network or a long row of loads stays quick.
+
+A *warm start* is the default search of the coupled model, `Gradient(warm_start=True)`. An *ascent*
+climbs μs from one starting policy at one load. A *hop* is a further ascent, from the best policy so
+far with one nearly tied admission turned the other way. Settings are *cut* if the search cannot
+afford all the starts and hops that were asked for.
+"""
 
 from __future__ import annotations
 

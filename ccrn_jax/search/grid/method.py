@@ -178,7 +178,7 @@ class Grid(Method):
         assert isinstance(problem.model, HasOptimum)  # `_check` refuses the others
         if self.time_limit is None:
             optimum = problem.model.optimum(problem.net, problem.lambda_p).point.mu_s
-        else:  # which is the same, if half of the time is enough to find it
+        else:  # the ceiling is that optimum, and unlike it can be cut short
             halfway = problem.deadline - self.time_limit / 2
             optimum = np.maximum(problem.model.ceiling(problem.net, problem.lambda_p, halfway), 0)
         # Scores are rounded, and so cannot show a gap of less than a unit.

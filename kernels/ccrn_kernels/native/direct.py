@@ -40,12 +40,11 @@ def gradients(
 ) -> list[np.ndarray]:
     """The same for a first derivative in reverse, whose last operands are the cotangents."""
     (derivative,) = operation.derivatives
-    shapes = [
-        shape if position in derivative.varied else (0,)  # the kernel skips empty rows
-        for position, shape in enumerate(operation.operands[: derivative.fixed])
-    ]
     of_all_operands = dataclasses.replace(
-        operation, name=f"{operation.name}_gradient", results=tuple(shapes), derivatives=()
+        operation,
+        name=f"{operation.name}_gradient",
+        results=operation.gradient_shapes(),
+        derivatives=(),
     )
     results = call(of_all_operands, chains, active, *operands)
     return [results[position] for position in derivative.varied]

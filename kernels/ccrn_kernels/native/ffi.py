@@ -17,8 +17,6 @@ from jaxtyping import Bool, Float
 from ccrn_kernels.native.loader import FFI_TARGET
 from ccrn_kernels.operations import Operation, Shape
 
-_NOT_WANTED: Shape = (0,)  # the kernel skips a gradient whose rows are empty
-
 
 def serves(operation: Operation) -> bool:
     """Whether the kernel has this operation.
@@ -67,10 +65,7 @@ def _gradients(
 ) -> list[Array]:
     """For each varied operand, the gradient of the results weighted by their cotangents."""
     (derivative,) = operation.derivatives
-    shapes = [
-        shape if position in derivative.varied else _NOT_WANTED
-        for position, shape in enumerate(operation.operands[: derivative.fixed])
-    ]
+    shapes = operation.gradient_shapes()
     name = f"{operation.name}_gradient"
     gradients = _kernel(operation, name, shapes, chains, active, (*primals, *cotangents))
     return [gradients[position] for position in derivative.varied]
