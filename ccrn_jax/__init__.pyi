@@ -12,6 +12,8 @@ from .formats.policy_files import read_policy as read_policy
 from .formats.saved import load as load
 from .formats.saved import save as save
 from .model.network import Network as Network
+from .model.played.now import Now as Now
+from .model.played.system import System as System
 from .model.policy import Policy as Policy
 from .report.plots import plot_regions as plot_regions
 from .report.styles import plot_style as plot_style

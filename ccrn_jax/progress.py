@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # slow to import, and `ccrn --help` imports this file
 _PerLoad: TypeAlias = 'Float[np.ndarray, "loads"] | None'
 
 _PLAIN_REDRAW_SECONDS = 0.25
+_PATIENCE_OF_A_LOG = 3  # seconds
 _PLAIN_BAR_WIDTH = 20  # characters
 _SECONDS_IN_A_YEAR = 31_557_600
 _MOST_WORK = 10**300  # a grid can have more policies than a float can count
@@ -121,6 +122,30 @@ def _plain_bar(unit: str, title: str) -> Iterator[Update]:
     finally:
         if next_redraw is not None:
             print(file=sys.stderr)
+
+
+@contextlib.contextmanager
+def counter(title: str) -> Iterator[Callable[[str], None]]:
+    """For work of unknown length that is mostly quick. Yields a function that takes its status.
+
+    It shows one line once the work has taken a second, or several seconds if that goes to a log.
+    """
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    next_redraw = time.monotonic() + (1 if on_terminal else _PATIENCE_OF_A_LOG)
+    is_shown = False
+
+    def show(status: str) -> None:
+        nonlocal next_redraw, is_shown
+        if time.monotonic() >= next_redraw:
+            next_redraw = time.monotonic() + (_PLAIN_REDRAW_SECONDS if on_terminal else 1)
+            is_shown = True
+            print(f"\r{title}: {status}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        if is_shown:
+            print(end="\r\033[K" if on_terminal else "\n", file=sys.stderr, flush=True)
 
 
 class _Reading(NamedTuple):

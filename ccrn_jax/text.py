@@ -28,6 +28,11 @@ def cell(name: str, value: object) -> str:
     return str(value)
 
 
+def setting(value: object) -> str:
+    """A value that the user gave, under any name, as they would have typed it."""
+    return cell("seed", value)
+
+
 def _float_cell(name: str, value: float) -> str:
     """A setting as it was given, and a result to six decimals unless that would hide it."""
     if math.isnan(value):
@@ -48,10 +53,14 @@ def _float_cell(name: str, value: float) -> str:
     return f"{value:.2e}"
 
 
-def pairs(values: Mapping[str, object]) -> str:
+def pairs(values: Mapping[str, object], as_typed: bool = False) -> str:
     """Text such as "M = 3, N = 3", wrapped so that a name stays on the line of its value."""
     equals = f"{_UNBREAKABLE}={_UNBREAKABLE}"
-    joined = ", ".join(f"{name}{equals}{cell(name, value)}" for name, value in values.items())
+    cells = {
+        name: setting(x) if as_typed and isinstance(x, float) else cell(name, x)
+        for name, x in values.items()
+    }
+    joined = ", ".join(f"{name}{equals}{shown}" for name, shown in cells.items())
     wrapped = textwrap.fill(joined, WIDTH, break_on_hyphens=False)
     return wrapped.replace(_UNBREAKABLE, " ")
 

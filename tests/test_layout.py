@@ -9,8 +9,8 @@ import ccrn_kernels
 from samples import TESTS
 
 # Each may import those before it.
-LAYERS = ["version", "checks", "files", "model", "text", "progress", "analysis", "runtime"]
-LAYERS += ["search", "formats", "report", "cli", "__main__"]
+LAYERS = ["version", "checks", "files", "progress", "model", "text", "analysis", "runtime"]
+LAYERS += ["search", "formats", "report", "systems", "cli", "__main__"]
 # Each may import itself and those of a lower rank. So neither back end knows the other.
 KERNEL_RANKS = {
     "operations": 0,
@@ -196,6 +196,6 @@ def test_the_released_names_stay():
     names = """Network Policy transition_matrix stationary service_rates evaluate optimize region
         simulate compare Exact Grid Gradient LinearProgram Rates OperatingPoint Optimum Region
         Simulation Comparison plot_regions read_policy queues Queues Branch
-        sweep Sweep save load plot_sweep plot_style"""
+        sweep Sweep save load plot_sweep plot_style System Now"""
     assert set(ccrn_jax.__all__) == set(names.split())
     assert all(callable(getattr(ccrn_jax, name)) for name in ccrn_jax.__all__)

@@ -7,7 +7,7 @@ import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax.model.state_order import band_width
-from ccrn_jax.model.system import states
+from ccrn_jax.model.tabulated import states
 from measure import afresh, fastest, peak_memory, table
 
 # For each panel: what grows, then M, N and the batch.

@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import sys
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -18,8 +18,9 @@ from ccrn_jax.analysis import cases
 from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.snapshots import is_cheap, snapshot
+from ccrn_jax.model.given import Net
 from ccrn_jax.model.policy import Policy, written_out
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution import threads
 from ccrn_kernels.execution.arrays import EitherArray
 
@@ -35,7 +36,7 @@ _State = dict[str, object]
 class Question(NamedTuple):
     """The arguments of an analysis, once they are checked."""
 
-    network: System
+    network: Tabulated
     policy: Policy
     given: dict[str, Float[EitherArray, "*batch"]]  # `lambda_p` or `rho`, by name
     settings: dict[str, object]  # the others
@@ -61,9 +62,9 @@ class Answer(Result):
     _ARRAYS: ClassVar[tuple[str, ...]] = ()  # the fields that have more axes than the batch
 
     @property
-    def network(self) -> System:
-        """The network that was asked about."""
-        return self._question.network
+    def network(self) -> Net:
+        """The network or the system that was asked about."""
+        return cast(Net, self._question.network._as_given())
 
     @property
     def policy(self) -> Policy:
@@ -76,7 +77,7 @@ class Answer(Result):
 
     def _to(
         self,
-        network: System,
+        network: Tabulated,
         policy: Policy,
         given: dict[str, Float[EitherArray, "*batch"]],
         **settings: object,
@@ -171,6 +172,7 @@ class Answer(Result):
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         fields = cases.present({name: getattr(self, name) for name in names})
         arrays = {name: fields.pop(name) for name in self._ARRAYS}
+        means = {name: fields.pop(name) for name in cases.NAMED_MEANS if name in fields}
         shape = np.shape(self._first_field())
         columns = {name: np.broadcast_to(x, shape) for name, x in question.given.items()} | fields
         settings = dict(question.settings)
@@ -178,7 +180,7 @@ class Answer(Result):
         if lambda_s.ndim:  # a simulation of several, which are then a column
             columns["lambda_s"] = np.broadcast_to(lambda_s, shape)
             del settings["lambda_s"]
-        return Case(question.network, settings, {}, columns, question.policy, arrays)
+        return Case(question.network, settings, {}, columns, question.policy, arrays, means)
 
     def __getstate__(self) -> object:
         """Its fields and any question. A pickle or a copy never holds a borrowed one."""

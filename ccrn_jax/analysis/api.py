@@ -21,9 +21,9 @@ from ccrn_jax.analysis.batches import Loads
 from ccrn_jax.analysis.coupled import Coupled
 from ccrn_jax.analysis.decoupled import Decoupled, rates
 from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
-from ccrn_jax.model.network import checked_system
+from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.tabulated import Tabulated, entries, states
 from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.placement import on_users_devices
 from ccrn_kernels.execution.precision import numbers, traced
@@ -33,17 +33,18 @@ MAX_LONGEST = 100_000
 
 @on_users_devices
 def transition_matrix(
-    net: System, policy: Policy, rho: ArrayLike
+    net: Net, policy: Policy, rho: ArrayLike
 ) -> Float[EitherArray, "*batch states states"]:
     """The matrix of one slot of the battery and the relay: the paper's equations 5 to 10.
 
     Args:
-        net: the `Network`. An unbounded queue is no part of the state.
+        net: a `Network` or a `System`. An unbounded queue is no part of the state.
         policy: one policy, or a batch.
         rho: the probability that the primary user is busy.
 
     Returns:
-        The probability of each move, (..., S, S), with (i, j) as state i·(N + 1) + j.
+        The probability of each move, (..., S, S), with (i, j) as state i·(N + 1) + j. Those of a
+        `System` are in the order of its `states`.
 
     Raises:
         ValueError: if an argument is out of range, the shapes do not broadcast, or the result
@@ -55,24 +56,28 @@ def transition_matrix(
         >>> matrix[0].round(2)
         array([0.68, 0.07, 0.18, 0.07])
     """
-    policy, rho = _arguments(net, policy, "rho", rho, state_axes=2)
+    system = checked_system(net)
+    policy, rho = _arguments(system, policy, "rho", rho, each=states(system) ** 2)
     check_values(policy)
-    return batches.run(rates.transition_matrix, net, policy, rho, lambda _: 8 * states(net) ** 2)
+    return batches.run(
+        rates.transition_matrix, system, policy, rho, lambda _: 8 * states(system) ** 2
+    )
 
 
 @on_users_devices
 def stationary(
-    net: System, policy: Policy, rho: ArrayLike
+    net: Net, policy: Policy, rho: ArrayLike
 ) -> Float[EitherArray, "*batch battery relay"]:
     """π, the long-run distribution of the battery and the relay from the empty state.
 
     Args:
-        net: the `Network`.
+        net: a `Network` or a `System`.
         policy: one policy, or a batch.
         rho: the probability that the primary user is busy.
 
     Returns:
-        `pi[..., i, j]`, the share of slots with i quanta and j relayed packets.
+        `pi[..., i, j]`, the share of slots with i quanta and j relayed packets. For a `System`, the
+        axes are what its policy sees.
 
     Raises:
         ValueError: as `transition_matrix` does.
@@ -83,20 +88,21 @@ def stationary(
         >>> pi.sum(axis=1).round(2)  # the battery alone
         array([0.25, 0.25, 0.25, 0.25])
     """
-    policy, rho = _arguments(net, policy, "rho", rho, state_axes=1)
+    system = checked_system(net)
+    policy, rho = _arguments(system, policy, "rho", rho, each=entries(system))
     check_values(policy)
-    return Decoupled().distribution(net, policy, lambda_p=None, rho=rho)
+    return Decoupled().distribution(system, policy, lambda_p=None, rho=rho)
 
 
 @on_users_devices
-def service_rates(net: System, policy: Policy, rho: ArrayLike) -> Rates:
+def service_rates(net: Net, policy: Policy, rho: ArrayLike) -> Rates:
     """The service rates of both users at a given ρ: the paper's equations 2 and 4.
 
     μp = f_pd + (1 - f_pd)·f_ps·Σ a·π, and μs = (1 - ρ)·f_sd·Σ e·b·π, where e is δ with an empty
     battery and 1 otherwise. That takes one stationary solve.
 
     Args:
-        net: the `Network`.
+        net: a `Network` or a `System`.
         policy: one policy, or a batch.
         rho: the probability that the primary user is busy.
 
@@ -112,22 +118,25 @@ def service_rates(net: System, policy: Policy, rho: ArrayLike) -> Rates:
         >>> rates.mu_p, rates.mu_s.round(2)
         (array([0.3, 0.3]), array([0.4 , 0.35]))
     """
-    policy, rho = _arguments(net, policy, "rho", rho)
-    found = batches.run(rates.service_rates, net, policy, rho, rates.footprint, rates.work(net))
+    system = checked_system(net)
+    policy, rho = _arguments(system, policy, "rho", rho)
+    found = batches.run(
+        rates.service_rates, system, policy, rho, rates.footprint, rates.work(system)
+    )
     if not traced(found) and math.isnan(np.sum(found.mu_p) + np.sum(found.mu_s)):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
-    question = Question(net, policy, given={"rho": rho}, settings={})
-    return found._to_batch(question, _service_rates_again, rates.work(net))
+    question = Question(system, policy, given={"rho": rho}, settings={})
+    return found._to_batch(question, _service_rates_again, rates.work(system))
 
 
 @on_users_devices
 def evaluate(
-    net: System, policy: Policy, lambda_p: ArrayLike, model: str = "decoupled"
+    net: Net, policy: Policy, lambda_p: ArrayLike, model: str = "decoupled"
 ) -> OperatingPoint:
     """Where the network settles under each policy and primary load.
 
     Args:
-        net: the `Network`.
+        net: a `Network` or a `System`.
         policy: one policy, or a batch.
         lambda_p: the primary user's arrivals a slot.
         model: "decoupled", the paper's, in which ρ is the smallest root of ρ·μp(ρ) = λp. Or
@@ -148,23 +157,24 @@ def evaluate(
         (array([ True, False]), array([0.2209, 0.    ]))
     """
     point, question = _operating_point(net, policy, lambda_p, model)
-    return point._to_batch(question, _evaluate_again, models.for_evaluation(net, model).work(net))
+    system = question.network
+    return point._to_batch(
+        question, _evaluate_again, models.for_evaluation(system, model).work(system)
+    )
 
 
-def evaluate_snapshots(
-    net: System, policy: Policy, lambda_p: ArrayLike, model: str
-) -> OperatingPoint:
+def evaluate_snapshots(net: Net, policy: Policy, lambda_p: ArrayLike, model: str) -> OperatingPoint:
     """`evaluate`, for arguments that nothing will change. The result keeps them with no copy."""
     point, question = _operating_point(net, policy, lambda_p, model)
     return point._keep(question)
 
 
 @on_users_devices
-def queues(net: System, policy: Policy, lambda_p: ArrayLike, longest: int = 100) -> Queues:
+def queues(net: Net, policy: Policy, lambda_p: ArrayLike, longest: int = 100) -> Queues:
     """The queues of the real protocol under each policy and load, from the coupled model.
 
     Args:
-        net: the `Network`, with finite M and N.
+        net: a `Network` with finite M and N, or a `System`.
         policy: one policy, or a batch.
         lambda_p: the primary user's arrivals a slot.
         longest: the last length in the tail of the primary queue.
@@ -181,24 +191,30 @@ def queues(net: System, policy: Policy, lambda_p: ArrayLike, longest: int = 100)
         >>> print(f"{found.primary_queue:.3f} {found.primary_tail[10]:.6f}")
         1.600 0.003041
     """
+    system = checked_system(net)
     model = Coupled()
-    model.check(checked_system(net))
+    model.check(system)
     longest = checks.whole("longest", longest, 0, MAX_LONGEST)
-    policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
-    batches.batch_shape(net, policy, "lambda_p", lambda_p, each=max(states(net), longest + 1))
+    policy, lambda_p = _arguments(system, policy, "lambda_p", lambda_p)
+    batches.batch_shape(
+        system, policy, "lambda_p", lambda_p, each=max(states(system), entries(system), longest + 1)
+    )
     check_values(policy)
-    return model.queues(net, policy, lambda_p, longest)._to(net, policy, {"lambda_p": lambda_p})
+    return model.queues(system, policy, lambda_p, longest)._to(
+        system, policy, {"lambda_p": lambda_p}
+    )
 
 
 def _operating_point(
-    net: System, policy: Policy, lambda_p: ArrayLike, model: str
+    net: Net, policy: Policy, lambda_p: ArrayLike, model: str
 ) -> tuple[OperatingPoint, Question]:
     """The result of `evaluate`, and apart from it the checked question, in the caller's arrays."""
-    chosen = models.for_evaluation(net, model)
-    policy, lambda_p = _arguments(net, policy, "lambda_p", lambda_p)
+    system = checked_system(net)
+    chosen = models.for_evaluation(system, model)
+    policy, lambda_p = _arguments(system, policy, "lambda_p", lambda_p)
     check_values(policy)
-    point = chosen.evaluate(net, policy, lambda_p)
-    return point, Question(net, policy, given={"lambda_p": lambda_p}, settings={"model": model})
+    point = chosen.evaluate(system, policy, lambda_p)
+    return point, Question(system, policy, given={"lambda_p": lambda_p}, settings={"model": model})
 
 
 def _service_rates_again(question: Question) -> Rates:
@@ -211,11 +227,11 @@ def _evaluate_again(question: Question) -> OperatingPoint:
 
 
 def _arguments(
-    net: System, policy: Policy, name: str, values: ArrayLike, state_axes: int = 0
+    system: Tabulated, policy: Policy, name: str, values: ArrayLike, each: int = 1
 ) -> tuple[Policy, Loads]:
-    """The policy and the argument `name` in float64, for a result with so many axes of S values."""
-    policy = fitted(checked_system(net), policy)
+    """The policy and the argument `name` in float64, for a result with `each` values an entry."""
+    policy = fitted(system, policy)
     loads = numbers(name, values)
     checks.probabilities(name, loads)
-    batches.batch_shape(net, policy, name, loads, each=states(net) ** state_axes)
+    batches.batch_shape(system, policy, name, loads, each)
     return policy, loads

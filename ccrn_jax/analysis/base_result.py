@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS = 6  # that a long result shows: half from its start, and half from its end
-_TITLE = "M", "N", "model", "method"
+_TITLE = "system", "M", "N", "model", "method"
 _MAIN_COLUMNS = (
     *("lambda_p", "stable", "rho", "mu_p", "mu_s"),
     *("primary_delay", "gap", "primary_queue", "relay_queue"),
@@ -68,7 +68,7 @@ class Result(abc.ABC):
         short = self._short_table()
         if short is None:
             return None
-        head = "".join(f"<th>{name}</th>" for name in short.columns)
+        head = "".join(f"<th>{html.escape(name)}</th>" for name in short.columns)
         columns = [
             [f"<td>{html.escape(text.cell(name, value))}</td>" for value in column]
             for name, column in short.columns.items()
@@ -85,6 +85,7 @@ class Result(abc.ABC):
         except (ValueError, TypeError, AttributeError, IndexError):
             return None
         names = [*cases.telling_apart(shown), *(name for name in _MAIN_COLUMNS if name in table)]
+        names += [name for name in table if name.startswith("mean_") and "_error" not in name]
         asked = {name: value for name, value in cases.shared(shown).items() if name in _TITLE}
         title = f"{type(self).__name__}: {text.pairs(asked)}"
         if rows <= _ROWS:
@@ -100,6 +101,6 @@ def _first_and_last_loads(case: Case) -> Case:
     rows = np.unique(np.clip(at_the_ends, 0, case.loads - 1))
     columns = {
         name: np.broadcast_to(column, case.shape).flat[rows]
-        for name, column in case.columns.items()
+        for name, column in case.all_columns.items()
     }
-    return dataclasses.replace(case, columns=columns)
+    return dataclasses.replace(case, columns=columns, means={})

@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float
 
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, batch_shapes, unchecked
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.chains.batch_job import BatchJob, has_nan
 from ccrn_kernels.execution.arrays import EitherArray, any_in_batch
 from ccrn_kernels.execution.precision import float64, traced
@@ -31,13 +31,13 @@ from ccrn_kernels.primitive import backend, sharding
 Result = TypeVar("Result")
 Loads: TypeAlias = Float[EitherArray, "*batch"]  # of λp, or of ρ
 Active: TypeAlias = Bool[EitherArray | np.bool, "*batch"]
-Analysis: TypeAlias = Callable[[System, Policy, Loads, Active], Result]
+Analysis: TypeAlias = Callable[[Tabulated, Policy, Loads, Active], Result]
 
 MAX_VALUES = 1 << 27  # in one result array: 1 GiB
 
 
 def batch_shape(
-    system: System, policy: Policy, name: str, values: Loads, each: int = 1
+    system: Tabulated, policy: Policy, name: str, values: Loads, each: int = 1
 ) -> tuple[int, ...]:
     """The shape that a fitted policy and the argument `name` broadcast to.
 
@@ -62,10 +62,10 @@ def batch_shape(
 
 def run(
     analysis: Analysis[Result],
-    system: System,
+    system: Tabulated,
     policy: Policy,
     values: Loads,
-    footprint: Callable[[System], int],
+    footprint: Callable[[Tabulated], int],
     work: int = 0,
 ) -> Result:
     """The analysis of every entry, as a pytree of arrays that begin with the batch's axes.
@@ -118,7 +118,7 @@ def _row_reader(
 
 
 def _run_traced(
-    analysis: Analysis[Result], system: System, policy: Policy, values: Loads
+    analysis: Analysis[Result], system: Tabulated, policy: Policy, values: Loads
 ) -> Result:
     """The analysis under a JAX transformation.
 
@@ -128,13 +128,13 @@ def _run_traced(
     """
     optional = [name for name in system._optional_parameters() if traced(getattr(system, name))]
 
-    def with_all_moves(system: System, policy: Policy, values: Loads) -> Result:
+    def with_all_moves(system: Tabulated, policy: Policy, values: Loads) -> Result:
         return _compiled(analysis, system, policy, values)
 
     if not (optional and system._is_finite() and backend.uses_native()):
         return with_all_moves(system, policy, values)
 
-    def with_needed_moves(system: System, policy: Policy, values: Loads) -> Result:
+    def with_needed_moves(system: Tabulated, policy: Policy, values: Loads) -> Result:
         is_set = jnp.array([getattr(system, name) for name in optional]) != 0
         return lax.cond(
             any_in_batch(is_set),
@@ -144,7 +144,7 @@ def _run_traced(
 
     @float64()
     def derivative(
-        primals: tuple[System, Policy, Loads], tangents: tuple[System, Policy, Loads]
+        primals: tuple[Tabulated, Policy, Loads], tangents: tuple[Tabulated, Policy, Loads]
     ) -> tuple[Result, Result]:
         """A derivative along an optional parameter needs its moves, even where it is 0."""
         along_optional = any(varies(getattr(tangents[0], name)) for name in optional)
@@ -157,7 +157,7 @@ def _run_traced(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _compiled(
-    analysis: Analysis[Result], system: System, policy: Policy, values: EitherArray
+    analysis: Analysis[Result], system: Tabulated, policy: Policy, values: EitherArray
 ) -> Result:
     """The analysis of every entry. If the batch is sharded, each device takes its own part."""
     parameters, kind = jax.tree.flatten(system)

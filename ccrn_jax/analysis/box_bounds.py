@@ -1,7 +1,7 @@
 """Bounds on μs over a whole box of policies at once, as branch and bound needs them.
 
-A box holds every policy whose entries lie between those of a low policy and a high one. States are
-numbered as in `model/state_order.py`.
+A box holds every policy whose entries lie between those of a low policy and a high one. Entries
+are numbered as in `model/state_order.py`.
 """
 
 from __future__ import annotations
@@ -12,10 +12,12 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from ccrn_jax.model.state_order import to_states
-from ccrn_jax.model.system import System
+from ccrn_jax.model.played.explored import Explored
+from ccrn_jax.model.policy import Policy, unchecked
+from ccrn_jax.model.state_order import from_entries, summed_by_entry, to_entries
+from ccrn_jax.model.tabulated import Tabulated
 
-Boxes: TypeAlias = Float[np.ndarray, "boxes low_or_high a_or_b states"]
+Boxes: TypeAlias = Float[np.ndarray, "boxes low_or_high a_or_b entries"]
 
 
 class Estimates(NamedTuple):
@@ -32,8 +34,8 @@ class Estimates(NamedTuple):
     """
 
     bound: Float[np.ndarray, "boxes"]
-    guess: Float[np.ndarray, "boxes a_or_b states"]
-    branching_score: Float[np.ndarray, "boxes a_or_b states"]
+    guess: Float[np.ndarray, "boxes a_or_b entries"]
+    branching_score: Float[np.ndarray, "boxes a_or_b entries"]
     starts: Sequence[object]
 
     @classmethod
@@ -55,8 +57,30 @@ class BoxBounds(Protocol):
         """
 
 
-def all_policies(system: System) -> Boxes:
+def all_policies(system: Tabulated) -> Boxes:
     """The one box that holds every policy. The entries that are no choice are 0 at both ends."""
-    high = to_states(system, np.stack(system._free_entries()))
+    high = to_entries(system, np.stack(system._free_entries()))
     low = np.zeros(high.shape, int)
     return np.stack([low, high])[None]
+
+
+def as_policy(system: Tabulated, entries: Float[np.ndarray, "*batch a_or_b entries"]) -> Policy:
+    """The policy with these probabilities, which rounding may have put just outside 0 to 1."""
+    a, b = np.moveaxis(np.clip(entries, 0.0, 1.0), -2, 0)
+    return unchecked(from_entries(system, a), from_entries(system, b))
+
+
+def mean_by_entry(
+    system: Tabulated,
+    yes: Float[np.ndarray, "*batch a_or_b states"],
+    weights: Float[np.ndarray, "*#batch a_or_b states"] | float = 1.0,
+) -> Float[np.ndarray, "*batch a_or_b entries"]:
+    """The policy that is nearest to one with a probability for each state.
+
+    Each entry takes the weighted mean of those of its states in which a choice is made.
+    """
+    if not isinstance(system, Explored):
+        return yes
+    weights = (weights + 1e-200) * system._listing.chooses
+    total = summed_by_entry(system, weights)
+    return summed_by_entry(system, weights * yes) / np.where(total > 0, total, 1)

@@ -4,21 +4,35 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
-from ccrn_jax.model.network import is_default
+from ccrn_jax.model.network import Network, is_default
+from ccrn_jax.model.played.explored import Explored
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 
 Value = TypeVar("Value")
 Cell: TypeAlias = bool | int | float | str
 # Values by name, as a saved file holds them. The name decides whether one is a number, a text, an
 # array or a method's settings.
 Named: TypeAlias = dict[str, Any]
+
+# The fields of a result that hold a mean for each of a user's names, and the column of each name.
+NAMED_MEANS = {"named_means": "mean_{}", "named_errors": "mean_{}_error"}
+# The library's own columns. A field of a user's system that has such a name gets `system_` before.
+_TAKEN_NAMES = re.compile(
+    "system|system_.*|rules|format|kind|version|name|model|method|max_delay|a|b|distribution"
+    "|lambda_p|lambda_p_max|stable|rho|mu_p|mu_s|primary_.*|delay_met|gap|converged|bound"
+    "|evaluated|complete|solved|ruled_out|(compile_)?seconds|largest_gap|simulated_.*|seen_.*"
+    "|levels|family|time_limit|within|seed|steps|starts|optimizer|tolerance|hops|learning_rate"
+    "|warm_start|slots|runs|warmup|too_short|slots_needed|battery|wasted_energy|mean_.*|.*_error"
+    "|(relay|secondary)_(queue|growing)|secondary_delay"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,14 +46,25 @@ class Case:
         columns: results of one shape, with an entry a load. The first is `lambda_p`, or else `rho`.
         policy: one for each load, or one for all.
         arrays: results of other shapes.
+        means: for a user's system, those of `NAMED_MEANS` that it has. Each is like a column.
     """
 
-    network: System
+    network: Tabulated
     settings: Named
     summary: Named
     columns: Named
     policy: Policy
     arrays: Named = dataclasses.field(default_factory=dict)
+    means: dict[str, Named] = dataclasses.field(default_factory=dict)
+
+    @property
+    def all_columns(self) -> Named:
+        """The columns, and then one for each of the means."""
+        return self.columns | {
+            NAMED_MEANS[field].format(name): values
+            for field, by_name in self.means.items()
+            for name, values in by_name.items()
+        }
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,7 +82,7 @@ class Case:
         settings = dict(self.settings)
         method_settings = dict(settings.pop("method", {}))
         settings["method"] = method_settings.pop("name", None)
-        return present(vars(self.network) | settings | method_settings)
+        return present(parameters(self.network) | settings | method_settings)
 
     def by_state(self) -> dict[str, Float[np.ndarray, "loads *lattice"]]:
         """a, b and any distribution, written out for each load."""
@@ -65,7 +90,7 @@ class Case:
         arrays = present({"a": self.policy.a, "b": self.policy.b, "distribution": distribution})
         lattice = self.network.shape
         return {
-            name: np.broadcast_to(values, self.shape + lattice).reshape(-1, *lattice)
+            name: np.broadcast_to(values, self.shape + lattice).reshape(self.loads, *lattice)
             for name, values in arrays.items()
         }
 
@@ -74,13 +99,25 @@ class Case:
         return dataclasses.replace(self, columns=self.columns | columns)
 
 
+def parameters(system: Tabulated) -> Named:
+    """What tells a system from others in a table: its parameters, and the name of a user's."""
+    if not isinstance(system, Explored):
+        return vars(system)
+    return {"system": system._name} | {column_of(name): x for name, x in system.parameters.items()}
+
+
+def column_of(field: str) -> str:
+    """The column of a field of a user's system: its own name, unless the library uses that."""
+    return f"system_{field}" if _TAKEN_NAMES.fullmatch(field) else field
+
+
 def tidy(cases: Sequence[Case]) -> dict[str, list[Cell]]:
     """Columns with a row for each case and load: labels, results, and then the summary.
 
     What a case lacks is NaN.
     """
     labels = [case.labels for case in cases]
-    columns = [case.columns for case in cases]
+    columns = [case.all_columns for case in cases]
     summaries = [case.summary for case in cases]
     table: dict[str, list[Cell]] = {}
     for group in (labels, columns, summaries):
@@ -113,10 +150,11 @@ def varying(labels: Sequence[Named]) -> list[str]:
 def shared(cases: Sequence[Case]) -> Named:
     """What was asked of them all, less the defaults of what is beyond the paper."""
     differing = varying([case.labels for case in cases])
+    is_network = isinstance(cases[0].network, Network)
     return {
         name: value
         for name, value in cases[0].labels.items()
-        if name not in differing and not is_default(name, value)
+        if name not in differing and not (is_network and is_default(name, value))
     }
 
 
@@ -125,7 +163,7 @@ def telling_apart(cases: Sequence[Case]) -> list[str]:
     names = varying([case.labels for case in cases])
     if "name" not in names and "model" not in names:
         return names
-    independent = "name", "model", "max_delay", *vars(cases[0].network)
+    independent = "name", "model", "max_delay", *parameters(cases[0].network)
     return [name for name in names if name in independent]
 
 

@@ -4,7 +4,7 @@ import math
 
 from ccrn_jax import checks
 from ccrn_jax.analysis.coupled import Coupled
-from ccrn_jax.analysis.decoupled import Decoupled
+from ccrn_jax.analysis.decoupled import AnyTable, AnyTableSeenWhole, Decoupled
 from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.paper_slot import (
     PapersSlot,
@@ -13,8 +13,8 @@ from ccrn_jax.analysis.paper_slot import (
     WithSensing,
     obeys_energy_identity,
 )
-from ccrn_jax.model.network import Network, checked_system
-from ccrn_jax.model.system import System
+from ccrn_jax.model.given import Net, checked_system
+from ccrn_jax.model.network import Network
 from ccrn_kernels.execution.precision import traced
 
 # The most able model of each name.
@@ -34,13 +34,13 @@ def those_with(ability: type[Model]) -> str:
     return " or ".join(name for name, kind in MODELS.items() if issubclass(kind, ability))
 
 
-def for_evaluation(system: System, name: str) -> Model:
+def for_evaluation(net: Net, name: str) -> Model:
     """The model of this name for evaluating policies. That needs no premise, so none is checked.
 
     Raises:
         ValueError: if there is no such model, or it cannot serve the system.
     """
-    system = checked_system(system)
+    system = checked_system(net)
     model: Model
     if issubclass(named(name), Coupled):
         model = Coupled()
@@ -52,14 +52,14 @@ def for_evaluation(system: System, name: str) -> Model:
     return model
 
 
-def choose(system: System, name: str, max_delay: float | None = None) -> Model:
+def choose(net: Net, name: str, max_delay: float | None = None) -> Model:
     """The model of this name for a search, with every shortcut whose premise the system meets.
 
     Raises:
         ValueError: as `for_evaluation` does, or if the model has no delay to bound.
     """
+    system = checked_system(net)
     plain = for_evaluation(system, name)
-    system = checked_system(system)
     if traced(system):
         raise checks.BadValue("net", "cannot be traced in a search; differentiate `evaluate`")
     if max_delay is not None:
@@ -71,7 +71,7 @@ def choose(system: System, name: str, max_delay: float | None = None) -> Model:
     if isinstance(plain, Coupled):
         return Coupled(max_delay)
     if not isinstance(system, Network):
-        return plain
+        return AnyTableSeenWhole() if system._sees_enough else AnyTable()
     if obeys_energy_identity(system):
         return PapersSlotWithUnboundedRelay() if isinstance(plain, UnboundedRelay) else PapersSlot()
     return WithSensing() if system._is_finite() else plain

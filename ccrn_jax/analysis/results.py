@@ -78,6 +78,10 @@ class Queues(Answer):
         distribution: of (battery, relay), with two more axes, (..., M + 1, N + 1).
         primary_tail: `primary_tail[..., k]` is the probability of more than k primary packets.
 
+    For a `System` of your own, `relay_queue` is the mean of `held`, and `battery` that of a
+    variable of that name, or else NaN. `distribution` is that of what the policy sees. `means` has
+    the rest.
+
     Example:
         >>> import ccrn_jax as ccrn
         >>> found = ccrn.queues(ccrn.Network(M=3, N=2), ccrn.Policy(a=1, b=0), 0.2, longest=5)
@@ -94,6 +98,23 @@ class Queues(Answer):
 
     _kind = "queues"
     _ARRAYS = "distribution", "primary_tail"
+
+    @property
+    def means(self) -> dict[str, Values]:
+        """The long-run mean of each state variable that is no list, and of each count, by name."""
+        return {"battery": self.battery, "relay": self.relay_queue}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SystemQueues(Queues):
+    """The `Queues` of a user's system, whose means are a field of their own."""
+
+    named_means: dict[str, Values]
+
+    @property
+    def means(self) -> dict[str, Values]:
+        return self.named_means
 
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:

@@ -1,6 +1,7 @@
 """A μs that no policy exceeds, read off the table of moves with no solve. It holds in both models.
 
-It is the lower of two limits. One is the idle slots that the primary user leaves. The other is the
+It is the lower of two limits. One is what the slots can deliver, of which the primary user keeps
+some busy. The other is the
 supply of anything that deliveries use up. For a `Network` that is energy, and gives f_sd·δ.
 """
 
@@ -11,8 +12,9 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ccrn_jax.model.system import System, table_of
-from ccrn_jax.model.table import mean_change
+from ccrn_jax.model.state_order import table_by_state
+from ccrn_jax.model.table import ByChoice
+from ccrn_jax.model.tabulated import Tabulated, table_of
 from ccrn_kernels.chains import prices
 from ccrn_kernels.chains.prices import Line
 from ccrn_kernels.execution.caching import cached_for_floats
@@ -23,29 +25,32 @@ NO_POLICY = -math.inf
 _ROUNDED_UP = 1 + 1e-14
 
 
-def rough_ceiling(system: System, loads: Float[np.ndarray, "loads"]) -> Float[np.ndarray, "loads"]:
+def rough_ceiling(
+    system: Tabulated, loads: Float[np.ndarray, "loads"]
+) -> Float[np.ndarray, "loads"]:
     """The bound at each load. It is `NO_POLICY` where no busy slot serves as fast as the load."""
     table = table_of(system)
     most_service = _ROUNDED_UP * np.max(table.least_service + table.extra_service)
     least_busy = loads / max(most_service, 1e-300)
     most_idle = np.minimum(1 - least_busy, table.most_idle)
-    by_idle_slots = _ROUNDED_UP * np.max(table.delivered) * most_idle
-    return np.where(least_busy > 1, NO_POLICY, np.minimum(by_idle_slots, _by_supply(system)))
+    if_idle = np.max(table.delivered)
+    if_busy = 0.0 if table.delivered_if_busy is None else np.max(table.delivered_if_busy)
+    by_slots = _ROUNDED_UP * np.maximum(if_idle * most_idle + if_busy * least_busy, if_busy)
+    return np.where(least_busy > 1, NO_POLICY, np.minimum(by_slots, _by_supply(system)))
 
 
 @cached_for_floats
-def _by_supply(system: System) -> float:
+def _by_supply(system: Tabulated) -> float:
     """The most μs that the supply of any one state variable allows."""
     table = table_of(system)
-    shape = (2, *system.shape)
-    delivered = np.broadcast_to(table.delivered, shape).ravel()
-    bounds = []
-    for variable in range(len(system.shape)):
-        rise_if_idle = np.broadcast_to(mean_change(table.idle, variable), shape).ravel()
-        most_rise_if_busy = np.max(mean_change(table.busy, variable))
-        rises = np.append(rise_if_idle, most_rise_if_busy)
-        bounds.append(_with_best_price(np.append(delivered, 0.0), rises))
-    return min(bounds)
+
+    def of_each_slot(if_busy: ByChoice | None, if_idle: ByChoice) -> Float[np.ndarray, "slots"]:
+        both = 0.0 if if_busy is None else if_busy, if_idle
+        return np.concatenate([table_by_state(system, values).ravel() for values in both])
+
+    delivered = of_each_slot(table.delivered_if_busy, table.delivered)
+    rises = (of_each_slot(*changes) for changes in system._mean_changes())
+    return min((_with_best_price(delivered, each) for each in rises), default=math.inf)
 
 
 def _with_best_price(

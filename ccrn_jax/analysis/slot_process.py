@@ -2,7 +2,7 @@
 
 ρ is the probability that a slot is busy. Each state has two choices, a in a busy slot and b in an
 idle one, and each may lie anywhere between the two ends of a *box*. A busy slot earns a price for
-the table's `extra_service`, and an idle one a price for its `delivered`.
+the table's `extra_service`, and either kind a price for the packets that it delivers.
 
 Give each state any value w. A state's *gain* in a slot is the slot's reward plus the expected rise
 in w. The rises cancel in the long run, so no policy of the box has a mean reward above the largest
@@ -26,7 +26,8 @@ from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis.box_bounds import Boxes
 from ccrn_jax.model.chains import slot_chain
-from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.state_order import in_each_state, table_by_state
+from ccrn_jax.model.tabulated import Tabulated, table_of
 from ccrn_kernels.chains import decisions
 from ccrn_kernels.execution.caching import cached_for_floats
 from ccrn_kernels.formulas.equation import capped_weights
@@ -98,7 +99,7 @@ class SlotProcess:
     A solve takes only one round after `deadline`. Its gains then still give a true bound.
     """
 
-    def __init__(self, system: System, box: Box, deadline: float = math.inf) -> None:
+    def __init__(self, system: Tabulated, box: Box, deadline: float = math.inf) -> None:
         self.box = box
         self._deadline = deadline
         self._process = _process(system)
@@ -123,9 +124,11 @@ class SlotProcess:
         return Solution(solved, self.box, weights)
 
 
-def most_extra_service(system: System, boxes: Boxes, deadline: float) -> Float[np.ndarray, "boxes"]:
+def most_extra_service(
+    system: Tabulated, boxes: Boxes, deadline: float
+) -> Float[np.ndarray, "boxes"]:
     """For each box, a μp - `least_service` that no policy exceeds if every slot is busy."""
-    ends = boxes.mT
+    ends = in_each_state(system, boxes).mT
     prices = np.tile(Prices(extra_traffic=1.0, mu_s=0.0), (len(boxes), 1))
     always_busy = _process(system)._replace(weights=np.array([1.0, 0.0]))
     questions = Questions(ends, prices, chosen=np.ones(ends[:, 0].shape, bool))
@@ -138,7 +141,7 @@ def at_chosen_end(choices: Choices, box: Box) -> Float[np.ndarray, "slot states"
 
 
 @cached_for_floats
-def _process(system: System) -> DecisionProcess:
+def _process(system: Tabulated) -> DecisionProcess:
     """The process with one part. Its kinds of reward are those of `Prices`."""
     chain = slot_chain(system)
     table = np.asarray(chain.table)  # (states, the moves and then a reward for each slot, answer)
@@ -152,5 +155,8 @@ def _process(system: System) -> DecisionProcess:
     rewards = np.zeros((2, states, 2, 2))
     for slot in (0, 1):
         rewards[slot, :, slot] = table[:, slot - 2]
+    if_busy = table_of(system).delivered_if_busy
+    if if_busy is not None:
+        rewards[1, :, 0] = table_by_state(system, if_busy).T
     instant = np.zeros(states, bool)
     return DecisionProcess(*moves, rewards, np.full(2, 0.5), instant, np.array([0, states]))

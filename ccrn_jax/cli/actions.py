@@ -17,7 +17,7 @@ from ccrn_jax.analysis import models, simulation
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.cli import commands, inputs, terminal, values
 from ccrn_jax.cli.outputs import PLOT_SUFFIXES, Report
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.given import Net
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.search import api as searches
 from ccrn_jax.search import sweeps
@@ -155,16 +155,13 @@ def _search(
         raise checks.BadValue("checkpoint", "holds one search, so it cannot go with a sweep")
     load_count = loads.number()
     simulating = isinstance(given, commands.Region) and given.simulate
-    methods = {
-        case.model: inputs.method(given.methods, case.model, seed_has_other_use=simulating)
-        for case in cases
-    }
+    methods = [inputs.method(given.methods, case, seed_has_other_use=simulating) for case in cases]
     report.check(cases, load_count, checkpoint=checkpoint)
 
     if len(cases) > 1:
         progress_bar = progress.bar(unit="", title="sweep")
     else:
-        (method,) = methods.values()
+        (method,) = methods
         progress_bar = progress.bar(method._unit, method._name, getattr(method, "time_limit", None))
     started = report.deliver_best_if_stopped()
     with progress_bar as bar:
@@ -184,7 +181,7 @@ class _PolicyQuestion(NamedTuple):
 
     cases: list[Combination]
     loads: Float[np.ndarray, "*loads"]
-    policy_for: Callable[[Network], Policy]
+    policy_for: Callable[[Net], Policy]
 
 
 def _read_policy_question(

@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.base_result import Result
-from ccrn_jax.analysis.cases import Case
+from ccrn_jax.analysis.cases import Case, parameters
 from ccrn_jax.cli import flags, values
-from ccrn_jax.model.parameters import FIELDS
+from ccrn_jax.model.played.explored import Explored
 from ccrn_jax.report import plots, policy_plots, styles, sweep_plots
 from ccrn_jax.search.results import Optimum, Region
+from ccrn_jax.search.sweeps import Combination
 
 if TYPE_CHECKING:  # optax is slow to import
     from ccrn_jax.search.comparison import Comparison
@@ -47,18 +48,23 @@ class Drawing:
     kind: str
     given: flags.Plots
 
-    def check(self, model_names: Sequence[str]) -> None:
-        """Raises `BadValue` for an axis that these models lack, or a bad style, size or title."""
+    def check(self, cases: Sequence[Combination]) -> None:
+        """Raises `BadValue` for an axis that these cases lack, or a bad style, size or title."""
         has_delays = self.kind == "simulate" or any(
-            models.named(name).has_delay for name in model_names
+            models.named(case.model).has_delay for case in cases
         )
+        system = cases[0].net
+        allowed = [*parameters(system), "lambda_p", *_AXIS_RESULTS[self.kind]]
+        if isinstance(system, Explored) and self.kind in ("queues", "simulate"):
+            names = system._listing.scalars() | system._listing.counts
+            allowed += [f"mean_{name}" for name in names]
         for axis, text in (("x", self.given.x), ("y", self.given.y)):
             column = _column(text)
             if not column:
                 continue
             is_tail = self.kind == "queues" and column.startswith("primary_above_")
             if not is_tail:
-                checks.one_of(axis, column, [*FIELDS, "lambda_p", *_AXIS_RESULTS[self.kind]])
+                checks.one_of(axis, column, allowed)
             if column in ("primary_delay", "max_delay") and not has_delays:
                 raise checks.BadValue(axis, f"{column} needs --model {models.WITH_DELAY}")
         with self._style():  # which checks the style and the size

@@ -40,6 +40,7 @@ def _option(panel: str, placeholder: str | None, help: str, *names: str) -> Opti
 
 # One for each panel of the help.
 _network = functools.partial(_option, "Network (P is a probability; a list such as 1,3,inf sweeps)")
+_system = functools.partial(_option, "Another system, in place of the paper's network")
 _problem = functools.partial(_option, "Problem")
 _method = functools.partial(_option, "Method")
 _long_grid = functools.partial(_option, "Long grid searches")
@@ -63,10 +64,19 @@ _NETWORK_FIELDS = [
     (name, Annotated[Text, _network_option(parameter)], None)  # its name, type and default
     for name, parameter in FIELDS.items()
 ]
+_SYSTEM = _system("NAME", "secondaries, multipacket, markov-harvest, age, or FILE.py:CLASS.")
+_SET = _system("NAME=VALUE", "A field of it. Repeat for more, and list values to sweep.")
+_SYSTEM_FIELDS = [
+    ("system", Annotated[Text, _SYSTEM], None),
+    ("set", Annotated[list[str] | None, _SET], None),
+]
 
 
-class Networks(dataclasses.make_dataclass("Networks", _NETWORK_FIELDS, frozen=True)):  # type: ignore[misc]
-    """A flag for each parameter of a `Network`. Each may list several values."""
+_Networks = dataclasses.make_dataclass("Networks", [*_NETWORK_FIELDS, *_SYSTEM_FIELDS], frozen=True)
+
+
+class Networks(_Networks):  # type: ignore[misc, valid-type]
+    """A flag for each parameter of a `Network`, and two for a `System`. Each may list values."""
 
 
 @dataclasses.dataclass(frozen=True)

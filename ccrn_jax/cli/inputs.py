@@ -10,10 +10,11 @@ from jaxtyping import Float
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
-from ccrn_jax.cli import flags, values
+from ccrn_jax.cli import flags, own_systems, values
 from ccrn_jax.formats.policy_files import PolicyFile
+from ccrn_jax.model.given import Net
 from ccrn_jax.model.network import Network
-from ccrn_jax.model.parameters import SIZES
+from ccrn_jax.model.parameters import FIELDS, SIZES
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.search import api, sweeps
 from ccrn_jax.search.method import Method
@@ -41,22 +42,28 @@ def cases(
 
     A policy's file gives M and N where the flags do not.
     """
-    lists = _parameter_lists(networks, policy_file)
-    first_values: dict[str, Any] = {name: listed[0] for name, listed in lists.items()}
-    first_network = Network(**first_values)
+    given = {name: text for name in FIELDS if (text := getattr(networks, name)) is not None}
+    first_network: Net
+    if networks.system is not None:
+        first_network, lists = own_systems.with_lists(networks.system, networks.set or [], given)
+    elif networks.set:
+        raise checks.BadValue("set", "needs --system")
+    else:
+        lists = _parameter_lists(given, policy_file)
+        first_values: dict[str, Any] = {name: listed[0] for name, listed in lists.items()}
+        first_network = Network(**first_values)
     model_names = [name.strip().lower() for name in model.split(",")]
     delays = None if max_delay is None else values.reals("max_delay", max_delay, most=math.inf)
     return sweeps.combinations(first_network, model_names, delays, lists, most=MAX_SWEEP)
 
 
 def _parameter_lists(
-    networks: flags.Networks, policy_file: PolicyFile | None
+    given: dict[str, str], policy_file: PolicyFile | None
 ) -> dict[str, list[float]]:
     """The values of M, of N, and of each other parameter that was given."""
     lists = {}
-    for name, text in vars(networks).items():
-        if text is not None:
-            lists[name] = values.several(name, text) if name in SIZES else values.reals(name, text)
+    for name, text in given.items():
+        lists[name] = values.several(name, text) if name in SIZES else values.reals(name, text)
     for name in SIZES:
         if name in lists:
             continue
@@ -94,13 +101,15 @@ def loads_or_points(lambda_p: str | None, points: str | None, default_points: in
     )
 
 
-def method(given: flags.Methods, model: str, seed_has_other_use: bool = False) -> Method:
-    """The method that the flags name, or else the model's default, with their settings.
+def method(
+    given: flags.Methods, case: sweeps.Combination, seed_has_other_use: bool = False
+) -> Method:
+    """The method that the flags name, or else the case's default, with their settings.
 
     A flag that the method would ignore is a mistake, and is refused.
     """
     if given.method is None:
-        name = api.default_method(models.named(model)())._name
+        name = api.default_method(models.choose(case.net, case.model))._name
     else:
         name = given.method.lower()
     checks.one_of("method", name, api.METHODS)
@@ -132,7 +141,7 @@ def _has_setting(method_name: str, setting: str) -> bool:
 class GivenPolicy(NamedTuple):
     """A policy for each network, and the file that it comes from, if any."""
 
-    for_network: Callable[[Network], Policy]
+    for_network: Callable[[Net], Policy]
     file: PolicyFile | None
 
 

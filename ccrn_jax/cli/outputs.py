@@ -14,7 +14,7 @@ from ccrn_jax.cli import flags, notes, stopping
 from ccrn_jax.cli.terminal import note
 from ccrn_jax.formats import export
 from ccrn_jax.formats.saved import as_cases
-from ccrn_jax.model.system import states
+from ccrn_jax.model.tabulated import entries
 from ccrn_jax.report import tables
 from ccrn_jax.search.results import Optimum
 from ccrn_jax.search.running import StartedSearches
@@ -45,7 +45,7 @@ class Report:
         if self.plots.plot is not None:
             _check_path("plot", self.plots.plot, PLOT_SUFFIXES, inputs)
 
-        policy_entries = loads * sum(states(case.net) for case in cases)
+        policy_entries = loads * sum(entries(case.net) for case in cases)
         if output is not None:
             export.check_size("output", output.suffix.lower(), self.kind, policy_entries)
         if self.outputs.json:
@@ -55,7 +55,7 @@ class Report:
         if figure_flags and not self.plots.plot:
             raise checks.BadValue(figure_flags[0], "needs --plot")
         if figure_flags and cases:
-            self._drawing().check([case.model for case in cases])
+            self._drawing().check(cases)
 
     def deliver(self, results: "Results", cases: Sequence[Case] | None = None) -> None:
         """Gives any notes on the results, and then saves, draws and prints them.

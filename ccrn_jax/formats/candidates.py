@@ -14,6 +14,7 @@ from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import BEYOND_THE_PAPER, FIELDS
 from ccrn_jax.model.policy import Policy, check_values, fitted
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution.precision import numbers
 
 
@@ -29,8 +30,8 @@ class Candidate(NamedTuple):
     """
 
     labels: dict[str, float]
-    shape: tuple[int, int]
-    policy: Callable[[Network], Policy]
+    shape: tuple[int, ...]
+    policy: Callable[..., Policy]
     doubt: str = ""
     caveat: str = ""
 
@@ -46,8 +47,8 @@ def label_names(present: Collection[str]) -> list[str]:
 
 def of_arrays(labels: dict[str, float], a: object, b: object) -> Candidate:
     """The candidate whose `a` and `b` are numbers, nested lists or arrays that broadcast."""
-    admit = _real_array("a", a)
-    select = _real_array("b", b)
+    admit = _matrix("a", a)
+    select = _matrix("b", b)
     try:
         shape = np.broadcast_shapes(admit.shape, select.shape, (1, 1))
     except ValueError:
@@ -69,23 +70,29 @@ def lone_matrix(shape: tuple[int, ...]) -> Unreadable:
     )
 
 
-def _real_array(name: str, value: object) -> Float[np.ndarray, "..."]:
-    """`value` as a float64 array that is not empty and has at most two axes."""
+def real_array(name: str, value: object) -> Float[np.ndarray, "..."]:
+    """`value` as a float64 array that is not empty."""
     try:
         array = np.asarray(numbers(name, value))
     except ValueError as error:
         raise Unreadable(f"is no policy: {error}") from None
-    if array.ndim > 2:
-        raise Unreadable(
-            f"must hold one policy, with a and b of at most two axes; {name} has shape "
-            f"{array.shape}"
-        )
     if array.size == 0:
         raise Unreadable(f"is no policy: {name} is empty")
     return array
 
 
-def _policy(a: Float[np.ndarray, "..."], b: Float[np.ndarray, "..."], net: Network) -> Policy:
+def _matrix(name: str, value: object) -> Float[np.ndarray, "..."]:
+    """The same, with at most two axes."""
+    array = real_array(name, value)
+    if array.ndim > 2:
+        raise Unreadable(
+            f"must hold one policy, with a and b of at most two axes; {name} has shape "
+            f"{array.shape}"
+        )
+    return array
+
+
+def _policy(a: Float[np.ndarray, "..."], b: Float[np.ndarray, "..."], net: Tabulated) -> Policy:
     """The policy of these arrays, if they are probabilities that broadcast to the network."""
     try:
         policy = fitted(net, Policy(a, b))
@@ -94,7 +101,9 @@ def _policy(a: Float[np.ndarray, "..."], b: Float[np.ndarray, "..."], net: Netwo
         raise Unreadable(f"is no policy for this network: {error}") from None
     for name, values in {"a": a, "b": b}.items():
         rows, columns = np.atleast_2d(values).shape
-        if net.M == net.N and rows == 1 and columns > 1:  # it would fit along either queue
+        if (
+            isinstance(net, Network) and net.M == net.N and rows == 1 and columns > 1
+        ):  # it would fit along either queue
             message = f"{name} is a flat list, so it is taken along the relay, j"
             warnings.warn(f"{message}; a column would run along the battery", stacklevel=4)
     return policy

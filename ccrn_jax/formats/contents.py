@@ -1,10 +1,12 @@
 """The bytes, the text and the JSON of a user's file, read within the limits on size."""
 
 import codecs
+import collections
 import io
 import json
 import os
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,6 +18,7 @@ ZIP_SIGNATURE = b"PK\3\4"
 
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
 
+_USERS_NAMES = "parameters", "named_means", "named_errors"
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _BYTE_ORDER_MARKS = {  # UTF-32 comes first, since its mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
@@ -112,15 +115,21 @@ def archive(content: bytes) -> zipfile.ZipFile:
 
 
 def json_document(text: str) -> dict[str, Json]:
-    """The JSON object in `text`, with all keys in lower case. Any other JSON gives `{}`."""
+    """The JSON object in `text`, with its keys in lower case. Any other JSON gives `{}`.
+
+    The keys of an object in `_USERS_NAMES` are a user's own names, and stay as they are.
+    """
     check_items(sum(text.count(opener) for opener in ",[{"))
+    objects = _Objects()
     try:
-        document = json.loads(text, object_pairs_hook=_with_unique_keys)
+        document = json.loads(text, object_pairs_hook=objects.read)
     except json.JSONDecodeError as error:
         where = f"row {error.lineno}, column {error.colno}"
         raise Unreadable(f"{where}: it is not valid JSON: {error.msg}") from None
     except (RecursionError, ValueError):
         raise Unreadable("is nested too deeply, or has a number that is too long") from None
+    for key in objects.repeated_keys():
+        raise Unreadable(f"has the key {key!r:.40} twice")
     if not isinstance(document, dict):
         return {}
     if document.get("kind") == "checkpoint":
@@ -129,12 +138,25 @@ def json_document(text: str) -> dict[str, Json]:
     return document
 
 
-def _with_unique_keys(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
-    """A JSON object with plain names as keys. `json` itself would let a repeated key win."""
-    fields: dict[str, Json] = {}
-    for given, value in pairs:
-        key = plain_name(given)
-        if key in fields:
-            raise Unreadable(f"has the key {key!r:.40} twice")
-        fields[key] = value
-    return fields
+class _Objects:
+    """Reads the objects of a document, from the inside out. `json` lets a repeated key win."""
+
+    def __init__(self) -> None:
+        # The pairs of each object whose keys were changed or repeated, by its `id`.
+        self._as_written: dict[int, tuple[dict[str, Json], list[tuple[str, Json]]]] = {}
+
+    def read(self, pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+        """The object with plain names as keys."""
+        fields = {plain_name(key): value for key, value in pairs}
+        for key in _USERS_NAMES:
+            if id(fields.get(key)) in self._as_written:
+                _, own_pairs = self._as_written.pop(id(fields[key]))
+                fields[key] = dict(own_pairs)
+        if list(fields) != [key for key, _ in pairs]:
+            self._as_written[id(fields)] = fields, pairs
+        return fields
+
+    def repeated_keys(self) -> Iterator[str]:
+        for _, pairs in self._as_written.values():
+            counts = collections.Counter(plain_name(key) for key, _ in pairs)
+            yield from (key for key, count in counts.items() if count > 1)

@@ -9,10 +9,12 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import json
 import math
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -21,7 +23,10 @@ from jaxtyping import Float, Shaped
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis.cases import Case, in_file_order, tidy
-from ccrn_jax.model.network import described
+from ccrn_jax.formats.saved_systems import packed_table
+from ccrn_jax.model.given import described
+from ccrn_jax.model.played.explored import Explored
+from ccrn_jax.model.tabulated import Tabulated
 
 _Cell: TypeAlias = bool | int | float | str
 _Table: TypeAlias = Mapping[str, Sequence[_Cell]]
@@ -93,14 +98,21 @@ def _record(case: Case, parameters: set[str]) -> dict[str, object]:
         **case.summary,
         "policy": vars(case.policy),
         **case.arrays,
+        **case.means,
     }
-    return {name: _json_value(value) for name, value in fields.items()}
+    record = {name: _json_value(value) for name, value in fields.items()}
+    if isinstance(case.network, Explored):
+        record["axes"] = case.network._axes
+        record["table_of_moves"] = packed_table(case.network)
+    return record
 
 
 def _json_value(value: object) -> object:
     """The value in Python's own types, with None for NaN and "inf" for infinity."""
     if isinstance(value, dict):
         return {name: _json_value(each) for name, each in value.items()}
+    if isinstance(value, str | int):
+        return value
     array = np.asarray(value)
     if array.dtype.kind != "f" or np.isfinite(array).all():
         return array.tolist()
@@ -132,14 +144,16 @@ def _csv_file(kind: str, cases: Sequence[Case]) -> bytes:
     rows = _csv_rows(table)
     if kind in _KINDS_WITH_POLICY_IN_CSV:
         matrices = _matrices(cases)
-        header += ["i", "j", *matrices]
-        rows = _rows_by_state(rows, matrices)
+        axes = [axis_columns(case.network) for case in cases for _ in range(case.loads)]
+        axis_names = list(dict.fromkeys(itertools.chain(*axes)))
+        header += [*axis_names, *matrices]
+        rows = _rows_by_state(rows, axes, axis_names, matrices)
 
     places = [header.index(name) for name in in_file_order(header, cases)]
     reordered = operator.itemgetter(*places)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(reordered(header))
+    writer.writerow(map(_csv_cell, reordered(header)))
     writer.writerows(map(reordered, rows))
     return text.getvalue().encode()
 
@@ -150,11 +164,23 @@ def _csv_rows(table: _Table) -> Iterator[list[_Cell]]:
         yield [_csv_cell(value) for value in row]
 
 
-def _rows_by_state(rows: Iterator[list[_Cell]], matrices: _Matrices) -> Iterator[list[_Cell]]:
-    """Each row once for every state, followed by i, j and each of its matrices' entry (i, j)."""
-    for row, *own_matrices in zip(rows, *matrices.values(), strict=True):
-        battery, relay = np.indices(own_matrices[0].shape)
-        columns = [matrix.ravel().tolist() for matrix in (battery, relay, *own_matrices)]
+def axis_columns(system: Tabulated) -> list[str]:
+    """The names of the columns that say to which entry of a policy a row belongs."""
+    return [f"seen_{name}" for name in system._axes] if isinstance(system, Explored) else ["i", "j"]
+
+
+def _rows_by_state(
+    rows: Iterator[list[_Cell]], axes: list[list[str]], axis_names: list[str], matrices: _Matrices
+) -> Iterator[list[_Cell]]:
+    """Each row once for every entry, followed by that entry's place and its value in each matrix.
+
+    `axes` has the names of each row's own axes. It is NaN in the other columns of `axis_names`.
+    """
+    for row, own_axes, *own_matrices in zip(rows, axes, *matrices.values(), strict=True):
+        shape = own_matrices[0].shape
+        places = dict(zip(own_axes, np.indices(shape), strict=True))
+        by_axis = [places.get(name, np.full(shape, math.nan)) for name in axis_names]
+        columns = [matrix.ravel().tolist() for matrix in (*by_axis, *own_matrices)]
         for state in zip(*columns, strict=True):
             yield [*row, *map(_csv_cell, state)]
 
@@ -164,7 +190,7 @@ def _csv_cell(value: _Cell) -> _Cell:
     if isinstance(value, bool):
         return int(value)
     if isinstance(value, str) and value.startswith(_FORMULA_OPENERS):
-        return f"'{value}"  # users name the methods of a comparison, and a name is no formula
+        return f"'{value}"  # users name methods and parameters, and a name is no formula
     if isinstance(value, float) and math.isnan(value):
         return "NaN"
     return value
@@ -180,7 +206,7 @@ def _mat_file(kind: str, cases: Sequence[Case]) -> bytes:
     variables = files.header(kind)
     variables["format"] = float(files.FORMAT)
     for name, column in tidy(cases).items():
-        variables[name] = _mat_column(name, column)
+        variables[_mat_name(name, variables)] = _mat_column(name, column)
     for name, matrices in _matrices(cases).items():
         variables[name] = matrices[0] if len(matrices) == 1 else _cell_array(matrices)
     content = io.BytesIO()
@@ -188,10 +214,18 @@ def _mat_file(kind: str, cases: Sequence[Case]) -> bytes:
     return content.getvalue()
 
 
+def _mat_name(name: str, taken: Collection[str]) -> str:
+    """A name that MATLAB allows, and that is not taken. A user's own may need changing."""
+    plain = re.sub(r"\W", "_", name, flags=re.ASCII)[:56]
+    plain = plain if plain[:1].isalpha() else f"x{plain}"
+    numbered = (f"{plain}_{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([plain], numbered) if each not in taken)
+
+
 def _mat_column(name: str, column: Sequence[_Cell]) -> Shaped[np.ndarray, "rows"]:
     """A column in the type that suits MATLAB: a cell array of text, logicals or doubles."""
     if any(isinstance(cell, str) for cell in column):
-        return _cell_array([cell if isinstance(cell, str) else "" for cell in column])
+        return _cell_array(["" if cell != cell else str(cell) for cell in column])  # "" for NaN
     if name == "seed" and np.nanmax(np.array(column)) >= 2**53:  # a double would lose its last bits
         seeds = [cell if isinstance(cell, int) else -1 for cell in column]  # -1 for no seed
         return np.array(seeds, np.int64)

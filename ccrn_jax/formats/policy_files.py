@@ -1,10 +1,11 @@
-"""Reading a policy from a file: telling its format, and picking among the policies in it."""
+"""Reading a policy from a file: picking among the policies in it, by network and by load."""
 
+import contextlib
+import functools
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,33 +13,27 @@ from numpy.typing import ArrayLike
 from ccrn_jax import checks
 from ccrn_jax.formats import (
     contents,
-    matlab,
-    npz,
-    octave_text,
     policy_json,
     policy_sheets,
     policy_tables,
     policy_variables,
-    workbooks,
+    sources,
+    system_policies,
 )
 from ccrn_jax.formats.candidates import Candidate
 from ccrn_jax.formats.contents import Unreadable
+from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import BEYOND_THE_PAPER, PROBABILITIES, SIZES
 from ccrn_jax.model.policy import Policy, written_out
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution.precision import numbers
 
 _LOAD_TOLERANCE = 1.01e-6  # so that a load can be copied from a table printed to six decimals
-_SAVE_AS_V7 = "use save('policy.mat', 'a', 'b', '-v7')"
-_REFUSED_SIGNATURES = {
-    b"\x93NUMPY": "holds one array; use numpy.savez('policy.npz', a=a, b=b)",
-    b"Octave-1-": f"is in Octave's binary format; {_SAVE_AS_V7}",
-    b"\x1f\x8b": f"is compressed with gzip, as from save -zip; unpack it, or {_SAVE_AS_V7}",
-}
 
 
 def read_policy(
-    path: str | os.PathLike[str], net: Network | None = None, lambda_p: ArrayLike | None = None
+    path: str | os.PathLike[str], net: Net | None = None, lambda_p: ArrayLike | None = None
 ) -> Policy:
     """Reads a policy from a saved result, from arrays named `a` and `b`, or from a table.
 
@@ -46,9 +41,11 @@ def read_policy(
     Octave's text. Arrays are indexed [battery, relay] and broadcast. A table has the columns i, j,
     a and b, and a row for each state. A workbook holds such a table, or two sheets named a and b.
 
+    For a `System`, arrays have its `shape`, and a table has a column for each thing that it sees.
+
     Args:
         path: the file. Its content shows its format.
-        net: the network that the policy is for. By default the file gives M and N.
+        net: the network or the system that the policy is for. By default the file gives M and N.
         lambda_p: the load, or an array of loads, that picks among the policies of a saved result.
             It is ignored if the file holds only one policy for the network.
 
@@ -80,14 +77,21 @@ class PolicyFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = contents.as_path(path)
-        try:
-            found = _candidates(self._path)
-        except Unreadable as reason:
-            raise self._refusal(reason) from None
-        self._candidates = [each._replace(labels=_with_defaults(each.labels)) for each in found]
+        with self._refusing():
+            self._source = sources.opened(self._path)
+            self._is_of_system = system_policies.is_result_of_system(self._source)
+
+    @functools.cached_property
+    def _candidates(self) -> list[Candidate]:
+        """Its policies for a `Network`."""
+        with self._refusing():
+            found = _candidates(self._source)
+        return [each._replace(labels=_with_defaults(each.labels)) for each in found]
 
     def size(self, name: str) -> float:
         """The capacity `name`, "M" or "N", if all the file's policies show the same one."""
+        if self._is_of_system:
+            raise checks.BadValue("system", f"must be given, since {self._path} was saved for one")
         axis = SIZES.index(name)
         sizes = set()
         for candidate in self._candidates:
@@ -103,22 +107,26 @@ class PolicyFile:
             warnings.warn(f"{self._path} is taken to have N = {size:g}, but {caveat}", stacklevel=4)
         return float(size)
 
-    def policy(self, net: Network | None, lambda_p: ArrayLike | None) -> Policy:
+    def policy(self, net: Net | None, lambda_p: ArrayLike | None) -> Policy:
         """The policy for this network and these loads, as `read_policy` returns it."""
         loads = numbers("lambda_p", math.nan if lambda_p is None else lambda_p)
-        try:
-            if net is None:
-                net = Network(self.size("M"), self.size("N"))
+        system = None if net is None else checked_system(net)
+        with self._refusing():
+            if isinstance(system, Network) and not self._is_of_system:
+                found = self._for_network(system)
+            elif system is None and not self._is_of_system:
                 found = self._candidates
+                system = Network(self.size("M"), self.size("N"))
             else:
-                checks.instance("net", net, Network)
-                found = self._for_network(net)
+                found = system_policies.candidates(self._source, system, self._path)
+
+            def whole(policy: Policy) -> Policy:
+                return policy if system is None else written_out(system, policy)
+
             if len(found) == 1:
-                return written_out(net, found[0].policy(net))
-            by_load = [written_out(net, _for_load(found, net, load)) for load in loads.flat]
-        except Unreadable as reason:
-            raise self._refusal(reason) from None
-        shape = loads.shape + net.shape
+                return whole(found[0].policy(system))
+            by_load = [whole(_for_load(found, system, load)) for load in loads.flat]
+        shape = loads.shape + (found[0].shape if system is None else system.shape)
         a = np.reshape([policy.a for policy in by_load], shape)
         b = np.reshape([policy.b for policy in by_load], shape)
         return Policy(a, b)
@@ -144,46 +152,27 @@ class PolicyFile:
         warnings.warn(f"{self._path} was saved for {saved}, not {wanted[name]:g}", stacklevel=4)
         return same_size
 
-    def _refusal(self, reason: Unreadable) -> checks.BadValue:
-        """The error that the user sees, which names the argument and the file."""
-        return checks.BadValue("policy", f"{self._path} {reason}")
+    @contextlib.contextmanager
+    def _refusing(self) -> Iterator[None]:
+        """Turns what is wrong with the file into the error that the user sees."""
+        try:
+            yield
+        except Unreadable as reason:
+            raise checks.BadValue("policy", f"{self._path} {reason}") from None
 
 
-def _candidates(path: Path) -> list[Candidate]:
-    """Every policy in a file of any format."""
-    content = contents.read(path)
-    for signature, reason in _REFUSED_SIGNATURES.items():
-        if content.startswith(signature):
-            raise Unreadable(reason)
-    try:
-        if matlab.is_mat_file(content):
-            return policy_variables.candidates(matlab.read(content))
-        if content.startswith(contents.ZIP_SIGNATURE):
-            return _of_archive(content)
-        # Octave counts a string in bytes, so its file is decoded only if an editor re-encoded it.
-        if not octave_text.is_octave_text(content):
-            text = contents.text(content)
-            content = text.encode()
-        if octave_text.is_octave_text(content):
-            return [policy_variables.of_workspace(octave_text.read(content))]
-    except Unreadable:
-        raise
-    except Exception as error:  # SciPy, zipfile and openpyxl have no one error for a damaged file
-        raise Unreadable(f"is damaged: {str(error) or type(error).__name__}") from None
-    if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
-        return policy_json.candidates(text)
-    return policy_tables.of_text(text)
-
-
-def _of_archive(content: bytes) -> list[Candidate]:
-    """Every policy in a ZIP archive, which both .npz and .xlsx are."""
-    archive = contents.archive(content)
-    members = archive.namelist()
-    if any(name.endswith(".npy") for name in members):
-        return policy_variables.candidates(npz.read(archive))
-    if "[Content_Types].xml" in members:
-        return policy_sheets.candidates(workbooks.read(content))
-    raise Unreadable("is neither .npz nor .xlsx; unpack it, or save a workbook as .xlsx or CSV")
+def _candidates(source: sources.Source) -> list[Candidate]:
+    """Every policy for a `Network` in a file of any format."""
+    if isinstance(source, sources.Document):
+        return policy_json.candidates(source.fields)
+    if isinstance(source, sources.Text):
+        return policy_tables.of_text(source.text)
+    with sources.damage_explained():
+        if isinstance(source, sources.Workbook):
+            return policy_sheets.candidates(source.sheets)
+        if source.may_be_result:
+            return policy_variables.candidates(source.variables)
+        return [policy_variables.of_workspace(source.variables)]
 
 
 def _with_defaults(labels: Mapping[str, float | None]) -> dict[str, float]:
@@ -198,7 +187,7 @@ def _with_defaults(labels: Mapping[str, float | None]) -> dict[str, float]:
     return defaults | given
 
 
-def _for_load(found: list[Candidate], net: Network, load: float) -> Policy:
+def _for_load(found: list[Candidate], net: Tabulated | None, load: float) -> Policy:
     """The policy that was saved for this load. NaN stands for a load that was not given."""
     if math.isnan(load):
         raise Unreadable(f"holds {len(found):,} policies; give the load of one as lambda_p")

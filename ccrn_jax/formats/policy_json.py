@@ -1,43 +1,63 @@
 """Policies in JSON: a saved result, or an object with the keys `a` and `b`."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
-from ccrn_jax.formats import contents
 from ccrn_jax.formats.candidates import Candidate, of_arrays
 from ccrn_jax.formats.contents import Json, Unreadable
 from ccrn_jax.model.parameters import FIELDS
 
+_NO_POLICY = 'is neither a saved result nor {"a": ..., "b": ...}'
 
-def candidates(text: str) -> list[Candidate]:
-    """The policies in a JSON document. A saved result has one for each curve and load."""
-    document = contents.json_document(text)
-    try:
-        curves = _list(document.get("curves", [document]))
-        found = [candidate for curve in curves for candidate in _of_curve(_object(curve))]
-    except (KeyError, TypeError, ValueError, OverflowError):
-        found = []
+
+def candidates(document: dict[str, Json]) -> list[Candidate]:
+    """The policies for a `Network`. A saved result has one for each curve and load."""
+    found = [candidate for curve in curves(document) for candidate in _of_curve(curve)]
     if not found:
-        raise Unreadable('is neither a saved result nor {"a": ..., "b": ...}')
+        raise Unreadable(_NO_POLICY)
     return found
+
+
+def curves(document: dict[str, Json]) -> list[dict[str, Json]]:
+    """The record of each case of a saved result, or else the document itself."""
+    with _expecting_a_policy():
+        return [_object(curve) for curve in _list(document.get("curves", [document]))]
+
+
+def by_load(curve: dict[str, Json], rank: int) -> list[tuple[float, Json, Json]]:
+    """Each load of a record, with its a and b, which have `rank` axes. NaN stands for no load."""
+    with _expecting_a_policy():
+        policy = _object(curve.get("policy", curve))
+        loads = _loads(curve.get("lambda_p"))
+        if "policy" not in curve:
+            loads = loads[:1]  # a user's own file holds one policy, whatever loads it mentions
+        elif isinstance(curve.get("lambda_p"), list) and _axes(policy["a"]) > rank:
+            return list(zip(loads, _list(policy["a"]), _list(policy["b"]), strict=True))
+        return [(load, policy["a"], policy["b"]) for load in loads]
 
 
 def _of_curve(curve: dict[str, Json]) -> list[Candidate]:
     """The policies of one network, each labelled with its load."""
-    network = _object(curve.get("network", curve))
-    given = {name: network.get(name.lower()) for name in FIELDS}
-    labels = {name: _number(value) for name, value in given.items() if value is not None}
-    policy = _object(curve.get("policy", curve))
-    loads = _loads(curve.get("lambda_p"))
-    is_result = "policy" in curve
+    with _expecting_a_policy():
+        network = _object(curve.get("network", curve))
+        given = {name: network.get(name.lower()) for name in FIELDS}
+        labels = {name: _number(value) for name, value in given.items() if value is not None}
+    found: list[Candidate] = []
+    previous = None
+    for load, a, b in by_load(curve, rank=2):
+        candidate = found[-1] if found and a is previous else of_arrays(labels, a, b)
+        found.append(candidate._replace(labels=labels | {"lambda_p": load}))
+        previous = a
+    return found
 
-    if is_result and isinstance(curve.get("lambda_p"), list) and _axes(policy["a"]) > 2:
-        by_load = zip(loads, _list(policy["a"]), _list(policy["b"]), strict=True)
-        return [of_arrays(labels | {"lambda_p": load}, a, b) for load, a, b in by_load]
 
-    shared = of_arrays(labels, policy["a"], policy["b"])
-    if not is_result:
-        loads = loads[:1]  # a user's own file holds one policy, whatever loads it mentions
-    return [shared._replace(labels=labels | {"lambda_p": load}) for load in loads]
+@contextlib.contextmanager
+def _expecting_a_policy() -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise Unreadable(_NO_POLICY) from None
 
 
 def _loads(value: Json) -> list[float]:

@@ -27,6 +27,7 @@ from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.formats.spreadsheets import Row
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.tabulated import Tabulated
 
 _CORNERS = ("", "i", "i\\j", "i/j", "battery")  # where the header row meets the index column
 _NO_FIXED_ENTRIES = (
@@ -66,7 +67,7 @@ def candidate(a_rows: list[Row], b_rows: list[Row]) -> Candidate:
     return Candidate({}, (sizes[0], sizes[1]), policy, doubt, readings[0].candidate.caveat)
 
 
-def _policy(readings: list[_Reading], net: Network) -> Policy:
+def _policy(readings: list[_Reading], net: Tabulated) -> Policy:
     """The policy of the first reading that fits the network, with a note of what it assumes."""
     refusals = []
     for reading in readings:
@@ -76,7 +77,8 @@ def _policy(readings: list[_Reading], net: Network) -> Policy:
             refusals.append(refusal)
             continue
         if reading.assumption:
-            message = f"to fit M = {net.M}, N = {net.N}, it is assumed that {reading.assumption}"
+            sizes = f"M = {net.M}, N = {net.N}" if isinstance(net, Network) else net.shape
+            message = f"to fit {sizes}, it is assumed that {reading.assumption}"
             warnings.warn(message, stacklevel=4)
         return policy
     raise Unreadable(

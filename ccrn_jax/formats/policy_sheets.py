@@ -1,5 +1,7 @@
 """Which sheets of a workbook hold the policy: two named a and b, or one with a table."""
 
+from collections.abc import Collection
+
 from ccrn_jax.formats import contents, policy_matrices, policy_tables, spreadsheets
 from ccrn_jax.formats.candidates import Candidate
 from ccrn_jax.formats.contents import Unreadable
@@ -9,19 +11,29 @@ from ccrn_jax.formats.spreadsheets import Row, Table
 
 def candidates(sheets: dict[str, list[Row]]) -> list[Candidate]:
     """The policies in a workbook's sheets. Two sheets that could each be meant are refused."""
-    a_titles = [title for title in sheets if contents.plain_name(title) == "a"]
-    b_titles = [title for title in sheets if contents.plain_name(title) == "b"]
-    if a_titles and b_titles:
-        _check_single(a_titles)
-        _check_single(b_titles)
-        return [policy_matrices.candidate(sheets[a_titles[0]], sheets[b_titles[0]])]
-
-    tables = {title: table for title, rows in sheets.items() if (table := _table(rows))}
-    if tables:
-        _check_single(list(tables))
-        (table,) = tables.values()
+    if matrices := a_and_b(sheets):
+        return [policy_matrices.candidate(*matrices)]
+    if table := only_table(sheets, COLUMNS):
         return policy_tables.with_header(table)
     return [_without_header(sheets)]
+
+
+def a_and_b(sheets: dict[str, list[Row]]) -> tuple[list[Row], list[Row]] | None:
+    """The rows of the sheets that are named a and b, if there are both."""
+    a_titles = [title for title in sheets if contents.plain_name(title) == "a"]
+    b_titles = [title for title in sheets if contents.plain_name(title) == "b"]
+    if not (a_titles and b_titles):
+        return None
+    _check_single(a_titles)
+    _check_single(b_titles)
+    return sheets[a_titles[0]], sheets[b_titles[0]]
+
+
+def only_table(sheets: dict[str, list[Row]], columns: Collection[str]) -> Table | None:
+    """The table under a header with these columns, if some sheet has one."""
+    tables = {title: table for title, rows in sheets.items() if (table := _table(rows, columns))}
+    _check_single(list(tables))
+    return next(iter(tables.values()), None)
 
 
 def _check_single(titles: list[str]) -> None:
@@ -31,11 +43,11 @@ def _check_single(titles: list[str]) -> None:
         )
 
 
-def _table(rows: list[Row]) -> Table | None:
+def _table(rows: list[Row], columns: Collection[str]) -> Table | None:
     """The table under a header in a sheet, if it has one."""
-    if table := spreadsheets.table_in_sheet(rows, COLUMNS):
+    if table := spreadsheets.table_in_sheet(rows, columns):
         return table
-    return spreadsheets.table_in_text(_as_text(rows), COLUMNS)
+    return spreadsheets.table_in_text(_as_text(rows), columns)
 
 
 def _as_text(rows: list[Row]) -> str:

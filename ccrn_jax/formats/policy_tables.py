@@ -7,7 +7,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -47,10 +47,10 @@ def with_header(table: Table) -> list[Candidate]:
     # For each policy, the row number, i, j, a and b of one row after another.
     groups: dict[tuple[str, ...], array.array[float]]
     groups = collections.defaultdict(lambda: array.array("d"))
-    for row_number, cells in _full_rows(table):
+    for row_number, cells in full_rows(table, COLUMNS):
         group = groups[tuple(cells[place] for place in key_places)]
         group.append(row_number)
-        group.extend(_value(row_number, name, cells[place]) for name, place in places.items())
+        group.extend(value(row_number, name, cells[place]) for name, place in places.items())
     if not groups:
         raise Unreadable("has no rows below its header")
 
@@ -59,7 +59,7 @@ def with_header(table: Table) -> list[Candidate]:
         records = np.reshape(group, (-1, 1 + len(COLUMNS)))
         row_numbers = records[:, 0].astype(int)
         label_cells = zip(labels, key, strict=False)  # the settings follow the labels
-        values = {name: _value(row_numbers[0], name, cell) for name, cell in label_cells}
+        values = {name: value(row_numbers[0], name, cell) for name, cell in label_cells}
         found.append(_candidate(values, row_numbers, records[:, 1:]))
     return found
 
@@ -122,14 +122,14 @@ def _has_fixed_entries(
     return bool((a_when_full == 0).all() and (b_when_empty == 1).all())
 
 
-def _full_rows(table: Table) -> Iterator[Row]:
+def full_rows(table: Table, known: Collection[str]) -> Iterator[Row]:
     """The rows, each with a cell for every column of the header.
 
     Spaces cannot mark a blank cell, so the cells after one move to the left. That ends in an error
-    of its own unless another column has numbers that can take their place.
+    of its own unless a column not `known` has numbers that can take their place.
     """
     width = len(table.header)
-    other_places = [place for place, name in enumerate(table.header) if name not in COLUMNS]
+    other_places = [place for place, name in enumerate(table.header) if name not in known]
     first_row_of_length: dict[int, int] = {}
     has_other_numbers = False
     for count, (row_number, cells) in enumerate(table.rows):
@@ -152,19 +152,19 @@ def _full_rows(table: Table) -> Iterator[Row]:
         yield Row(row_number, padded)
 
 
-def _value(row_number: int, name: str, cell: str) -> float:
+def value(row_number: int, name: str, cell: str) -> float:
     """The number in a cell of the column `name`. A blank a or b is NaN, as it may be fixed."""
     if not cell and name in ("a", "b"):
         return math.nan
-    value = spreadsheets.number(cell)
+    number = spreadsheets.number(cell)
     if name in ("i", "j", "M", "N"):
         allowed = "a whole number from 0"
-        if value is not None and value >= 0 and (value.is_integer() or value == math.inf):
-            return value
+        if number is not None and number >= 0 and (number.is_integer() or number == math.inf):
+            return number
     else:
         allowed = "a number from 0 to 1"
-        if value is not None and 0 <= value <= 1:
-            return value
+        if number is not None and 0 <= number <= 1:
+            return number
     raise Unreadable(f"row {row_number}: {name} must be {allowed}; got {spreadsheets.quoted(cell)}")
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Shaped
@@ -13,6 +13,8 @@ from ccrn_jax.formats import contents
 from ccrn_jax.formats.candidates import Candidate, label_names, lone_matrix, of_arrays
 from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.formats.variables import Container, Numeric, Value, Variables
+
+_Array: TypeAlias = Shaped[np.ndarray, "..."]
 
 
 class _Pair(NamedTuple):
@@ -30,12 +32,17 @@ def candidates(variables: Variables) -> list[Candidate]:
     """The policies of a saved result, or else the one policy in a user's own variables."""
     names = label_names(variables)
     if {"format", "kind", "a", "b", *names} <= set(variables):
-        return _of_saved_result(variables, names)
+        return [of_arrays(*row) for row in rows_of_result(variables, names)]
     return [of_workspace(variables)]
 
 
 def of_workspace(variables: Variables) -> Candidate:
-    """The policy in a user's own variables.
+    """The policy in a user's own variables."""
+    return of_arrays({}, *own_arrays(variables))
+
+
+def own_arrays(variables: Variables) -> tuple[_Array, _Array]:
+    """a and b among a user's own variables.
 
     The variables a and b come first. Without them, A and B or the fields of a struct serve, and
     without those, fields that are nested deeper. Two pairs of the same rank are refused.
@@ -58,7 +65,7 @@ def of_workspace(variables: Variables) -> Candidate:
         raise Unreadable(f"holds both {both}; save one policy alone")
     a = _array(first.owner + first.a_name, first.a)
     b = _array(first.owner + first.b_name, first.b)
-    return of_arrays({}, a, b)
+    return a, b
 
 
 def _pairs(container: Container, path: str, depth: int) -> Iterator[_Pair]:
@@ -95,8 +102,10 @@ def _array(name: str, value: Value) -> Shaped[np.ndarray, "..."]:
     return array
 
 
-def _of_saved_result(variables: Variables, names: list[str]) -> list[Candidate]:
-    """A policy for each row of a saved result, labelled by the column vectors `names`."""
+def rows_of_result(
+    variables: Variables, names: list[str]
+) -> list[tuple[dict[str, float], _Array, _Array]]:
+    """For each row of a saved result: its entries of the column vectors `names`, and a and b."""
     contents.check_format(_array("format", variables["format"]).item())
     columns = {name: _array(name, variables[name]).ravel() for name in names}
     all_a = _matrices("a", variables["a"])
@@ -107,7 +116,7 @@ def _of_saved_result(variables: Variables, names: list[str]) -> list[Candidate]:
     if not all_a or not (is_single or lengths == {len(all_a)}):
         raise Unreadable("is a saved result whose a, b and columns differ in length")
     return [
-        of_arrays({name: float(column[row]) for name, column in columns.items()}, a, b)
+        ({name: float(column[row]) for name, column in columns.items()}, a, b)
         for row, (a, b) in enumerate(zip(all_a, all_b, strict=True))
     ]
 

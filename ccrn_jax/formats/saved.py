@@ -18,13 +18,13 @@ from jaxtyping import Shaped
 from ccrn_jax import checks, files
 from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
-from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
-from ccrn_jax.analysis.simulation import Simulation
-from ccrn_jax.formats import contents, export
+from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates, SystemQueues
+from ccrn_jax.analysis.simulation import Simulation, SystemSimulation
+from ccrn_jax.formats import contents, export, saved_systems
 from ccrn_jax.formats.contents import Unreadable
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, fitted
-from ccrn_jax.model.system import states
+from ccrn_jax.model.tabulated import Tabulated, entries
 from ccrn_jax.search import api
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Optimum, Region
@@ -43,6 +43,10 @@ _ANALYSES: dict[str, type[_Analysis]] = {
     OperatingPoint._kind: OperatingPoint,
     Queues._kind: Queues,
     Simulation._kind: Simulation,
+}
+_OF_A_SYSTEM: dict[type[_Analysis], type[_Analysis]] = {
+    Queues: SystemQueues,
+    Simulation: SystemSimulation,
 }
 _ANALYSIS_SETTINGS = ("model", "lambda_s", "slots", "runs", "seed", "warmup")
 
@@ -78,7 +82,7 @@ def save(result: Result | Mapping[str, "Comparison"], path: str | os.PathLike[st
         raise checks.BadValue("path", f"must end in one of {allowed}; got {path}")
     files.check_writable("path", path)
     kind, cases = as_cases(result)
-    states_in_all = sum(states(case.network) * case.loads for case in cases)
+    states_in_all = sum(entries(case.network) * case.loads for case in cases)
     export.check_size("path", suffix, kind, states_in_all)
     export.write(path, kind, cases, swept=isinstance(result, Sweep))
 
@@ -119,7 +123,9 @@ def load(
 
     Returns:
         The result, of the class that was saved. Several cases come back as a `Sweep`, and what
-        `compare` returned as its dictionary.
+        `compare` returned as its dictionary. No code that the file names is imported or run. In
+        place of a `System`, `network` is then its table of moves, with its parameters as
+        attributes.
 
     Raises:
         ValueError: if the file cannot be read, or is not a whole saved result.
@@ -178,9 +184,12 @@ def _read_result(document: _Record) -> _Analysis | Optimum | Sweep:
 
 def _read_analysis(result_class: type[_Analysis], record: _Record) -> _Analysis:
     """What an analysis said of a policy, joined again to the question that it answered."""
-    names = [field.name for field in dataclasses.fields(result_class) if field.name in record]
-    answer = result_class(**{name: _array(record[name]) for name in names})
     net = _read_network(record)
+    if not isinstance(net, Network):
+        result_class = _OF_A_SYSTEM.get(result_class, result_class)
+    names = [field.name for field in dataclasses.fields(result_class) if field.name in record]
+    fields: dict[str, Any] = {name: _array_or_named_arrays(record[name]) for name in names}
+    answer = result_class(**fields)
     policy = _read_policy(record, net)
     asked_at = "rho" if result_class is Rates else "lambda_p"
     settings = {name: record[name] for name in _ANALYSIS_SETTINGS if name in record}
@@ -244,7 +253,9 @@ def _read_comparison(record: _Record) -> "Comparison":
     )
 
 
-def _read_network(record: _Record) -> Network:
+def _read_network(record: _Record) -> Tabulated:
+    if "system" in record["network"]:
+        return saved_systems.read(record["network"], record["table_of_moves"])
     parameters = {}
     for key, value in record["network"].items():
         name = key.upper() if len(key) == 1 else key  # M and N, since keys are read in lower case
@@ -252,7 +263,7 @@ def _read_network(record: _Record) -> Network:
     return Network(**parameters)
 
 
-def _read_policy(record: _Record, net: Network) -> Policy:
+def _read_policy(record: _Record, net: Tabulated) -> Policy:
     saved = record["policy"]
     return fitted(net, Policy(a=saved["a"], b=saved["b"]))
 
@@ -272,6 +283,12 @@ def _array(value: object) -> Shaped[np.ndarray, "..."]:
     if array.dtype != bool:
         array = np.array(value, float)
     return array[()]
+
+
+def _array_or_named_arrays(value: object) -> object:
+    if isinstance(value, dict):
+        return {name: _array(each) for name, each in value.items()}
+    return _array(value)
 
 
 def _optional_array(record: _Record, name: str) -> Shaped[np.ndarray, "..."] | None:

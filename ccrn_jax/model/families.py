@@ -1,10 +1,10 @@
 """Families of policies: which states share their probabilities.
 
 | family    | a and b may depend on                                  |
-| full      | the whole state                                        |
+| full      | all that is seen                                       |
 | identical | nothing: the paper's heuristic                         |
-| battery   | the first of two state variables                       |
-| relay     | the second                                             |
+| battery   | what is seen under that name                           |
+| relay     | likewise                                               |
 | threshold | both, but only through a level of each, and are 0 or 1 |
 """
 
@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.system import FreeEntries, System
+from ccrn_jax.model.tabulated import FreeEntries, Tabulated
 from ccrn_kernels.execution.arrays import EitherArray, xp
 
 CONTINUOUS = ("full", "identical", "battery", "relay")
@@ -30,7 +30,8 @@ class Sharing:
     """A continuous family: `a[state]` and `b[state]` say which parameter each entry takes.
 
     The parameters belong to a and to b in turn, for as long as both have more. Each one's are
-    numbered from the empty relay up. An entry that is no choice takes its array's first.
+    numbered from the empty relay up. An entry that is no choice takes its array's first. If one
+    array has no choice at all, the parameters are all the other's.
     """
 
     a: Int[np.ndarray, "*lattice"]
@@ -41,6 +42,11 @@ class Sharing:
     def policy(self, values: Float[EitherArray, "*batch parameters"]) -> Policy:
         """The policies with these parameters."""
         return unchecked(values[..., self.a], values[..., self.b])
+
+    @property
+    def has_both(self) -> bool:
+        """Whether a and b each have parameters."""
+        return bool(self.free.a.any() and self.free.b.any())
 
     @property
     def length(self) -> int:
@@ -56,41 +62,58 @@ class Sharing:
         return values
 
 
-def sharing(system: System, family: str) -> Sharing:
+def sharing(system: Tabulated, family: str) -> Sharing:
     """The parameters of a continuous family on this system."""
-    _check_axes(system, family)
     free = system._free_entries()
-    groups_a = _groups(free.a, family)
-    groups_b = _groups(free.b, family)
+    groups_a = _groups(system, free.a, family)
+    groups_b = _groups(system, free.b, family)
+    if not (free.a.any() and free.b.any()):
+        parameters = int(max(groups_a.max(), groups_b.max())) + int(free.a.any() or free.b.any())
+        return Sharing(groups_a, groups_b, parameters, free)
     alternating = min(groups_a.max(), groups_b.max()) + 1  # groups that both have
     a = np.where(groups_a < alternating, 2 * groups_a, alternating + groups_a)
     b = np.where(groups_b < alternating, 2 * groups_b + 1, alternating + groups_b)
-    has_choices = free.a.any() or free.b.any()
-    parameters = int(max(a.max(), b.max())) + 1 if has_choices else 0
-    return Sharing(a, b, parameters, free)
+    return Sharing(a, b, int(max(a.max(), b.max())) + 1, free)
 
 
-def _groups(free: Bool[np.ndarray, "*lattice"], family: str) -> Int[np.ndarray, "*lattice"]:
+def _groups(
+    system: Tabulated, free: Bool[np.ndarray, "*shape"], family: str
+) -> Int[np.ndarray, "*shape"]:
     """Numbers from 0 up, equal for the free entries that share a probability, and 0 elsewhere."""
     if family == "full":
         labels = np.arange(free.size).reshape(free.shape, order="F")
     elif family == "identical":
         labels = np.zeros(free.shape, int)
+    elif family in system._axes:
+        labels = np.indices(free.shape)[system._axes.index(family)]
     else:
-        labels = np.indices(free.shape)[0 if family == "battery" else 1]
+        problem = (
+            f"{family} needs a system that sees a variable of that name; use full or identical"
+        )
+        raise checks.BadValue("family", problem)
     groups = np.zeros(free.shape, int)
     _, groups[free] = np.unique(labels[free], return_inverse=True)
     return groups
 
 
-def threshold_rules(system: System) -> int:
+def threshold_variable(system: Tabulated) -> Int[np.ndarray, "*shape"]:
+    """What simple policies follow: the battery at each entry, or else the first thing seen."""
+    if not system.shape:
+        return np.zeros((), int)
+    axis = system._axes.index("battery") if "battery" in system._axes else 0
+    return np.indices(system.shape)[axis]
+
+
+def threshold_rules(system: Tabulated) -> int:
     """How many rules a, and likewise b, can follow in the threshold family."""
-    _check_axes(system, "threshold")
+    if system._axes != ("battery", "relay") or not _chooses_as_in_the_paper(system):
+        problem = "threshold needs the paper's battery, relay and choices; use full or identical"
+        raise checks.BadValue("family", problem)
     return int(system._free_entries().a.sum()) + 1
 
 
 def threshold_policy(
-    system: System, admit: Float[EitherArray, "*batch"], relay: Float[EitherArray, "*batch"]
+    system: Tabulated, admit: Float[EitherArray, "*batch"], relay: Float[EitherArray, "*batch"]
 ) -> Policy:
     """The 0/1 policies with these rule numbers, which are whole but given as floats.
 
@@ -117,7 +140,10 @@ def threshold_policy(
     return unchecked(a.astype(float), b.astype(float))
 
 
-def _check_axes(system: System, family: str) -> None:
-    if family not in ("full", "identical") and len(system.shape) != 2:
-        problem = f"{family} needs a state of a battery and a relay; use full or identical"
-        raise checks.BadValue("family", problem)
+def _chooses_as_in_the_paper(system: Tabulated) -> bool:
+    """Whether a is free just where the relay has room, and b just where it has a packet."""
+    if not system._is_finite():
+        return True
+    _, j = np.indices(system.shape)
+    free = system._free_entries()
+    return np.array_equal(free.a, j < j.max()) and np.array_equal(free.b, j > 0)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Self
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from ccrn_jax import checks
 from ccrn_jax.model import pytree, sensing, slot
@@ -21,9 +21,9 @@ from ccrn_jax.model.parameters import (
     overheard,
     relay_link,
 )
-from ccrn_jax.model.state_order import band_width
-from ccrn_jax.model.system import FreeEntries, System, states
-from ccrn_jax.model.table import MoveTable, Scalar
+from ccrn_jax.model.state_order import band_width, from_entries, longest_first, strides
+from ccrn_jax.model.table import ByChoice, MoveTable, Scalar, mean_change
+from ccrn_jax.model.tabulated import FreeEntries, Tabulated, states, table_of
 from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.execution.precision import numbers, traced
 
@@ -34,7 +34,7 @@ _SENSING = "p_fa", "p_md", "listen_cost"
 
 
 @dataclasses.dataclass(frozen=True)
-class Network(Parameters, System):
+class Network(Parameters, Tabulated):
     """A primary user, and a secondary user that harvests energy and relays for it.
 
     Args:
@@ -85,6 +85,35 @@ class Network(Parameters, System):
         """A pickle of the first release has only the paper's parameters."""
         defaults = {name: field.default for name, field in FIELDS.items()}
         vars(self).update(defaults | state)
+
+    @property
+    def _axes(self) -> tuple[str, ...]:
+        return "battery", "relay"
+
+    @property
+    def _lattice(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def _seen(self) -> None:
+        return None
+
+    @property
+    def _band_width(self) -> int:
+        """No slot changes the battery or the relay by more than 1."""
+        shape = self.shape
+        return sum(strides(shape, longest_first(shape)))
+
+    def _row_major(self) -> Int[np.ndarray, "states"]:
+        return from_entries(self, np.arange(states(self))).ravel()
+
+    def _mean_changes(self) -> Iterator[tuple[ByChoice, ByChoice]]:
+        table = table_of(self)
+        for variable in range(2):
+            yield mean_change(table.busy, variable), mean_change(table.idle, variable)
+
+    def _reason_for_shape(self) -> str:
+        return f"as M = {self.M} and N = {self.N} require"
 
     def _table(self) -> MoveTable:
         table = slot.papers_slot(self)
@@ -188,13 +217,6 @@ class Network(Parameters, System):
 pytree.register(Network, static=SIZES)
 
 
-def checked_system(net: System) -> System:
-    """The `net` that a user gave, with its probabilities in float64."""
-    if not isinstance(net, System):
-        checks.instance("net", net, Network)
-    return net._as_float64()
-
-
 def is_default(name: str, value: Scalar | None) -> bool:
     """Whether this parameter is beyond the paper, and at its default. A traced one is not."""
     if name not in BEYOND_THE_PAPER:
@@ -213,13 +235,6 @@ def beyond_the_paper(net: Network) -> list[str]:
     if both_known and net.f_rd == net.f_sd:
         names.remove("f_rd")
     return names
-
-
-def described(net: System, also: Collection[str] = ()) -> dict[str, float | str | None]:
-    """The parameters as JSON holds them: the paper's, others that are set, and those in `also`."""
-    values = vars(net._as_float64())
-    kept = {name: x for name, x in values.items() if name in also or not is_default(name, x)}
-    return {name: "inf" if value == math.inf else value for name, value in kept.items()}
 
 
 def _checked_size(name: str, size: float) -> float:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ccrn_jax import checks
 from ccrn_jax.model import pytree
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.precision import numbers
@@ -30,6 +30,9 @@ class Policy(placement.CopiedToHost):
 
     Both arrays broadcast to (..., M + 1, N + 1), and leading axes are a batch. A full relay admits
     nothing and an empty one sends nothing, whatever `a[:, N]` and `b[:, 0]` say.
+
+    For a `System` of your own, the arrays broadcast to (..., *system.shape). a is the probability
+    that `now.choose()` is true in a busy slot, and b in an idle one.
 
     A float64 NumPy array is not copied, so refilling it changes the policy.
 
@@ -74,25 +77,22 @@ def check_values(policy: Policy) -> None:
     checks.probabilities("b", policy.b)
 
 
-def fitted(system: System, policy: Policy) -> Policy:
+def fitted(system: Tabulated, policy: Policy) -> Policy:
     """The policy as float64 arrays that have the system's axes, and broadcast to its shape."""
     checks.instance("policy", policy, Policy)
     return unchecked(_fitted_array(system, "a", policy.a), _fitted_array(system, "b", policy.b))
 
 
-def _fitted_array(system: System, name: str, values: Probabilities) -> Probabilities:
+def _fitted_array(system: Tabulated, name: str, values: Probabilities) -> Probabilities:
     given = numbers(name, values)
     rank = len(system.shape)
     with_all_axes = given.reshape((1,) * (rank - given.ndim) + given.shape)
-    sizes = zip(with_all_axes.shape[-rank:], system.shape, strict=True)
+    sizes = zip(with_all_axes.shape[with_all_axes.ndim - rank :], system.shape, strict=True)
     if all(size in (1, full) for size, full in sizes):
         return with_all_axes
     wanted = ", ".join(map(str, system.shape))
-    static = " and ".join(f"{k} = {x}" for k, x in pytree.static_fields(system).items())
-    raise checks.BadValue(
-        name,
-        f"has shape {given.shape}, which does not broadcast to (..., {wanted}) as {static} require",
-    )
+    problem = f"has shape {given.shape}, which does not broadcast to (..., {wanted})"
+    raise checks.BadValue(name, f"{problem} {system._reason_for_shape()}")
 
 
 def unchecked(a: Probabilities, b: Probabilities) -> Policy:
@@ -100,13 +100,13 @@ def unchecked(a: Probabilities, b: Probabilities) -> Policy:
     return jax.tree.unflatten(_STRUCTURE, (a, b))
 
 
-def batch_shapes(system: System, policy: Policy) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def batch_shapes(system: Tabulated, policy: Policy) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The leading axes of a and of b, for a policy that has the system's axes."""
     rank = len(system.shape)
-    return policy.a.shape[:-rank], policy.b.shape[:-rank]
+    return policy.a.shape[: policy.a.ndim - rank], policy.b.shape[: policy.b.ndim - rank]
 
 
-def written_out(system: System, policy: Policy) -> Policy:
+def written_out(system: Tabulated, policy: Policy) -> Policy:
     """The policy as full NumPy arrays, with a = 0 and b = 1 where they are no choice."""
     free = system._free_entries()
     return unchecked(np.where(free.a, policy.a, 0.0), np.where(free.b, policy.b, 1.0))

@@ -25,10 +25,3 @@ def register(cls: type, static: tuple[str, ...] = ()) -> None:
         return instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-
-
-def static_fields(instance: object) -> dict[str, object]:
-    """The fields of a registered dataclass that are not its children, by name."""
-    children, _ = jax.tree.flatten_with_path(instance, is_leaf=lambda node: node is not instance)
-    dynamic = {path[0].name for path, _ in children}
-    return {name: value for name, value in vars(instance).items() if name not in dynamic}

@@ -1,4 +1,7 @@
-"""What can be read off a table of moves: the premises on which the quick solvers rest."""
+"""What can be read off the table of a `Network`: the premises on which the quick solvers rest.
+
+`played/phase_order.py` does the same for a user's system, whose states need not fill a lattice.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,7 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from ccrn_jax.model.state_order import longest_first
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution.caching import cached_for_floats
 
 
@@ -31,7 +34,7 @@ class Structure(NamedTuple):
 
 
 @cached_for_floats
-def structure_of(system: System) -> Structure:
+def structure_of(system: Tabulated) -> Structure:
     """The structure of a system's table."""
     return _structure_of_kind(jax.tree.structure(system._without_defaults()))
 
@@ -41,7 +44,7 @@ def _structure_of_kind(kind: PyTreeDef) -> Structure:
     """The structure of all systems that differ only in their probabilities."""
     # `kind` holds the sizes, and which parameters are in use. Only the steps are read from the
     # table, so any value will do for the probabilities.
-    system: System = jax.tree.unflatten(kind, [0.5] * kind.num_leaves)
+    system: Tabulated = jax.tree.unflatten(kind, [0.5] * kind.num_leaves)
     table = system._table()
     busy_steps = np.array([*table.served, *table.kept])  # (steps, variables)
     idle_steps = np.array([*table.idle])

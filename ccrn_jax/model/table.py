@@ -1,9 +1,11 @@
 """The table of moves: all that the analyses know of a system.
 
-A state is a point of a lattice, with one axis for each state variable, and the system starts at its
-origin. A slot is busy if the primary queue holds a packet, and idle if not. In each slot the policy
-makes one yes-or-no choice: yes with probability `a[state]` if it is busy, and `b[state]` if idle.
-The table lists what follows from either answer, so one table serves every policy.
+A state is a point of a lattice, and the system starts at its origin. For a `Network` the axes are
+the battery and the relay. A user's system has its states along one axis.
+
+A slot is busy if the primary queue holds a packet, and idle if not. In each slot the policy makes
+one yes-or-no choice: yes with the state's probability a if it is busy, and b if idle. The table
+lists what follows from either answer, so one table serves every policy.
 """
 
 from __future__ import annotations
@@ -38,9 +40,9 @@ class MoveTable(NamedTuple):
             choice. 0 is always right, and a larger one makes the solvers quicker.
         extra_service: the sum of `served`, less `least_service`. It is given apart so that no
             subtraction has to find it.
-        delivered: the probability that an idle slot delivers a packet of the secondary user's own.
-        held: the primary packets that each state holds. A move of `served` may add one, a move of
-            `idle` may take one away, and nothing else changes it.
+        delivered: the mean number of the secondary user's own packets that an idle slot delivers.
+        held: the primary packets that each state holds.
+        delivered_if_busy: as `delivered`, for a busy slot. None if it never delivers.
         most_idle: the largest share of the slots in which the idle moves can happen.
         least_service_is_rounded: false if `least_service` is a given number, and no product.
         unreachable: states that no policy reaches, and whose busy periods might never end.
@@ -53,6 +55,7 @@ class MoveTable(NamedTuple):
     extra_service: ByChoice
     delivered: ByChoice
     held: Int[np.ndarray, "*#lattice"]
+    delivered_if_busy: ByChoice | None = None
     most_idle: Scalar = 1.0
     least_service_is_rounded: bool | Bool[EitherArray, ""] = True
     unreachable: Bool[EitherArray, "*#lattice"] | None = None

@@ -17,8 +17,9 @@ from matplotlib.ticker import LogLocator
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.cases import Case, varying
+from ccrn_jax.analysis.cases import Case, parameters, varying
 from ccrn_jax.analysis.interface import HasOptimum
+from ccrn_jax.model.given import checked_system
 from ccrn_jax.report import styles, wording
 from ccrn_jax.search.api import LAST_LOAD, optimize
 from ccrn_jax.search.exact import Exact
@@ -114,7 +115,7 @@ def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
     region_ax, load_ax, time_ax = styles.new_axes(3)
     _draw_boundaries(region_ax, regions, labels=list(parts))
 
-    if issubclass(models.named(regions[0].model), HasOptimum):
+    if isinstance(models.choose(regions[0].network, regions[0].model), HasOptimum):
         best = np.max([region.mu_s + np.nan_to_num(region.gap) for region in regions], axis=0)
         gap_label = "gap to the exact optimum"
     else:
@@ -195,13 +196,20 @@ def _default_labels(regions: Sequence[Region]) -> list[str]:
     names = varying(settings)
     if "model" in names and "method" in names:
         names.remove("method")  # each model has its own default method
-    return [wording.settings_label({name: each[name] for name in names}) for each in settings]
+    if "system" in names:  # then a parameter that only some of them have says nothing more
+        names = [
+            name
+            for name in names
+            if len({each[name] for each in settings if name in each}) > 1 or name == "system"
+        ]
+        settings = [{"system": "Network"} | each for each in settings]
+    return [wording.settings_label({name: each.get(name) for name in names}) for each in settings]
 
 
 def _settings(region: Region) -> dict[str, object]:
     """What was asked, by name."""
     return {
-        **vars(region.network),
+        **parameters(checked_system(region.network)),
         "model": region.model,
         "max_delay": region.max_delay,
         "method": region.method._name,

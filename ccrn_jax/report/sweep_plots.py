@@ -20,9 +20,9 @@ from matplotlib.ticker import MaxNLocator
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.base_result import Result
-from ccrn_jax.analysis.cases import Case, shared, telling_apart, tidy
+from ccrn_jax.analysis.cases import Case, parameters, shared, telling_apart, tidy
 from ccrn_jax.formats.saved import as_cases
-from ccrn_jax.model.parameters import FIELDS, SIZES
+from ccrn_jax.model.parameters import SIZES
 from ccrn_jax.report import styles, wording
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def plot_sweep(
 def draw(cases: Sequence[Case], x: str | None, y: str | None, ax: Axes | None = None) -> Axes:
     """`plot_sweep` for the cases of a result. Returns the axes."""
     table = tidy(cases)
-    numeric = [name for name, column in table.items() if isinstance(column[0], int | float)]
+    numeric = [name for name, column in table.items() if _holds_numbers(column)]
     load = next(iter(cases[0].columns))  # "lambda_p", or "rho" for service rates
     varied = telling_apart(cases)
     if any(case.loads > 1 for case in cases):
@@ -129,7 +129,9 @@ def draw(cases: Sequence[Case], x: str | None, y: str | None, ax: Axes | None = 
 
     ax = ax or styles.new_axes()[0]
     points = _Points(
-        x=_lay_out_x_axis(ax, x, x_values),
+        x=_lay_out_x_axis(
+            ax, x_values, are_whole=x in SIZES or all(type(cell) is int for cell in table[x])
+        ),
         y=y_values,
         error=np.array(table.get(f"{y}_error", np.zeros(len(x_values)))),
         at_infinity=np.isinf(x_values),
@@ -138,6 +140,10 @@ def draw(cases: Sequence[Case], x: str | None, y: str | None, ax: Axes | None = 
     _draw_lines(ax, lines, points)
     _annotate(ax, table, x, y, points)
     return ax
+
+
+def _holds_numbers(column: Sequence[object]) -> bool:
+    return all(isinstance(cell, int | float) for cell in column)
 
 
 def _with_most_values(table: _Table, names: Sequence[str]) -> str:
@@ -170,12 +176,12 @@ def _none_for_nan(value: object) -> object:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def _lay_out_x_axis(ax: Axes, name: str, values: _Column) -> _Column:
-    """Sets the ticks for these values of `name`, and returns where each goes on the axis.
+def _lay_out_x_axis(ax: Axes, values: _Column, are_whole: bool) -> _Column:
+    """Sets the ticks for these values, and returns where each goes on the axis.
 
     Infinity has a tick of its own at the right, beyond a dotted line.
     """
-    locator = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=name in SIZES, min_n_ticks=1)
+    locator = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=are_whole, min_n_ticks=1)
     ax.xaxis.set_major_locator(locator)
     if not np.isinf(values).any():
         return values
@@ -246,7 +252,7 @@ def _annotate(ax: Axes, table: _Table, x: str, y: str, points: _Points) -> None:
 
 def title(cases: Sequence[Case]) -> str:
     """Words for what all the cases share: parameters, a model, a bound on delay and a load."""
-    worth_saying = (*FIELDS, "model", "max_delay")
+    worth_saying = (*parameters(cases[0].network), "model", "max_delay")
     settings = {name: value for name, value in shared(cases).items() if name in worth_saying}
     if settings.get("model") == models.DEFAULT:
         del settings["model"]

@@ -34,7 +34,16 @@ def axis_label(name: str) -> str:
     if name in _AXIS_LABELS:
         return _AXIS_LABELS[name]
     spelled_out = name.replace("primary_above_", "chance of a primary queue above ")
-    return spelled_out.replace("_", " ")
+    return as_text(spelled_out.replace("_", " "))
+
+
+def as_text(words: str) -> str:
+    """Words that a user chose, so that Matplotlib draws them as they are.
+
+    It would take a pair of $ for mathematics, and leave out of a legend what starts with _.
+    """
+    escaped = words.replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
 
 
 def settings_label(settings: Mapping[str, object]) -> str:
@@ -46,7 +55,9 @@ def settings_label(settings: Mapping[str, object]) -> str:
 def _setting(name: str, value: object) -> str:
     """One setting as text. A word, such as the name of a model, stands alone."""
     if isinstance(value, str):
-        return value
+        return as_text(
+            value if name in ("system", "name", "model", "method") else f"{name} = {value}"
+        )
     number = r"\infty" if value == math.inf else f"{value:g}"
     if name == "max_delay":
         return rf"delay $\leq {number}$"
@@ -55,4 +66,4 @@ def _setting(name: str, value: object) -> str:
     if name in FIELDS:
         symbol = FIELDS[name].metadata["symbol"]
         return f"${symbol} = {number}$"
-    return f"{name} = {value}"
+    return as_text(f"{name} = {value}")

@@ -117,4 +117,6 @@ def _first_difference(name: str, saved: object, ours: object) -> str:
             return f"it has {len(saved)} values of {name}, not {len(ours)}"
         index = next(index for index in range(len(ours)) if saved[index] != ours[index])
         return f"it has {name} = {saved[index]}, not {ours[index]}"
+    if name == "rules":  # a digest, which would mean nothing to the user
+        return "the rules of the system have changed"
     return f"it has {name} = {saved}, not {ours}"

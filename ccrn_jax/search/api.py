@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
-from ccrn_jax.model.network import Network, checked_system
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.given import Net, checked_system
+from ccrn_jax.model.tabulated import Tabulated, entries
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Optimum, Region
@@ -27,7 +27,7 @@ from ccrn_kernels.execution.placement import on_host, on_users_devices
 from ccrn_kernels.execution.precision import numbers, traced
 
 MAX_LOADS = 10_000
-MAX_POLICY_VALUES = 1 << 25  # loads × states, since each load has its own policy
+MAX_POLICY_VALUES = 1 << 25  # loads × entries, since each load has its own policy
 POINTS = 50  # the loads of a region, by default
 LAST_LOAD = 1 - 2e-9  # of a region, as a share of `lambda_p_max`, which may itself be unstable
 # The name of each method, and where its class is.
@@ -42,7 +42,7 @@ METHODS = {
 
 @on_users_devices
 def optimize(
-    net: Network,
+    net: Net,
     lambda_p: ArrayLike,
     method: Method | str | None = None,
     model: str = "decoupled",
@@ -54,11 +54,12 @@ def optimize(
     """The policy that gives the secondary user the highest service rate under each load.
 
     Args:
-        net: the network.
+        net: a `Network` or a `System`.
         lambda_p: the primary load in packets a slot, or an array of up to 10,000 of them.
         method: `Exact()`, `Grid()`, `Branch()`, `Gradient()` or `LinearProgram()`, or for its
             defaults, "exact", "grid", "branch", "gradient" or "lp". With none it is `Exact()` for
-            the decoupled model and `Gradient(warm_start=True)` for the coupled one.
+            the decoupled model and `Gradient(warm_start=True)` for the coupled one, or for a
+            `System` whose policy does not see its whole state.
         model: "decoupled", the paper's, or "coupled", the protocol's.
         max_delay: a bound on the mean primary delay in slots, for the coupled model.
         progress: called now and then with the work done, the work in all, and the best μs so far.
@@ -87,7 +88,7 @@ def optimize(
 
 @on_users_devices
 def region(
-    net: Network,
+    net: Net,
     lambda_p: ArrayLike | None = None,
     method: Method | str | None = None,
     model: str = "decoupled",
@@ -100,7 +101,7 @@ def region(
     """The boundary of the stable throughput region: `optimize` over a row of loads.
 
     Args:
-        net: the network.
+        net: a `Network` or a `System`.
         lambda_p: a row of primary loads. With none, they run from 0 to just below `lambda_p_max`.
         points: how many evenly spaced loads to take, if `lambda_p` is not given.
         method, model, max_delay, progress, gap: as in `optimize`.
@@ -123,7 +124,7 @@ def region(
 
 
 def optimum_search(
-    system: System,
+    net: Net,
     lambda_p: ArrayLike,
     method: Method | str | None,
     model: str,
@@ -131,14 +132,14 @@ def optimum_search(
     max_delay: float | None,
 ) -> Search[Optimum]:
     """The search that `optimize` runs for these arguments, checked and not yet begun."""
-    system = checked_system(system)
+    system = checked_system(net)
     loads = _checked_loads(lambda_p)
     chosen = choose(system, loads.size, method, model, max_delay)
     return Search(system, loads, chosen.method, chosen.model, make_result=Optimum)
 
 
 def region_search(
-    system: System,
+    net: Net,
     lambda_p: ArrayLike | None,
     method: Method | str | None,
     model: str,
@@ -147,7 +148,7 @@ def region_search(
     max_delay: float | None,
 ) -> Search[Region]:
     """The search that `region` runs, checked and not yet begun. This finds `lambda_p_max`."""
-    system = checked_system(system)
+    system = checked_system(net)
     points = checked_points(points)
     loads = None if lambda_p is None else _checked_row(lambda_p)
     count = points if loads is None else loads.size
@@ -170,7 +171,7 @@ class MethodAndModel(NamedTuple):
 
 
 def choose(
-    system: System, loads: int, method: Method | str | None, model: str, max_delay: float | None
+    system: Tabulated, loads: int, method: Method | str | None, model: str, max_delay: float | None
 ) -> MethodAndModel:
     """The method and the model that a user's arguments name, for a search at so many loads.
 
@@ -178,7 +179,7 @@ def choose(
         BadValue: with the reason why that search cannot run.
     """
     chosen_model = models.choose(system, model, max_delay)
-    most_loads = MAX_POLICY_VALUES // states(system)
+    most_loads = MAX_POLICY_VALUES // entries(system)
     if loads > most_loads:
         problem = f"is limited to {most_loads:,} loads at this size; got {loads:,}"
         raise checks.BadValue("points", problem)

@@ -24,8 +24,8 @@ from ccrn_jax.analysis import models
 from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.interface import HasOptimum, PerLoad
-from ccrn_jax.model.network import Network, checked_system
-from ccrn_jax.model.system import System
+from ccrn_jax.model.given import Net, checked_system
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search import api
 from ccrn_jax.search.branch import Branch
 from ccrn_jax.search.exact import Exact
@@ -80,7 +80,7 @@ class Comparison(Result):
 
 @on_users_devices
 def compare(
-    net: Network,
+    net: Net,
     lambda_p: ArrayLike | None = None,
     methods: Mapping[str, Method | str] | Sequence[str] | None = None,
     model: str = "decoupled",
@@ -92,7 +92,7 @@ def compare(
     """Runs several methods on the same loads, and times each.
 
     Args:
-        net: the network.
+        net: a `Network` or a `System`.
         lambda_p, points: the loads, as in `region`.
         methods: a dictionary of methods under names of your own, or a list of the methods' names.
             By default they are the exact one, the full grid with as many levels as are quick (left
@@ -130,7 +130,7 @@ def compare(
 
 
 def compare_methods(
-    system: System,
+    system: Tabulated,
     lambda_p: ArrayLike | None,
     methods: Mapping[str, Method | str],
     model: str,
@@ -163,7 +163,7 @@ def compare_methods(
 
 
 def default_methods(
-    system: System, model: str, max_delay: float | None, loads: int, levels: int | None = None
+    system: Tabulated, model: str, max_delay: float | None, loads: int, levels: int | None = None
 ) -> dict[str, Method]:
     """The methods that `compare` runs by default at so many loads, by name and in order.
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution import chunks
 from ccrn_kernels.execution.threads import cores
 
@@ -20,18 +20,18 @@ WORK_A_SECOND = 3e9
 _SECONDS_A_CALL = 0.2
 
 
-def seconds_for(system: System, model: Model, evaluations: int) -> float:
+def seconds_for(system: Tabulated, model: Model, evaluations: int) -> float:
     """Roughly how long so many evaluations take, on all cores."""
     return evaluations * model.evaluation_work(system) / (WORK_A_SECOND * cores())
 
 
-def at_once(system: System, model: Model, cost: int = 1) -> int:
+def at_once(system: Tabulated, model: Model, cost: int = 1) -> int:
     """How many items, each of which costs so many evaluations, make a short call on all cores."""
     return max(int(_SECONDS_A_CALL / seconds_for(system, model, cost)), cores())
 
 
 def evaluate_until(
-    system: System,
+    system: Tabulated,
     model: Model,
     policies: Policy,
     loads: Float[np.ndarray, "rows"],

@@ -8,15 +8,18 @@ import dataclasses
 from typing import cast
 
 import numpy as np
+from jaxtyping import Bool
 
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_jax.search.polish import polished
 from ccrn_kernels.execution.threads import cores
 
 # Multiply-adds of one solve at each load of a part. The part's optima then take about a second.
 _WORK_A_PART = 10**9
 _ROUNDING = 1e-12  # an optimum this close to its bound has no gap
+_NEAR = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +27,8 @@ class Exact(Method):
     """The best μs over all policies in the decoupled model, for any M and N.
 
     It has no settings, and it is the default method of that model. With the coupled model, a search
-    refuses it with a `ValueError`.
+    refuses it with a `ValueError`, as it does for a `System` that does not see its whole state. On
+    a `System` the bound may be out of every policy's reach, and `converged` is then false.
 
     Example:
         >>> import ccrn_jax as ccrn
@@ -35,7 +39,7 @@ class Exact(Method):
 
     _name = "exact"
 
-    def _check(self, net: System, model: Model, loads: int) -> None:
+    def _check(self, net: Tabulated, model: Model, loads: int) -> None:
         self._require(model, HasOptimum)  # type: ignore[type-abstract]
 
     def _finds_ceiling(self) -> bool:
@@ -46,10 +50,15 @@ class Exact(Method):
         loads = problem.lambda_p
         size = max(_WORK_A_PART // model.optimum_work(problem.net), cores())
         parts = (loads[first : first + size] for first in range(0, len(loads), size))
-        return problem.in_turn(_solution(problem.net, model, part) for part in parts)
+        found = problem.in_turn(_solution(problem.net, model, part) for part in parts)
+        return polished(problem, found, wanted=~found.converged)
+
+    def _converged(self, found: Solution, ceiling: PerLoad) -> Bool[np.ndarray, "loads"]:
+        """A policy that was found after the proof had failed may still meet the bound."""
+        return found.converged | (found.point.stable & (ceiling <= found.point.mu_s + _NEAR))
 
 
-def _solution(system: System, model: HasOptimum, loads: PerLoad) -> Solution:
+def _solution(system: Tabulated, model: HasOptimum, loads: PerLoad) -> Solution:
     """The model's optima at these loads. Each counts as converged if it meets its bound."""
     policy, point, proved, bound = model.optimum(system, loads)
     meets_bound = point.stable & (bound <= point.mu_s + _ROUNDING)

@@ -20,10 +20,10 @@ from jaxtyping import Bool, Float, Shaped
 
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
-from ccrn_jax.analysis.interface import Model, PerLoad
+from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.evaluations import evaluate_until
 from ccrn_kernels.execution import chunks
 from ccrn_kernels.primitive import backend
@@ -120,7 +120,7 @@ class Problem:
         last_moment: that until which it may still find or complete a first answer at each load.
     """
 
-    net: System
+    net: Tabulated
     model: Model
     lambda_p: PerLoad
     report: Reporter = _ignore
@@ -206,7 +206,7 @@ class Method(abc.ABC):
         """The best policy that it can find at each load of a problem that `_check` has passed."""
 
     @abc.abstractmethod
-    def _check(self, net: System, model: Model, loads: int) -> None:
+    def _check(self, net: Tabulated, model: Model, loads: int) -> None:
         """Raises `BadValue`, before any work, if it cannot serve a problem with so many loads."""
 
     def _finds_ceiling(self) -> bool:
@@ -217,7 +217,7 @@ class Method(abc.ABC):
         """Whether the search at each load ran to its end, now that the ceiling is known."""
         return found.converged
 
-    def _lambda_p_max(self, net: System, model: Model) -> float:
+    def _lambda_p_max(self, net: Tabulated, model: Model) -> float:
         """The load above which no policy is stable. A method may have its own way to it."""
         return model.lambda_p_max(net)
 
@@ -234,8 +234,11 @@ class Method(abc.ABC):
         """Raises `BadValue` if the model lacks an ability, such as `HasOptimum`, and says why."""
         if isinstance(model, ability):
             return
-        has_it_on_other_systems = issubclass(models.named(model.name), ability)
-        if has_it_on_other_systems:
-            raise checks.BadValue("method", f"{self._name} serves only the paper's slot; use exact")
-        served = f"serves only the {models.those_with(ability)} model"
-        raise checks.BadValue("method", f"{self._name} {served}; use gradient, branch or grid")
+        if not issubclass(models.named(model.name), ability):
+            problem = f"serves only the {models.those_with(ability)} model"
+        elif ability is HasOptimum:
+            problem = "needs a policy that sees the whole state"
+        else:
+            problem = "serves only the paper's slot"
+        others = "exact" if isinstance(model, HasOptimum) else "gradient, branch or grid"
+        raise checks.BadValue("method", f"{self._name} {problem}; use {others}")

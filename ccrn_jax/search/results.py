@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case, present
 from ccrn_jax.model import pytree
-from ccrn_jax.model.network import Network
+from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.search.method import Method
 
@@ -88,7 +88,7 @@ class Optimum(Result):
     evaluated: int
     policy: Policy = dataclasses.field(repr=False)
     history: Float[np.ndarray, "steps *loads"] | None = dataclasses.field(repr=False)
-    network: Network
+    network: Net
     method: Method
     model: str
     max_delay: float | None
@@ -110,7 +110,7 @@ class Optimum(Result):
             "method": self.method._settings(),
         }
         case = Case(
-            network=self.network,
+            network=checked_system(self.network),
             settings=settings,
             summary=self._summary(),
             columns=present({name: getattr(self, name) for name in _COLUMNS}),

@@ -23,7 +23,7 @@ from ccrn_jax import progress as bars
 from ccrn_jax.analysis.interface import Model, PerLoad
 from ccrn_jax.analysis.rough_ceiling import NO_POLICY
 from ccrn_jax.model.policy import written_out
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.runtime import interruptions
 from ccrn_jax.runtime.deadlines import GRACE_SECONDS
 from ccrn_jax.search.evaluations import WORK_A_SECOND
@@ -67,7 +67,7 @@ class Search(Generic[Found]):
         seconds_spent: on choosing the loads, which counts towards a time limit.
     """
 
-    system: System
+    system: Tabulated
     loads: Float[np.ndarray, "*loads"]
     method: Method
     model: Model
@@ -125,7 +125,7 @@ class Search(Generic[Found]):
             solved=found.solved,
             ruled_out=None if found.solved is None else found.evaluated - found.solved,
             history=None if history is None else history.reshape(-1, *self.loads.shape),
-            network=self.system,
+            network=self.system._as_given(),
             method=self.method,
             model=self.model.name,
             max_delay=self.model.max_delay,

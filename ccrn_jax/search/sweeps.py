@@ -26,9 +26,11 @@ from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.interface import PerLoad
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.analysis.snapshots import snapshot
+from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.network import Network
-from ccrn_jax.model.parameters import FIELDS
+from ccrn_jax.model.played.system import System
 from ccrn_jax.model.policy import Policy, fitted
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search import api
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Optimum
@@ -42,7 +44,7 @@ _UNITS_A_CASE = 1000  # of progress, since each method counts its own work diffe
 Each = TypeVar("Each", bound=Result, covariant=True)
 _Outcome = TypeVar("_Outcome", Optimum, OperatingPoint)
 _Loads: TypeAlias = Float[np.ndarray, "*loads"]
-_Policies: TypeAlias = Policy | Callable[[Network], Policy]
+_Policies: TypeAlias = Policy | Callable[..., Policy]  # a function takes the `net` of a case
 _Methods: TypeAlias = Method | str | Mapping[str, Method | str] | None
 _Delays: TypeAlias = ArrayLike | Sequence[float | None] | None
 
@@ -86,14 +88,14 @@ class Sweep(Result, Sequence[Each]):
 class Combination(NamedTuple):
     """What is asked in one case of a sweep."""
 
-    net: Network
+    net: Tabulated
     model: str
     max_delay: float | None
 
 
 @on_users_devices
 def sweep(
-    net: Network,
+    net: Net,
     lambda_p: ArrayLike | None = None,
     *,
     policy: _Policies | None = None,
@@ -108,7 +110,7 @@ def sweep(
     """`optimize` for every combination of the listed parameters, or with a policy, `evaluate`.
 
     Args:
-        net: the network that gives every parameter that is not listed.
+        net: the `Network` or `System` that gives every parameter that is not listed.
         lambda_p: one load or several. With none, or with `points`, each case is a `region`.
         policy: one, or a function that gives it for each network.
         method: one, its name, or a dictionary of them by model.
@@ -116,14 +118,14 @@ def sweep(
             one with none goes without the bound.
         points: as in `region`.
         progress, gap: as in `optimize`. The progress is that of the whole sweep.
-        **lists: values for any field of `Network`. A value that is repeated counts once.
+        **lists: values for any field of `net`. A value that is repeated counts once.
 
     Returns:
         A `Sweep` with an `Optimum`, a `Region` or an `OperatingPoint` for each case. The networks
         change slowest, then the models, and then the bounds on delay.
 
     Raises:
-        ValueError: if a name is no field of `Network`, there are more than 10,000 cases, a policy
+        ValueError: if a name is no field of `net`, there are more than 10,000 cases, a policy
             comes with the arguments of a search, or a case would be refused on its own.
 
     Example:
@@ -136,7 +138,10 @@ def sweep(
     # The cases share one copy of the loads and of a policy, taken before any of the caller's code.
     loads = None if lambda_p is None else snapshot(numbers("lambda_p", lambda_p))
     if policy is None:
-        return search_each(cases, loads, method, points=points, gap=gap, progress=progress)
+        methods = [
+            method.get(case.model) if isinstance(method, Mapping) else method for case in cases
+        ]
+        return search_each(cases, loads, methods, points=points, gap=gap, progress=progress)
 
     for name, value in {"method": method, "max_delay": max_delay, "points": points}.items():
         if value is not None:
@@ -149,7 +154,7 @@ def sweep(
 
 
 def combinations(
-    net: Network,
+    net: Net,
     model: str | Sequence[str],
     max_delay: _Delays,
     lists: Mapping[str, ArrayLike],
@@ -160,11 +165,17 @@ def combinations(
     Raises:
         ValueError: if there are more than `most`, or a network or its model is not valid.
     """
-    checks.instance("net", net, Network)
+    fields = _sweepable_fields(net)
     for name in lists:
-        if name not in FIELDS:
-            raise checks.BadValue(name, f"cannot be swept; these can: {', '.join(FIELDS)}")
-    swept = {name: _distinct(name, lists[name]) for name in FIELDS if name in lists}
+        if name not in fields:
+            raise checks.BadValue(
+                name, f"cannot be swept; these can: {', '.join(fields) or 'none'}"
+            )
+    swept = {
+        name: _distinct(name, lists[name], like=getattr(net, name))
+        for name in fields
+        if name in lists
+    }
     model_names = _distinct("model", model)
     delays = _distinct("max_delay", max_delay)
     models_and_delays = _models_and_delays(model_names, delays)
@@ -178,17 +189,34 @@ def combinations(
 
     cases = []
     for values in itertools.product(*swept.values()):
-        changed = dataclasses.replace(net, **dict(zip(swept, values, strict=True)))
-        cases += [Combination(changed, name, delay) for name, delay in models_and_delays]
+        changes = dict(zip(swept, values, strict=True))
+        system = checked_system(dataclasses.replace(net, **changes) if changes else net)  # type: ignore[type-var]
+        cases += [Combination(system, name, delay) for name, delay in models_and_delays]
     for case in cases:
         models.choose(case.net, case.model, case.max_delay)  # only for what it refuses
     return cases
 
 
-def _distinct(name: str, values: object) -> list:
-    """One value or an array of them as a flat list, in order and without repeats."""
+def _sweepable_fields(net: Net) -> list[str]:
+    """Those that its constructor takes. A system from a saved result has no rules, and so none."""
+    if not isinstance(net, Network | System):
+        checked_system(net)  # only for what it refuses
+    if not dataclasses.is_dataclass(net):
+        return []
+    return [field.name for field in dataclasses.fields(net) if field.init]
+
+
+def _distinct(name: str, values: object, like: object = None) -> list:
+    """One value or an array of them as a flat list, in order and without repeats.
+
+    If a value is `like` a tuple or a list, as a field of a user's system may be, rows stay whole.
+    """
     try:
-        flat = np.array(values, dtype=object).ravel().tolist()
+        if isinstance(like, tuple | list):
+            are_rows = all(isinstance(row, tuple | list | np.ndarray) for row in values)  # type: ignore[attr-defined]
+            flat = [tuple(row) for row in (values if are_rows else [values])]  # type: ignore[attr-defined]
+        else:
+            flat = np.array(values, dtype=object).ravel().tolist()
         distinct = list(dict.fromkeys(flat))
     except (TypeError, ValueError):
         raise checks.BadValue(name, f"must be a value or a list; got {values!r:.60}") from None
@@ -218,7 +246,7 @@ def _models_and_delays(
 def search_each(
     cases: Sequence[Combination],
     loads: _Loads | None,
-    methods: _Methods,
+    methods: Sequence[Method | str | None],
     *,
     points: int | None,
     gap: bool | None,
@@ -227,7 +255,7 @@ def search_each(
 ) -> Sweep[Optimum]:
     """The optimum of each case, or its region if there are no `loads` or there are `points`.
 
-    Each search is added to `started` as it begins.
+    `methods` has one for each case. Each search is added to `started` as it begins.
     """
     is_region = loads is None or points is not None
     region_points = api.checked_points(api.POINTS if points is None else points)
@@ -248,8 +276,7 @@ def search_each(
         return search.run(update, gap, alone=False)
 
     jobs = []
-    for case in cases:
-        method = methods.get(case.model) if isinstance(methods, Mapping) else methods
+    for case, method in zip(cases, methods, strict=True):
         api.choose(case.net, load_count, method, case.model, case.max_delay)  # refuses it early
         jobs.append(functools.partial(run, case, method))
     return _run_in_turn(jobs, progress)
@@ -272,7 +299,7 @@ def evaluate_each(
     jobs = []
     for case in cases:
         if callable(policy):  # it may fill the same arrays for the next case
-            own = snapshot(fitted(case.net, policy(case.net)))
+            own = snapshot(fitted(case.net, policy(case.net._as_given())))
         else:
             own = fitted(case.net, policy)
         jobs.append(functools.partial(run, case, own))

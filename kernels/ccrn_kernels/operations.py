@@ -28,8 +28,8 @@ Offsets = tuple[int, ...]
 Shape = tuple[int, ...]
 
 # `table[s, k]` is the chance of move k from state s, if that state's yes-or-no choice is (taken,
-# declined). The last two columns are no moves: each kind of chain keeps its rewards there.
-Table = Float[Array | np.ndarray, "states moves+2 2"]
+# declined). The last few columns are no moves: each kind of chain keeps its rewards there.
+Table = Float[Array | np.ndarray, "states columns 2"]
 # The probability that the choice is taken, in each state of each chain.
 Choices = Float[Array | np.ndarray, "*batch states"]
 PerChain = Float[Array | np.ndarray, "*batch"]
@@ -223,6 +223,7 @@ class QueueOperands(NamedTuple):
     second_choices: Choices
     costs: Float[Array | np.ndarray, "states"]
     load: PerChain
+    bypassed: Float[Array | np.ndarray, "*batch states"]
 
 
 def operand_shapes(operands: AveragesOperands | RootOperands | QueueOperands) -> tuple[Shape, ...]:
@@ -234,5 +235,6 @@ def operand_shapes(operands: AveragesOperands | RootOperands | QueueOperands) ->
         "first_choices": states,
         "second_choices": states,
         "costs": states,
+        "bypassed": states,
     }
     return tuple(not_scalar.get(name, ()) for name in operands._fields)

@@ -42,8 +42,6 @@ class CallChecker {
   }
 
  private:
-  static constexpr Index kMostTwoModeMoves = 64;  // `Problem::repeated` has a bit for each
-
   template <class... Parts>
   [[noreturn]] void Fail(Parts... parts) const {
     Refuse(call_.name, ": ", parts...);
@@ -109,9 +107,6 @@ class CallChecker {
   void CheckSplit() const {
     const Index moves = call_.MoveCount();
     if (moves == 0) Fail("'offsets' is empty");
-    if (signature_.kind == Kind::kTwoMode && moves > kMostTwoModeMoves) {
-      Fail("'offsets' may hold ", kMostTwoModeMoves, " moves; got ", moves);
-    }
     if (signature_.kind == Kind::kStored) {
       if (call_.split != 0) Fail("'split' must be 0; got ", call_.split);
     } else if (call_.split < 1 || call_.split >= moves) {
@@ -188,6 +183,8 @@ class CallChecker {
     }
   }
 
+  Index TableEntries() const { return call_.MoveCount() + RewardsInTable(signature_.kind); }
+
   // The values in a row of this extent, for chains of so many states.
   Index Length(Extent extent, Index states) const {
     switch (extent) {
@@ -198,7 +195,7 @@ class CallChecker {
       case Extent::kDiagonals:
         return call_.MoveCount() * states;
       case Extent::kTable:
-        return 2 * (call_.MoveCount() + 2) * states;
+        return 2 * TableEntries() * states;
       case Extent::kAny:
         break;
     }
@@ -220,7 +217,7 @@ class CallChecker {
     const Index first = offset > 0 ? states_ - offset : 0;
     const Index end = offset > 0 ? states_ : -offset;
     for (Index state = first; state < end; ++state) {
-      if (TableRow(table, call_.MoveCount(), state).Move(k).IsPresent()) {
+      if (TableRow(table, call_.MoveCount(), TableEntries(), state).Move(k).IsPresent()) {
         Fail("'table' has a move from state ", state, " to ", state + offset, ", outside its ",
              states_, " states");
       }

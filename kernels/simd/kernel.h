@@ -49,6 +49,7 @@ static CCRN_INLINE bool IsWanted(const Result& result) { return result.length !=
 struct Band {
   Index states;            // S
   Index width;             // the half-width: the largest |offset|, and at least 1
+  Index fall;              // the longest move down, and at least 1
   Index count;             // K, the number of moves
   const int64_t* offsets;  // [K], distinct within a mode and not zero, except in a queue
   Index row;               // the length of a row, if the states form a lattice, and otherwise 1
@@ -64,16 +65,18 @@ struct Order {
   const Index* steps;      // [position][move]: how many positions it goes on, or 0 if it is absent
 };
 
-constexpr Index kMostOperands = 8;
-constexpr Index kMostResults = 5;
+constexpr Index kMostOperands = 9;
+constexpr Index kMostResults = 6;
 
 // A call that has passed its checks.
 struct Problem {
   Band band;
-  const double* table;  // of the chains being solved, or null if they are stored
-  const Order* order;   // for that table, or null to go from the last state down
-  Index split;          // the moves before this belong to the first mode, the rest to the second
-  uint64_t repeated;    // bit k: move k is of the second mode, and the first has its offset too
+  const double* table;   // of the chains being solved, or null if they are stored
+  Index table_entries;   // of each state: its moves, and then its rewards
+  bool table_is_varied;  // a gradient in the table is wanted, so even a move of no chance counts
+  const Order* order;    // for that table, or null to go from the last state down
+  Index split;           // the moves before this belong to the first mode, the rest to the second
+  const char* repeated;  // [K] whether a move is of the second mode, and the first has its offset
   Rows operands[kMostOperands];  // in the order of the operation's signature
   Result results[kMostResults];  // likewise
 };

@@ -6,6 +6,7 @@
 #include <memory>
 #include <new>
 #include <string_view>
+#include <vector>
 
 #include "call.h"
 #include "checks.h"
@@ -95,32 +96,34 @@ Band MakeBand(const Call& call, Index states) {
   band.offsets = call.offsets.data();
   band.row = call.row;
   band.width = 1;
+  band.fall = 1;
   for (Index k = 0; k < band.count; ++k) {
     band.width = std::max<Index>(band.width, std::abs(band.offsets[k]));
+    band.fall = std::max<Index>(band.fall, -band.offsets[k]);
     if (k < call.split && band.offsets[k] < 0) band.falling = true;
   }
   return band;
 }
 
-// A bit for each move of the second mode whose offset the first mode has too.
-uint64_t RepeatedMoves(const Call& call) {
+// For each move, whether it is of the second mode and the first mode has its offset too.
+std::vector<char> RepeatedMoves(const Call& call) {
   const int64_t* first_mode = call.offsets.data();
   const int64_t* second_mode = first_mode + call.split;
-  uint64_t repeated = 0;
+  std::vector<char> repeated(call.MoveCount(), false);
   for (Index k = call.split; k < call.MoveCount(); ++k) {
-    if (std::find(first_mode, second_mode, call.offsets[k]) != second_mode) {
-      repeated |= uint64_t{1} << k;
-    }
+    repeated[k] = std::find(first_mode, second_mode, call.offsets[k]) != second_mode;
   }
   return repeated;
 }
 
-// The problem of a call that has been checked. Its table and its order are not yet set.
-Problem MakeProblem(const Call& call, Kind kind, Index states) {
+// The problem of a call that has been checked. What it points to, but for its arrays, is not set.
+Problem MakeProblem(const Call& call, const Signature& signature, Index states) {
   Problem problem{};
   problem.band = MakeBand(call, states);
   problem.split = call.split;
-  if (kind == Kind::kTwoMode) problem.repeated = RepeatedMoves(call);
+  problem.table_entries = call.MoveCount() + RewardsInTable(signature.kind);
+  problem.table_is_varied =
+      signature.results[0].extent == Extent::kTable && call.results[0].RowLength() > 0;
   for (Index k = 0; k < call.OperandCount(); ++k) {
     const Buffer& operand = call.Operand(k);
     problem.operands[k] = {operand.Values(), operand.RowLength(), call.ChainCount() / operand.rows};
@@ -162,10 +165,8 @@ Index ListActive(const Call& call, const Problem& problem, Index first, Index en
 bool WorthOrdering(Kind kind, const Problem& problem, Index chains) {
   constexpr Index kLeastWork = 4096;
   const Index width = problem.band.width;
-  // An order leaves out the absent moves, but a gradient in the table needs them too. That is the
-  // only first result with more than one value a chain.
-  const bool gradient_in_table = problem.results[0].length > 1;
-  return kind == Kind::kTwoMode && !gradient_in_table && width > kNarrow + 1 &&
+  // An order leaves out the absent moves, but a gradient in the table needs them too.
+  return kind == Kind::kTwoMode && !problem.table_is_varied && width > kNarrow + 1 &&
          chains * width * width > kLeastWork;
 }
 
@@ -176,7 +177,9 @@ void Run(const Kernel& kernel, Pool& pool, const Call& call) {
   const Operation& operation = FindOperation(call.name);
   const Kind kind = operation.signature.kind;
   const Index states = CallChecker(operation.signature, call).Check();
-  Problem problem = MakeProblem(call, kind, states);
+  Problem problem = MakeProblem(call, operation.signature, states);
+  const std::vector<char> repeated = RepeatedMoves(call);
+  problem.repeated = repeated.data();
   const auto solve = [&](const Share& share) { (kernel.*operation.solver)(problem, share); };
 
   // The chains that share a table are solved together, one table after another.

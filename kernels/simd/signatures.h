@@ -14,12 +14,15 @@ enum class Kind {
   kQueue,    // likewise, where the states are the phases of a queue
 };
 
+// How many entries follow the moves of each state in a table. table.h and queue/table.h list them.
+constexpr Index RewardsInTable(Kind kind) { return kind == Kind::kQueue ? 3 : 2; }
+
 // The float64 values that one chain has in an array, where it has S states and K moves.
 enum class Extent {
   kOne,
   kStates,     // [S]
   kDiagonals,  // [K][S]
-  kTable,      // [S][K moves, then 2 rewards][chosen, declined]
+  kTable,      // [S][K moves, then the rewards][chosen, declined]
   kAny,
 };
 
@@ -138,6 +141,7 @@ constexpr Field kQueueOperands[] = {
     {"second choices", Extent::kStates},
     {"costs", Extent::kStates},
     {"load", Extent::kOne},
+    {"bypassed", Extent::kStates},
 };
 constexpr Field kQueueAveragesResults[] = {
     {"busy share", Extent::kOne},
@@ -160,6 +164,7 @@ constexpr Field kQueueGradientOperands[] = {
     {"second choices", Extent::kStates},
     {"costs", Extent::kStates},
     {"load", Extent::kOne},
+    {"bypassed", Extent::kStates},
     {"cotangent of the busy share", Extent::kOne},
     {"cotangent of the mean reward", Extent::kOne},
     {"cotangent of the mean held", Extent::kOne},
@@ -170,6 +175,7 @@ constexpr Field kQueueGradientResults[] = {
     {"gradient in the second choices", Extent::kStates, kOptional},
     {"gradient in the costs", Extent::kStates, kOptional},
     {"gradient in the load", Extent::kOne, kOptional},
+    {"gradient in the bypassed", Extent::kStates, kOptional},
 };
 constexpr Signature kQueueGradient{Kind::kQueue, kQueueGradientOperands, kQueueGradientResults};
 

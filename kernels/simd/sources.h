@@ -76,7 +76,7 @@ class TwoModeSource {
       for (Index k = first; k < end; ++k) {
         const Outcomes chance = table.Move(k);
         const V move = weighted_yes * chance.chosen + weighted_no * chance.declined;
-        const bool in_both_modes = !kLattice && mode == 1 && (repeated_ >> k & 1);
+        const bool in_both_modes = !kLattice && mode == 1 && repeated_[k];
         moves[step(k)] = in_both_modes ? moves[step(k)] + move : move;
       }
       const Outcomes reward = table.Reward(mode);
@@ -98,7 +98,7 @@ class TwoModeSource {
 
   const Band band_;
   const Index split_;
-  const uint64_t repeated_;
+  const char* const repeated_;
   const double* const table_;
   const Order* const order_;
   BackwardReader<V> choices_[kModes];

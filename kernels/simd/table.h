@@ -29,13 +29,17 @@ CCRN_INLINE Index TableOffset(Index moves, Index state, Index entry) {
 // The entries of one state.
 class TableRow {
  public:
-  CCRN_INLINE TableRow(const double* table, Index moves, Index state)
-      : values_(table + TableOffset(moves, state, 0)), moves_(moves) {
+  // A queue's table has more `entries` for each state, of which this reads only the moves.
+  CCRN_INLINE TableRow(const double* table, Index moves, Index entries, Index state)
+      : values_(table + 2 * state * entries), moves_(moves) {
     assert(table != nullptr && state >= 0);
   }
 
+  CCRN_INLINE TableRow(const double* table, Index moves, Index state)
+      : TableRow(table, moves, moves + kModes, state) {}
+
   CCRN_INLINE TableRow(const Problem& problem, Index state)
-      : TableRow(problem.table, problem.band.count, state) {
+      : TableRow(problem.table, problem.band.count, problem.table_entries, state) {
     assert(state < problem.band.states);
   }
 

@@ -73,6 +73,7 @@ def good_call(name):
     two_mode = choices | {"first weight": filled(0.3), "second weight": filled(0.7)}
     equation = {"cap": 1, "base": 0.3, "target": 0.1, "start": 0, "end": 0.9}
     queue = choices | {"costs": filled(1, STATES), "load": filled(0.1)}
+    queue["bypassed"] = filled(0, STATES)
     diagonals = {"diagonals": filled(0.1, 2, STATES)}
     diagonals["diagonals"][:, [0, 1], [-1, 0]] = 0
     rewards = {"first reward": (), "second reward": ()}
@@ -241,7 +242,6 @@ def test_offsets_are_checked(name, place, offset, words):
     ("name", "change", "words"),
     [
         ("distribution", {"pattern": Pattern(())}, "'offsets' is empty"),
-        ("averages", {"pattern": Pattern(tuple(range(1, 66)))}, "'offsets' may hold 64 moves"),
         ("distribution", {"split": 1}, "'split' must be 0"),
         ("averages", {"split": -1}, "'split' must leave each mode one"),
         ("queue_levels", {"split": 99}, "'split' must leave each mode one"),

@@ -17,7 +17,7 @@ LOAD, LEVELS = 0.06, 14
 YES = np.True_
 
 
-def random_chain(lines, row, busy=None, rates=None, seed=0):
+def random_chain(lines, row, busy=None, rates=None, seed=0, busy_rewards=True):
     """`busy` lists the steps of a busy slot as (down the lines, along the row)."""
     rng, size = np.random.default_rng(seed), lines * row
     line, column = np.divmod(np.arange(size), row)
@@ -35,7 +35,8 @@ def random_chain(lines, row, busy=None, rates=None, seed=0):
     serving = rng.uniform(0.6, 0.9, (2, 1, size))
     served, kept = moves(busy or rises, serving), moves(busy or rises, 1 - serving)
     idle = moves([(-x, -y) for x, y in rises], 1.0)
-    rewards = np.concatenate([serving, rng.random((2, 1, size))], 1)
+    if_idle = rng.random((2, 1, size))
+    rewards = np.concatenate([serving, busy_rewards * if_idle[::-1] ** 2, if_idle], 1)
     return QueueChain.of(served, kept, idle, row, rewards, rng.random(size))
 
 
@@ -54,21 +55,22 @@ def matrices(chain, first, second):
     for k, (kind, offset) in enumerate(zip(kinds, offsets, strict=True)):
         move = expected(k, second if kind == 2 else first)
         found[kind] += move[:, None] * np.eye(size, k=offset, dtype=int) * (offset != 0)
-    totals = expected(-2, first), 1 - expected(-2, first), 1
+    totals = expected(-3, first), 1 - expected(-3, first), 1
     whole = (x + np.diag(total - x.sum(1)) for x, total in zip(found, totals, strict=True))
-    return *whole, expected(-1, second)
+    return *whole, expected(-1, second), expected(-2, first)
 
 
 def written_out(chain, first, second, load=LOAD):
-    *moves, rewards = matrices(chain, first, second)
+    *moves, if_idle, if_busy = matrices(chain, first, second)
     pi = dense.queue(*moves, load, LEVELS)
     held = (pi * (np.arange(LEVELS + 1)[:, None] + chain.costs)).sum()
-    return np.array([pi[1:].sum(), pi[0] @ rewards, held]), pi
+    return np.array([pi[1:].sum(), pi[0] @ if_idle + pi[1:].sum(0) @ if_busy, held]), pi
 
 
 def in_many_digits(chain, first, second, load):
     chain = dataclasses.replace(chain, table=precise.exact(chain.table))
-    return precise.queue(*matrices(chain, first, second), chain.costs, load)
+    *moves_and_rewards, if_busy = matrices(chain, first, second)
+    return precise.queue(*moves_and_rewards, chain.costs, load, if_busy)
 
 
 def check_values(chain, batch):
@@ -153,7 +155,7 @@ def two_wells():
     rise, fall = np.array([[1e-170, 1e-170, 0.5, 0], [0, 1, 1e-171, 1e-171]])
     both = np.ones((2, 1, 1))
     busy, idle = (both * [1 - x, x] for x in (rise, fall))
-    rewards = both * [np.full(4, 0.5), np.arange(4) / 3]
+    rewards = both * [np.full(4, 0.5), np.arange(4) / 7, np.arange(4) / 3]
     moves = (busy / 2, (0, 1)), (busy / 2, (0, 1)), (idle, (0, -1))
     return QueueChain.of(*moves, 1, rewards, np.arange(4.0))
 
@@ -179,10 +181,29 @@ def test_closed_classes_are_weighted_by_their_chance_and_not_their_cycles(backen
     both, serving = np.ones((2, 1, 1)), np.array([0.5, 0.9, 0.5, 0.7])
     busy = both * [[0.5, 1, 1, 1], [0.2, 0, 0, 0], [0.3, 0, 0, 0]]
     moves = (busy * serving, (0, 1, 2)), (busy * (1 - serving), (0, 1, 2))
-    rewards = both * [serving, [0, 0.2, 1, 0]]
+    rewards = both * [serving, [0.3, 0, 0.1, 0], [0, 0.2, 1, 0]]
     chain = QueueChain.of(*moves, (np.ones((2, 1, 4)), (0,)), 1, rewards, np.arange(4.0))
     choices = np.ones(4), np.ones(4)
     assert_close(chain.averages(choices, LOAD, YES), written_out(chain, *choices)[0], 1e-13)
+
+
+@pytest.mark.parametrize("busy", [None, BY_ROWS])
+def test_no_reward_in_busy_slots(instruction_set, x64, busy):
+    chain = random_chain(3, 3, busy, busy_rewards=False)
+    check_values(chain, 2)
+    check_gradient(chain, 2)
+
+
+def test_a_phase_that_is_never_reached_and_never_serves_can_be_bypassed(backend):
+    both, serving = np.ones((2, 1, 1)), np.array([0.5, 0.8, 0.0])
+    busy = both * [[0.6, 0.7, 1], [0.4, 0, 0], [0, 0.3, 0]]
+    moves = (busy * serving, (0, 1, -1)), (busy * (1 - serving), (0, 1, -1))
+    rewards = both * [serving, [0.3, 0, 0.1], [0, 0.2, 1]]
+    chain = QueueChain.of(*moves, (np.ones((2, 1, 3)), (0,)), 3, rewards, np.arange(3.0))
+    choices = np.ones(3), np.ones(3)
+    assert np.isnan(chain.averages(choices, LOAD, YES)).any()
+    found = chain.averages(choices, LOAD, YES, bypassed=serving == 0)
+    assert_close(found, written_out(chain, *choices)[0], 1e-13)
 
 
 @with_gpu_forms

@@ -63,7 +63,7 @@ def rates(net, a, b, rho):
     return long_run(moves) @ np.array(rewards, object)
 
 
-def queue(served, kept, idle, rewards, costs, load):
+def queue(served, kept, idle, rewards, costs, load, busy_rewards=None):
     """A queue's busy share, mean reward, and mean length plus cost, by logarithmic reduction."""
     served, kept, idle = (mp.matrix(x.tolist()) for x in (served, kept, idle))
     eye, ones = mp.eye(len(rewards)), mp.ones(len(rewards), 1)
@@ -80,6 +80,8 @@ def queue(served, kept, idle, rewards, costs, load):
     first, above = load * idle * stay, (eye - up * stay) ** -1
     busy, costs = first * above * ones, mp.matrix(list(costs))
     held = costs + first * above * (above * ones + costs)
+    if busy_rewards is not None:
+        rewards = mp.matrix(list(rewards)) + first * above * mp.matrix(list(busy_rewards))
     cycle = idle * ((1 - load) * eye + load * ends)
     pairs = np.ndindex(cycle.rows, cycle.cols)
     pi = long_run({(s, t): cycle[s, t] / (1 + busy[s]) for s, t in pairs if s != t})

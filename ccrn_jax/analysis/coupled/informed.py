@@ -21,22 +21,22 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ccrn_jax.analysis.backlog import highest_backlogged_rate, is_below
+from ccrn_jax.analysis.backlog import classes_may_differ, highest_backlogged_rate, is_below
 from ccrn_jax.analysis.box_bounds import Boxes, Estimates, all_policies
-from ccrn_jax.analysis.coupled import informed_process, side_bounds
+from ccrn_jax.analysis.coupled import highest_limit, informed_process, side_bounds
 from ccrn_jax.analysis.coupled.informed_guesses import guesses_and_scores
 from ccrn_jax.analysis.coupled.informed_prices import Goal, PriceSearch, Start
 from ccrn_jax.analysis.coupled.operating_point import LEAST_LOAD
 from ccrn_jax.analysis.rough_ceiling import NO_POLICY, rough_ceiling
-from ccrn_jax.model.structure import structure_of
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.chains import is_rising
+from ccrn_jax.model.tabulated import Tabulated, states, table_of
 from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.primitive import backend
 
 # These decide how near the bound comes to the best that is possible, and never whether it is one.
 _FIRST_TOP = 8
 _HIGHEST_TOP = 4096
-_HIGHEST_TOP_WITH_DELAY = 256
+_HIGHEST_DEAR_TOP = 256  # where the search for prices takes many solves
 _MOST_STATES = 1 << 18  # of the process, which can lower the highest top
 _TOLERANCE = 1e-11  # what the top level, each price and policy iteration may add to the bound
 _FEW_STATES = 200  # of the system. With more, the bound over all policies has this tolerance:
@@ -53,7 +53,7 @@ class Informed:
 
     def __init__(
         self,
-        system: System,
+        system: Tabulated,
         load: float,
         max_delay: float | None = None,
         deadline: float = math.inf,
@@ -65,7 +65,9 @@ class Informed:
         self._deadline = deadline
         self._tolerance = tolerance
         (self._rough_ceiling,) = ceiling_with_no_solve(system, np.array([load]))
-        highest_top = _HIGHEST_TOP if max_delay is None else _HIGHEST_TOP_WITH_DELAY
+        gains_from_long_queues = table_of(system).delivered_if_busy is not None
+        top_is_dear = max_delay is not None or gains_from_long_queues
+        highest_top = _HIGHEST_DEAR_TOP if top_is_dear else _HIGHEST_TOP
         self._highest_top = max(min(highest_top, _MOST_STATES // states(system)), 2)
         delay = max_delay if self._load else None  # with no load, the delay is a lone packet's
         process_with_top = functools.partial(informed_process.build, system, self._load, delay)
@@ -130,25 +132,27 @@ class Informed:
         return min(top, self._highest_top)
 
 
-def work(system: System) -> int:
+def work(system: Tabulated) -> int:
     """Roughly the multiply-adds that one box takes, from a good start."""
     size = states(system)
     if backend.cpu_backend().name != "native":
         return 300 * size**3
-    return (300 if structure_of(system).rising else 1500) * size**2
+    return (300 if is_rising(system) else 1500) * size**2
 
 
 def ceiling_with_no_solve(
-    system: System, loads: Float[np.ndarray, "loads"]
+    system: Tabulated, loads: Float[np.ndarray, "loads"]
 ) -> Float[np.ndarray, "loads"]:
     """The rough ceiling, or `NO_POLICY` from the load on at which no backlog drains."""
-    limit = highest_backlogged_rate(system)
-    may_be_stable = True if limit is None else is_below(system, loads, limit)
-    return np.where(may_be_stable, rough_ceiling(system, loads), NO_POLICY)
+    if classes_may_differ(system):
+        limit = highest_limit.highest(system).bound
+    else:
+        limit = highest_backlogged_rate(system) or 0.0
+    return np.where(is_below(system, loads, limit), rough_ceiling(system, loads), NO_POLICY)
 
 
 def bounds(
-    system: System,
+    system: Tabulated,
     loads: Float[np.ndarray, "loads"],
     max_delay: float | None = None,
     deadline: float = math.inf,

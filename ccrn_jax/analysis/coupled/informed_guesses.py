@@ -17,9 +17,10 @@ from jaxtyping import Float, Shaped
 from ccrn_jax.analysis.box_bounds import Boxes
 from ccrn_jax.analysis.coupled.informed_prices import Priced
 from ccrn_jax.analysis.coupled.informed_process import InformedProcess, Layout
+from ccrn_kernels.execution.arrays import sums_by_group
 from ccrn_kernels.processes import Solved
 
-_ByEntry: TypeAlias = Float[np.ndarray, "boxes a_or_b states"]
+_ByEntry: TypeAlias = Float[np.ndarray, "boxes a_or_b entries"]
 
 _LEAST_LOSS = 5e-14  # any less is rounding
 _HUGE_KAPPA = 1e5
@@ -41,7 +42,8 @@ def guesses_and_scores(
     loss_if_low = _by_entry(layout, np.maximum(advantage_of_yes, 0)) * (high - low)
     loss_if_high = _by_entry(layout, np.maximum(-advantage_of_yes, 0)) * (high - low)
     both_losses = loss_if_low + loss_if_high
-    share_of_high = _by_entry(layout, chosen, levels=slice(1, 2))  # the shortest queue settles ties
+    # The shortest queue settles ties.
+    share_of_high = np.minimum(_by_entry(layout, chosen, levels=slice(1, 2)), 1)
     np.divide(loss_if_low, both_losses, out=share_of_high, where=both_losses > _LEAST_LOSS)
     guess = low + share_of_high * (high - low)
 
@@ -79,7 +81,8 @@ def _by_entry(
     layout: Layout, values: Shaped[np.ndarray, "boxes process_states"], levels: slice = slice(1, -1)
 ) -> _ByEntry:
     """For each entry of a policy, the sum of the values over the states that it decides."""
-    in_order = layout.state[:, np.argsort(layout.entry[layout.state[1]])]
-    of_a = values.take(in_order[levels], axis=1).sum(axis=1, dtype=float)
-    of_b = values.take(in_order[0], axis=1)
-    return np.stack([of_a, of_b], axis=1)
+    idle, busy = layout.state[:2]
+    by_phase = [values.take(layout.state[levels], axis=1).sum(axis=1), values.take(idle, axis=1)]
+    entry = layout.entry[np.concatenate([busy, idle])]
+    sums = sums_by_group(np.concatenate(by_phase, axis=1), entry, count=layout.entry.max())
+    return np.reshape(sums, (len(values), 2, -1))

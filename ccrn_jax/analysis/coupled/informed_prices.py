@@ -165,6 +165,7 @@ class PriceSearch:
         """
         kappa, theta = first
         goal = self._goal
+        delivers_when_busy = self._process.delivers_when_busy
         trials: list[_Trial] = []
 
         # Staying at the top for ever earns θ·slack_at_top + κ·drain, which needs no solve. That
@@ -181,6 +182,8 @@ class PriceSearch:
             bound = float(solved.bound)
             # A packet of a really long queue can cost as much as the κ at which staying ties.
             unpaid = max(kappa_that_earns(bound - 2 * goal.tolerance) - kappa, 0)
+            if delivers_when_busy:  # then staying earns more, and ties at a κ that is not known
+                unpaid = 0.0
             if solved.visits[self._layout.state[0]].sum() > _NEVER_IDLE:
                 # Next to the limit of stability κ is huge, and the bound has fewer digits.
                 precision = max(goal.tolerance_of(bound), LEAK * abs(kappa_that_earns(bound)))

@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ccrn_jax.model.chains import phases, queue_chain
-from ccrn_jax.model.system import System
+from ccrn_jax.model.chains import entries_of_phases, phases, queue_chain
+from ccrn_jax.model.tabulated import Tabulated, entries
 from ccrn_kernels.chains import decisions
 from ccrn_kernels.processes import DecisionProcess
 
@@ -38,8 +38,8 @@ class Layout(NamedTuple):
     Attributes:
         state: the number of each. Row 0 is the idle slots, and rows 1 to `top` are the levels. The
             last row is the instant states, whose yes keeps the level and whose no lowers it.
-        entry: for each state, its place among a policy's entries, (a or b, the system's states)
-            flattened. The instant states have the place after the last.
+        entry: for each state, its place among a policy's entries, (a or b, entries) flattened.
+            The instant states have the place after the last.
         part_starts, row_starts, targets: as in `DecisionProcess`.
         chances: of each move, if no packet arrives in the slot and if one does.
     """
@@ -69,6 +69,10 @@ class InformedProcess(NamedTuple):
     max_delay: float | None
     allowed_packets: float
 
+    @property
+    def delivers_when_busy(self) -> bool:
+        return bool(self.decisions.rewards[MU_S, self.layout.state[1]].any())
+
 
 class _Moves(NamedTuple):
     """The moves of the phase in one kind of slot."""
@@ -79,17 +83,17 @@ class _Moves(NamedTuple):
     chances: Float[np.ndarray, "moves"]
 
 
-def build(system: System, load: float, max_delay: float | None, top: int) -> InformedProcess:
+def build(system: Tabulated, load: float, max_delay: float | None, top: int) -> InformedProcess:
     """The process at a load, with a top level of at least 2."""
     layout = _layout(system, top)
     allowed_packets = load * (max_delay or 0.0)
     chain = queue_chain(system)
-    service, delivered = chain.table[:, -2], chain.table[:, -1]  # (phases, answer)
     idle, top, instant = layout.state[0], layout.state[-2], layout.state[-1]
 
     rewards = np.zeros((3, layout.state.size, 2))
-    rewards[MU_S, idle] = delivered
-    rewards[BALANCE, top] = -load * (1 - service)
+    rewards[MU_S, idle] = chain.idle_reward
+    rewards[MU_S, layout.state[1:-1]] = chain.busy_reward
+    rewards[BALANCE, top] = -load * (1 - chain.service)
     rewards[BALANCE, instant] = 1, 0
     if max_delay is not None:
         # The top level counts as just so many packets. Undercounting them keeps the bound true.
@@ -112,7 +116,7 @@ def build(system: System, load: float, max_delay: float | None, top: int) -> Inf
 
 
 @functools.lru_cache(maxsize=8)
-def _layout(system: System, top: int) -> Layout:
+def _layout(system: Tabulated, top: int) -> Layout:
     """The layout for this top level. Calls share it, so do not write to it."""
     served, kept, idle = _moves_by_kind(system)
     size = len(phases(system))
@@ -146,13 +150,13 @@ def _layout(system: System, top: int) -> Layout:
     moves = decisions.compressed(row, target, chance * goes_elsewhere, 2 * state.size)
 
     entry = np.empty(state.size, int)
-    entry[state[0]] = size + phases(system)
-    entry[state[1:-1]] = phases(system)
-    entry[state[-1]] = 2 * size
+    entry[state[0]] = entries(system) + entries_of_phases(system)
+    entry[state[1:-1]] = entries_of_phases(system)
+    entry[state[-1]] = 2 * entries(system)
     return Layout(state, entry, part_starts, *moves)
 
 
-def _moves_by_kind(system: System) -> list[_Moves]:
+def _moves_by_kind(system: Tabulated) -> list[_Moves]:
     """The moves that serve, those that keep, and those of an idle slot."""
     chain = queue_chain(system)
     offsets = np.array(chain.pattern.offsets)

@@ -19,13 +19,13 @@ from jax import Array, lax
 
 from ccrn_jax.analysis.batches import Active, Analysis, Loads
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution.arrays import in_jax
 from ccrn_kernels.execution.precision import float64
 from ccrn_kernels.execution.tangents import jvp_along, varies
 
 Result = TypeVar("Result")
-_Arguments = tuple[System, Policy, Loads, Active]
+_Arguments = tuple[Tabulated, Policy, Loads, Active]
 
 # Both are shares of a load that is large enough to change the results. JAX's own derivative and the
 # cubic's then each have an error of about 1e-10.
@@ -45,7 +45,7 @@ def with_slopes_at_light_loads(
     `large_load` gives a load that is large enough to change the results of each entry.
     """
 
-    def through_cubic(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Result:
+    def through_cubic(system: Tabulated, policy: Policy, lambda_p: Loads, active: Active) -> Result:
         """The result of `analysis`, whose slope along each light load is that of the cubic."""
         scale = large_load(*lax.stop_gradient((system, policy, lambda_p)), active)
         fixed_load = lax.stop_gradient(lambda_p)
@@ -69,7 +69,7 @@ def with_slopes_at_light_loads(
     differentiable.defjvp(derivative, symbolic_zeros=True)
 
     @functools.wraps(analysis)
-    def either(system: System, policy: Policy, lambda_p: Loads, active: Active) -> Result:
+    def either(system: Tabulated, policy: Policy, lambda_p: Loads, active: Active) -> Result:
         chosen = differentiable if in_jax(lambda_p) else analysis
         return chosen(system, policy, lambda_p, active)
 

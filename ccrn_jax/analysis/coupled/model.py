@@ -11,19 +11,17 @@ from jax import Array
 from jaxtyping import Float
 
 from ccrn_jax import checks
-from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.backlog import backlogged_rate, highest_backlogged_rate
+from ccrn_jax.analysis import backlog_classes, batches
+from ccrn_jax.analysis.backlog import backlogged_rate, classes_may_differ, highest_backlogged_rate
 from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.box_bounds import BoxBounds
-from ccrn_jax.analysis.coupled import informed, operating_point, queues
+from ccrn_jax.analysis.coupled import highest_limit, informed, operating_point, queues
 from ccrn_jax.analysis.interface import HasPlainGradients, Merit, PerLoad, Throughput
 from ccrn_jax.analysis.results import OperatingPoint, Queues, where_stable
-from ccrn_jax.model import pytree
-from ccrn_jax.model.chains import from_phases
+from ccrn_jax.model.chains import from_phases, phases, queue_work
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.state_order import band_width
-from ccrn_jax.model.structure import structure_of
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.tabulated import Tabulated, entries, states
 from ccrn_kernels.chains.chunked import queue_footprint
 from ccrn_kernels.chains.queue_chain import Averages
 from ccrn_kernels.execution.arrays import EitherArray, xp
@@ -49,20 +47,22 @@ class Coupled(HasPlainGradients):
     analysis = staticmethod(operating_point.evaluate)
 
     def throughput(
-        self, system: System, policy: Policy, lambda_p: Loads, active: Active
+        self, system: Tabulated, policy: Policy, lambda_p: Loads, active: Active
     ) -> Throughput:
         if self.max_delay is None:
             return operating_point.throughput(system, policy, lambda_p, active)
         return super().throughput(system, policy, lambda_p, active)
 
-    def check(self, system: System) -> None:
-        if not system._is_finite() or states(system) > MAX_PHASES:
-            sizes = ", ".join(f"{k} = {x}" for k, x in pytree.static_fields(system).items())
-            raise checks.BadValue(
-                "model",
-                f"coupled needs finite M and N with (M + 1)·(N + 1) <= {MAX_PHASES:,}; got "
-                f"{sizes}. Simulation serves any size.",
-            )
+    def check(self, system: Tabulated) -> None:
+        if system._is_finite() and states(system) <= MAX_PHASES:
+            return
+        if isinstance(system, Network):
+            needs = f"finite M and N with (M + 1)·(N + 1) <= {MAX_PHASES:,}"
+            got = f"M = {system.M}, N = {system.N}. Simulation serves any size"
+        else:
+            needs = f"at most {MAX_PHASES:,} states"
+            got = f"{states(system):,}. The decoupled model and simulation serve more"
+        raise checks.BadValue("model", f"coupled needs {needs}; got {got}.")
 
     def constrain(self, point: OperatingPoint) -> OperatingPoint:
         if self.max_delay is None:
@@ -71,14 +71,14 @@ class Coupled(HasPlainGradients):
         too_slow = point.primary_delay > self.max_delay  # false for NaN, which stays unresolved
         return where_stable(dataclasses.replace(point, stable=point.stable & ~too_slow))
 
-    def queues(self, system: System, policy: Policy, lambda_p: Loads, longest: int) -> Queues:
+    def queues(self, system: Tabulated, policy: Policy, lambda_p: Loads, longest: int) -> Queues:
         """The queues' lengths, with the tail of the primary queue up to `longest` packets.
 
         Raises:
             ArithmeticError: if they could not be resolved.
         """
 
-        def footprint(system: System) -> int:
+        def footprint(system: Tabulated) -> int:
             return self.footprint(system) + 8 * states(system) + 3 * longest
 
         found = batches.run(queues.analysis(longest), system, policy, lambda_p, footprint)
@@ -87,15 +87,21 @@ class Coupled(HasPlainGradients):
         return found
 
     def distribution(
-        self, system: System, policy: Policy, lambda_p: Loads | None, rho: Loads | None
+        self, system: Tabulated, policy: Policy, lambda_p: Loads | None, rho: Loads | None
     ) -> Float[EitherArray, "*batch_and_lattice"]:
         return self.queues(system, policy, np.asarray(lambda_p), longest=0).distribution
 
-    def lambda_p_max(self, system: System) -> float:
+    def lambda_p_max(self, system: Tabulated) -> float:
+        if classes_may_differ(system):
+            return highest_limit.highest(system).checked(system)
         limit = highest_backlogged_rate(system)
-        return super().lambda_p_max(system) if limit is None else limit
+        assert limit is not None
+        return limit
 
-    def merit(self, system: System, policy: Policy, lambda_p: Loads, active: Active) -> Merit:
+    def sturdiest(self, system: Tabulated) -> Policy | None:
+        return highest_limit.highest(system).policy if classes_may_differ(system) else None
+
+    def merit(self, system: Tabulated, policy: Policy, lambda_p: Loads, active: Active) -> Merit:
         """The excess is the logarithm of the delay over `max_delay`.
 
         An unstable policy climbs the rate at which it serves a long backlog.
@@ -114,26 +120,27 @@ class Coupled(HasPlainGradients):
         excess = xp.log(delay / self.max_delay) + _MARGIN
         return Merit(value_of(point.stable, point.mu_s), excess)
 
-    def has_plain_gradients(self, system: System) -> bool:
-        """They are 0 with no load, so there μs must be the same for every policy."""
-        return backend.uses_native() and system._idle_distribution() is not None
+    def has_plain_gradients(self, system: Tabulated) -> bool:
+        return backend.uses_native()
 
     def merit_with_gradients(
-        self, system: System, policy: Policy, lambda_p: PerLoad
+        self, system: Tabulated, policy: Policy, lambda_p: PerLoad
     ) -> tuple[Merit, list[Policy]]:
-        """The gradients are 0 where the policy is unstable, and where there is no load.
+        """The gradients are 0 where the policy is unstable, and for a `Network` with no load.
 
         On a large system they are rough: they lose digits if some states are nearly cut off.
         """
         with np.errstate(all="ignore"):  # branches that `where` discards divide by zero
             merit = self.merit(system, policy, lambda_p, np.True_)
+        if not isinstance(system, Network):
+            lambda_p = np.maximum(lambda_p, operating_point.VANISHING_LOAD)
         queue = operating_point.primary_queue(system, policy, lambda_p, np.True_)
         rough = states(system) > _FEW_STATES
 
         def gradient(of_mu_s: PerLoad | float, of_packets: PerLoad | float) -> Policy:
             cotangents = Averages(*map(np.asarray, (0.0, of_mu_s, of_packets)))
             a, b = queue.chain.native_gradient(
-                queue.choices, queue.load, cotangents, queue.loaded, rough
+                queue.choices, queue.load, cotangents, queue.loaded, rough, queue.bypassed
             )
             return unchecked(from_phases(system, a), from_phases(system, b))
 
@@ -144,25 +151,25 @@ class Coupled(HasPlainGradients):
             gradients.append(gradient(of_mu_s=0.0, of_packets=1 / np.maximum(packets, 1e-300)))
         return merit, gradients
 
-    def rough_ceiling(self, system: System, loads: PerLoad) -> PerLoad:
+    def rough_ceiling(self, system: Tabulated, loads: PerLoad) -> PerLoad:
         return informed.ceiling_with_no_solve(system, loads)
 
-    def ceiling(self, system: System, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
+    def ceiling(self, system: Tabulated, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
         return informed.bounds(system, loads, self.max_delay, deadline)
 
-    def ceiling_work(self, system: System) -> int:
+    def ceiling_work(self, system: Tabulated) -> int:
         return informed.work(system) * (3 if self.max_delay is None else 12)
 
-    def why_no_box_bounds(self, system: System) -> str | None:
+    def why_no_box_bounds(self, system: Tabulated) -> str | None:
         return None
 
-    def box_bounds(self, system: System, load: float, deadline: float = math.inf) -> BoxBounds:
+    def box_bounds(self, system: Tabulated, load: float, deadline: float = math.inf) -> BoxBounds:
         return informed.Informed(system, load, self.max_delay, deadline)
 
-    def footprint(self, system: System) -> int:
-        return 2 * states(system) + queue_footprint(states(system))
+    def footprint(self, system: Tabulated) -> int:
+        size = len(phases(system))
+        for_classes = backlog_classes.footprint(system) if classes_may_differ(system) else 0
+        return 2 * max(size, entries(system)) + queue_footprint(size) + for_classes
 
-    def work(self, system: System) -> int:
-        phases = states(system)
-        triangular_pass = phases**2 * (phases // 20 + band_width(system) + 8) + 500
-        return triangular_pass if structure_of(system).rising else 12 * triangular_pass
+    def work(self, system: Tabulated) -> int:
+        return queue_work(system)

@@ -1,4 +1,7 @@
-"""The real protocol at λp = 0: the secondary user alone, and one lone primary packet."""
+"""The real protocol at λp = 0: the secondary user alone, and one lone primary packet.
+
+The lone packet is followed only through a `Network`, whose relay holds just that packet.
+"""
 
 from __future__ import annotations
 
@@ -7,17 +10,25 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ccrn_jax.analysis.batches import Loads
-from ccrn_jax.model.chains import slot_chain
+from ccrn_jax.analysis.batches import Active, Loads
+from ccrn_jax.model.chains import delivery_chain, slot_chain
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.state_order import choices, coordinates, longest_first, strides, to_states
-from ccrn_jax.model.system import System, table_of
-from ccrn_jax.model.table import ByChoice, Moves
+from ccrn_jax.model.state_order import (
+    choices,
+    coordinates,
+    longest_first,
+    strides,
+    table_by_state,
+    to_states,
+)
+from ccrn_jax.model.table import Moves
+from ccrn_jax.model.tabulated import Tabulated, table_of
 from ccrn_kernels.chains.absorption import totals_until_exit
 from ccrn_kernels.execution.arrays import EitherArray, xp
-from ccrn_kernels.execution.precision import in_float64
 
 ByState = Float[EitherArray, "*batch states"]
+
+_ALWAYS_IDLE = np.array(0.0), np.array(1.0)  # the weights of the busy and the idle moves
 
 
 class PacketTimes(NamedTuple):
@@ -57,27 +68,25 @@ class PacketChain(NamedTuple):
     exits: Float[EitherArray, "*batch visited"]
 
 
-def distribution(system: System, policy: Policy) -> ByState:
+def distribution(system: Tabulated, policy: Policy, active: Active = np.True_) -> ByState:
     """The long-run distribution of the state if every slot is idle."""
     known = system._idle_distribution()
     if known is not None:
         return to_states(system, known)
-    always_idle = np.float64(0), np.float64(1)
-    solve = slot_chain(system).distribution
-    return in_float64(solve, choices(system, policy), always_idle, np.True_)
+    return slot_chain(system).distribution(choices(system, policy), _ALWAYS_IDLE, active)
 
 
-def mu_s(system: System, policy: Policy) -> Loads:
+def mu_s(system: Tabulated, policy: Policy, active: Active) -> Loads:
     """μs if every slot is idle."""
-    if_yes, if_no = _by_state(system, table_of(system).delivered)
-    pi = distribution(system, policy)
-    if system._idle_distribution() is not None:
-        return pi @ if_yes  # b makes no difference in the states that π visits
-    b = to_states(system, policy.b)
-    return (pi * (b * if_yes + (1 - b) * if_no)).sum(-1)
+    if system._idle_distribution() is None:
+        return delivery_chain(system).averages(choices(system, policy), _ALWAYS_IDLE, active)[1]
+    if_yes, _ = table_by_state(system, table_of(system).delivered)
+    return (
+        distribution(system, policy) @ if_yes
+    )  # b makes no difference in the states that π visits
 
 
-def lone_packet(system: System, policy: Policy) -> PacketTimes:
+def lone_packet(system: Tabulated, policy: Policy) -> PacketTimes:
     """The fate of a primary packet that finds the system in `distribution`, and is the only one."""
     chain = packet_chain(system, *xp.broadcast_arrays(*choices(system, policy)))
     # The two rewards count the slots in the queue, and all slots.
@@ -89,7 +98,7 @@ def lone_packet(system: System, policy: Policy) -> PacketTimes:
     return PacketTimes(service_time=totals[..., 0], delay=totals[..., 1])
 
 
-def packet_chain(system: System, a: ByState, b: ByState) -> PacketChain:
+def packet_chain(system: Tabulated, a: ByState, b: ByState) -> PacketChain:
     """The chain of a lone packet under each policy."""
     table = table_of(system)
     held = to_states(system, table.held)  # the primary packets in each state: the relay's length
@@ -122,7 +131,7 @@ def packet_chain(system: System, a: ByState, b: ByState) -> PacketChain:
     )
 
 
-def _listed(system: System, moves: Moves, yes: ByState, starts: Int[np.ndarray, "n"]) -> _Moves:
+def _listed(system: Tabulated, moves: Moves, yes: ByState, starts: Int[np.ndarray, "n"]) -> _Moves:
     """The moves from `starts` that stay on the lattice. `yes` is the policy's a or b."""
     along = strides(system.shape, longest_first(system.shape))
     places = coordinates(system)[:, starts].T
@@ -130,7 +139,7 @@ def _listed(system: System, moves: Moves, yes: ByState, starts: Int[np.ndarray, 
     for step, probability in moves.items():
         on_lattice = ((places + step >= 0) & (places + step < system.shape)).all(axis=1)
         sources = starts[on_lattice]
-        if_yes, if_no = _by_state(system, probability)[:, sources]
+        if_yes, if_no = table_by_state(system, probability)[:, sources]
         chances = yes[..., sources] * if_yes + (1 - yes[..., sources]) * if_no
         parts.append(_Moves(sources, sources + np.dot(step, along), chances))
     return _Moves(
@@ -151,8 +160,3 @@ def _sums_by_source(
         row[: len(moves)] = moves
     padded = xp.concat([chances, np.zeros((*chances.shape[:-1], 1))], axis=-1)
     return padded[..., rows].sum(-1)
-
-
-def _by_state(system: System, values: ByChoice) -> Float[EitherArray, "answer states"]:
-    """An entry of the table as two rows over the states: if the choice is yes, and if no."""
-    return to_states(system, xp.broadcast_to(values, (2, *system.shape)))

@@ -13,12 +13,14 @@ from ccrn_jax.analysis.coupled import no_load
 from ccrn_jax.analysis.rough_ceiling import NO_POLICY
 from ccrn_jax.analysis.slot_process import most_extra_service
 from ccrn_jax.model.state_order import to_states
-from ccrn_jax.model.system import System, states, table_of
+from ccrn_jax.model.tabulated import Tabulated, states, table_of
 from ccrn_kernels.chains import decisions
 from ccrn_kernels.processes import DecisionProcess, Questions
 
 
-def backlogged_rates(system: System, boxes: Boxes, deadline: float) -> Float[np.ndarray, "boxes"]:
+def backlogged_rates(
+    system: Tabulated, boxes: Boxes, deadline: float
+) -> Float[np.ndarray, "boxes"]:
     """For each box, a μp that none of its policies exceeds under an endless backlog."""
     least_service = float(table_of(system).least_service)
     if system._backlog_gets_least_service():
@@ -27,7 +29,7 @@ def backlogged_rates(system: System, boxes: Boxes, deadline: float) -> Float[np.
 
 
 def with_lone_packet(
-    system: System, boxes: Boxes, estimates: Estimates, max_delay: float
+    system: Tabulated, boxes: Boxes, estimates: Estimates, max_delay: float
 ) -> Estimates:
     """The estimates at λp = 0, where the delay is that of a lone packet.
 
@@ -57,7 +59,7 @@ def with_lone_packet(
 
 
 def _one_packet_after_another(
-    system: System, idle_distribution: Float[np.ndarray, "states"]
+    system: Tabulated, idle_distribution: Float[np.ndarray, "states"]
 ) -> tuple[DecisionProcess, Int[np.ndarray, "process_states"]]:
     """The process that earns 1 for each delivery, and then starts the next lone packet at once.
 

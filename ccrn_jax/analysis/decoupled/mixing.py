@@ -17,11 +17,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.box_bounds import as_policy, mean_by_entry
 from ccrn_jax.analysis.decoupled import rates
 from ccrn_jax.analysis.slot_process import Box, Solution, at_chosen_end
-from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.state_order import to_lattice
-from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.tabulated import Tabulated, table_of
 
 Entries: TypeAlias = Float[np.ndarray, "*batch a_or_b states"]
 
@@ -47,7 +46,7 @@ class Tie(NamedTuple):
     optimal: Solution
 
 
-def candidates(system: System, box: Box, tie: Tie) -> Iterator[Entries]:
+def candidates(system: Tabulated, box: Box, tie: Tie) -> Iterator[Entries]:
     """Policies that may keep the tie's promise, the cheapest to find first."""
     yield _mixed_occupations(box, tie)
 
@@ -85,7 +84,7 @@ def _mixed_occupations(box: Box, tie: Tie) -> Entries:
 
 
 def _that_carries_the_load(
-    system: System, tie: Tie, start: Entries, end: Entries
+    system: Tabulated, tie: Tie, start: Entries, end: Entries
 ) -> Entries | None:
     """The policy between these two that carries the load at the tie's ρ, if there is one."""
     from scipy.optimize import brentq  # slow to import
@@ -100,14 +99,8 @@ def _that_carries_the_load(
     return start + brentq(surplus, 0, 1, xtol=1e-15, disp=False) * (end - start)
 
 
-def traffic(system: System, entries: Entries, rho: float) -> float:
+def traffic(system: Tabulated, entries: Entries, rho: float) -> float:
     """ρ·μp(ρ) of one policy."""
-    policy = as_policy(system, entries)
+    policy = as_policy(system, mean_by_entry(system, entries))
     service = batches.run(rates.service_rates, system, policy, np.array(rho), rates.footprint)
     return rho * float(service.mu_p)
-
-
-def as_policy(system: System, entries: Entries) -> Policy:
-    """The policy with these probabilities, which rounding may have put just outside 0 to 1."""
-    a, b = np.moveaxis(np.clip(entries, 0.0, 1.0), -2, 0)
-    return unchecked(to_lattice(system, a), to_lattice(system, b))

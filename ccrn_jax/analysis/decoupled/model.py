@@ -15,8 +15,9 @@ from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.decoupled import operating_point, rates
 from ccrn_jax.analysis.interface import Merit, Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint
+from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.system import System, states, table_of
+from ccrn_jax.model.tabulated import Tabulated, states, table_of
 from ccrn_kernels.execution.arrays import EitherArray
 
 _SOLVES_A_ROOT = 20  # roughly
@@ -31,29 +32,30 @@ class Decoupled(Model):
     analysis = staticmethod(operating_point.evaluate)
 
     def distribution(
-        self, system: System, policy: Policy, lambda_p: Loads | None, rho: Loads | None
+        self, system: Tabulated, policy: Policy, lambda_p: Loads | None, rho: Loads | None
     ) -> Float[EitherArray, "*batch_and_lattice"]:
         if rho is None:
             assert lambda_p is not None
             rho = self.evaluate(system, policy, lambda_p).rho
 
-        def footprint(system: System) -> int:
+        def footprint(system: Tabulated) -> int:
             return 8 * states(system) + rates.footprint(system)
 
         return batches.run(rates.stationary, system, policy, rho, footprint, rates.work(system))
 
-    def caveat(self, system: System, stable_loads: PerLoad) -> str | None:
+    def caveat(self, system: Tabulated, stable_loads: PerLoad) -> str | None:
         limit = highest_backlogged_rate(system)
         if limit is None or not np.any((stable_loads >= limit) & (stable_loads > 0)):
             return None
         is_f_pd = not table_of(system).least_service_is_rounded
         where = "lambda_p >= f_pd" if is_f_pd else "some of these loads"
+        protocol = "protocol with a finite relay" if isinstance(system, Network) else "protocol"
         return (
-            f"at {where} only the paper's decoupled model is stable: the real protocol with a "
-            "finite relay is not (see --model coupled)"
+            f"at {where} only the paper's decoupled model is stable: the real {protocol} is not "
+            "(see --model coupled)"
         )
 
-    def merit(self, system: System, policy: Policy, lambda_p: Loads, active: Active) -> Merit:
+    def merit(self, system: Tabulated, policy: Policy, lambda_p: Loads, active: Active) -> Merit:
         point = operating_point.primary_point(system, policy, lambda_p, active)
         mu_s = self._attainable_mu_s(system, policy, point)
 
@@ -64,18 +66,18 @@ class Decoupled(Model):
         mu_p = rates.service_rates(system, policy, likely_rho, active & ~point.stable).mu_p
         return Merit(jnp.where(point.stable, mu_s, mu_p - 2), excess=None)
 
-    def _attainable_mu_s(self, system: System, policy: Policy, point: OperatingPoint) -> Loads:
+    def _attainable_mu_s(self, system: Tabulated, policy: Policy, point: OperatingPoint) -> Loads:
         """The μs that `settle` can make of this policy."""
         return point.mu_s
 
-    def why_no_box_bounds(self, system: System) -> str | None:
+    def why_no_box_bounds(self, system: Tabulated) -> str | None:
         return "for the decoupled model on this system"
 
-    def footprint(self, system: System) -> int:
+    def footprint(self, system: Tabulated) -> int:
         return rates.footprint(system)
 
-    def work(self, system: System) -> int:
+    def work(self, system: Tabulated) -> int:
         return rates.work(system)
 
-    def evaluation_work(self, system: System) -> int:
+    def evaluation_work(self, system: Tabulated) -> int:
         return _SOLVES_A_ROOT * self.work(system)

@@ -13,8 +13,9 @@ and the right side is a decision process: see `slot_process.py`. The best p is w
 carries too little ties with one that carries too much. `envelope.py` proves that no ρ does better.
 At the best ρ, `mixing.py` makes one policy of the two, which is evaluated like any other.
 
-Every bound here is read off the table of moves, so it holds for an edited slot too. *Extra* traffic
-is that beyond ρ times the table's `least_service`.
+Every bound here is read off the table of moves, so it holds for any slot. The process has a choice
+for each state, so the bound holds too for a policy that sees less, though none may then reach it.
+*Extra* traffic is that beyond ρ times the table's `least_service`.
 
 The process's *gains* are two numbers for each state, one for a busy slot and one for an idle one.
 At any ρ, no policy's mean reward exceeds the largest ρ·(busy gain) + (1 - ρ)·(idle gain).
@@ -34,7 +35,7 @@ from jaxtyping import Float
 
 from ccrn_jax import checks
 from ccrn_jax.analysis.backlog import highest_backlogged_rate
-from ccrn_jax.analysis.box_bounds import Boxes, Estimates, all_policies
+from ccrn_jax.analysis.box_bounds import Boxes, Estimates, all_policies, as_policy, mean_by_entry
 from ccrn_jax.analysis.decoupled import envelope, mixing
 from ccrn_jax.analysis.decoupled.envelope import Point
 from ccrn_jax.analysis.decoupled.mixing import Entries, Tie
@@ -43,13 +44,14 @@ from ccrn_jax.analysis.rough_ceiling import NO_POLICY, rough_ceiling
 from ccrn_jax.analysis.slot_process import (
     GREEDY_CHOICES,
     Box,
-    Choices,
     Prices,
     SlotProcess,
     Solution,
     at_chosen_end,
 )
-from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.network import Network
+from ccrn_jax.model.state_order import in_each_state, summed_by_entry
+from ccrn_jax.model.tabulated import Tabulated, table_of
 from ccrn_kernels.chains import prices
 from ccrn_kernels.chains.prices import Line
 
@@ -69,7 +71,7 @@ class Question(NamedTuple):
     """One load of a system, and the least and the most ρ at which any policy can settle there."""
 
     model: Model
-    system: System
+    system: Tabulated
     load: float
     settling_range: tuple[float, float]
 
@@ -84,7 +86,9 @@ def optimum(question: Question, deadline: float = math.inf) -> Optima:
     search.mix_the_best_ties()
     point = search.best_point
     proved = bound <= point.mu_s + _TOLERANCE
-    policy = mixing.as_policy(question.system, search.best_entries)
+    if not isinstance(question.system, Network):  # where greedy is stable if any policy is
+        proved &= point.stable or bound == NO_POLICY
+    policy = as_policy(question.system, search.best_entries)
     return Optima(policy, point, proved=np.array(proved), bound=np.array(bound))
 
 
@@ -115,7 +119,7 @@ class _Search:
 
     def __init__(self, question: Question, box: Box, sought_gap: float, deadline: float) -> None:
         self._question = question
-        self._process = SlotProcess(question.system, box, deadline)
+        self._process = SlotProcess(question.system, in_each_state(question.system, box), deadline)
         self._sought_gap = sought_gap
         self._deadline = deadline
         self._already_tried: set[bytes] = set()
@@ -123,7 +127,8 @@ class _Search:
         self._ties: list[Tie] = []
         self._most_promised = -math.inf  # by any tie, or found by evaluating a policy
         self._best_score = -math.inf
-        self._try([at_chosen_end(GREEDY_CHOICES, box)])
+        self._highest: tuple[float, Solution | None] = -math.inf, None  # of the bounds at each ρ
+        self._try([at_chosen_end(GREEDY_CHOICES, self._process.box)])
 
     def bound(self, enough: float) -> float:
         """A μs that no policy of the box exceeds, or `NO_POLICY`. It need not go below `enough`."""
@@ -131,8 +136,7 @@ class _Search:
         (rough,) = rough_ceiling(system, np.array([load]))
         bound = NO_POLICY
         if end >= max(start, _BUSIEST_SOLVED) and not self._is_beyond_reach_when_busiest():
-            # Beyond that so few slots are idle that it is enough to count them.
-            bound = float(np.max(table_of(system).delivered)) * (1 - _BUSIEST_SOLVED)
+            bound = self._bound_when_busiest()
         end = min(end, _BUSIEST_SOLVED)
         if start <= end and rough >= 0:
             where_solved = envelope.upper_bound(
@@ -145,11 +149,19 @@ class _Search:
             bound = max(bound, where_solved)
         return min(bound, rough) if bound >= 0 else NO_POLICY
 
+    def _bound_when_busiest(self) -> float:
+        """A μs that no policy exceeds at any ρ beyond the busiest solved."""
+        table = table_of(self._question.system)
+        if table.delivered_if_busy is None:  # so few slots are idle that it is enough to count them
+            return float(np.max(table.delivered)) * (1 - _BUSIEST_SOLVED)
+        gains = self._solve_dual(_BUSIEST_SOLVED, nearby=None).gains
+        return float((_weights_when_busiest(self._process) @ gains).max())
+
     def _is_beyond_reach_when_busiest(self) -> bool:
         """Whether no policy of the box carries the load at any ρ beyond the busiest solved."""
         _, system, load, _ = self._question
         most = self._process.solve(_BUSIEST_SOLVED, _FOR_TRAFFIC, GREEDY_CHOICES)
-        weights = np.array([self._process.weights(rho) for rho in (_BUSIEST_SOLVED, 1.0)])
+        weights = _weights_when_busiest(self._process)
         return bool((weights @ (most.gains + _least_traffic(system))).max() < load)
 
     def _solve_dual(self, rho: float, nearby: Point | None) -> Point:
@@ -174,9 +186,12 @@ class _Search:
             least_price=-math.inf, least_step=0.25, tolerance_of=lambda _: 1e-12, may_stop=may_stop
         )
         lowest = prices.alone(solve, price, rules)
-        _, price, solution = min(solved, key=lambda each: each[0])
+        bound, price, solution = min(solved, key=lambda each: each[0])
+        self._highest = max(self._highest, (bound, solution), key=lambda each: each[0])
+        if not system._sees_enough:  # then no policy need come near the bound
+            self._most_promised = max(self._most_promised, bound)
         lines = [line for _, line in lowest.mixture]
-        self._try_ends([line.detail.choices for line in lines])
+        self._try_ends([line.detail for line in lines])
         if len(lines) == 2:
             mu_s = lowest.mean(lambda line: line.reward)
             self._ties.append(Tie(mu_s, rho, needed, lines[0].detail, lines[1].detail, solution))
@@ -187,13 +202,14 @@ class _Search:
         gains += 1e-15 * abs(price)  # for the rounding of that
         return Point(rho, gains, price, solution.choices)
 
-    def _try_ends(self, choices: Sequence[Choices]) -> None:
-        """Tries policies that take an end of each choice.
+    def _try_ends(self, solutions: Sequence[Solution]) -> None:
+        """Tries the policies of these solutions, which take an end of each choice.
 
         If one is the best so far, the bound is likely to have a kink where it settles. The two
         sides of a kink need values of their own, so the next splits are made just beside it.
         """
-        if self._try([at_chosen_end(each, self._process.box) for each in choices]):
+        policies = [at_chosen_end(each.choices, self._process.box) for each in solutions]
+        if self._try(policies, visits=solutions[0].visits):
             rho = float(self.best_point.rho)
             self._where_to_split = [rho - _BESIDE, rho + _BESIDE]
 
@@ -208,15 +224,19 @@ class _Search:
                 if self._best_score >= tie.mu_s - _SOUGHT_GAP:
                     return
 
-    def _try(self, policies: Sequence[Entries]) -> bool:
-        """Evaluates those that are new. Returns whether one became the best."""
-        new = [each for each in policies if each.tobytes() not in self._already_tried]
+    def _try(self, policies: Sequence[Entries], visits: Entries | float = 1.0) -> bool:
+        """Evaluates those that are new. Returns whether one became the best.
+
+        They have a probability for each state. Those that share an entry are weighted by `visits`.
+        """
+        model, system, load, _ = self._question
+        by_entry = mean_by_entry(system, np.array(policies), visits)
+        new = [each for each in by_entry if each.tobytes() not in self._already_tried]
         if not new or (self._already_tried and time.monotonic() >= self._deadline):
             return False
         self._already_tried.update(each.tobytes() for each in new)
 
-        model, system, load, _ = self._question
-        points = model.evaluate(system, mixing.as_policy(system, np.array(new)), np.array(load))
+        points = model.evaluate(system, as_policy(system, np.array(new)), np.array(load))
         scores = np.where(points.stable, points.mu_s, -1.0)
         best = int(scores.argmax())
         if scores[best] <= self._best_score + 1e-13:
@@ -227,49 +247,91 @@ class _Search:
         self.best_point = jax.tree.map(lambda values: values[best], points)
         return True
 
-    def branching_score(self) -> Float[np.ndarray, "a_or_b states"]:
-        """How often each entry is used, and far more where the best tie's policies differ."""
-        if not self._ties:
-            return np.ones(self.best_entries.shape)
-        tie = max(self._ties, key=lambda tie: tie.mu_s)
-        visits = tie.short.visits + tie.ample.visits + 1e-300
-        differs = tie.short.choices != tie.ample.choices
-        return np.where(tie.optimal.live, visits * np.where(differs, 1.0, 1e-3), -1.0)
+    def branching_score(self) -> Float[np.ndarray, "a_or_b entries"]:
+        """How often each entry is used, and far more where the bound rests on both its ends.
+
+        That is where the best tie's policies differ, or where states that share an entry do.
+        """
+        system = self._question.system
+        score = np.ones(self.best_entries.shape)
+        if self._ties:
+            tie = max(self._ties, key=lambda tie: tie.mu_s)
+            visits = tie.short.visits + tie.ample.visits + 1e-300
+            differs = tie.short.choices != tie.ample.choices
+            score = summed_by_entry(system, visits * np.where(differs, 1.0, 1e-3))
+            is_live = summed_by_entry(system, tie.optimal.live) > 0
+            score = np.where(is_live, score, -1.0)
+
+        _, highest = self._highest
+        if highest is None or system._sees_enough:
+            return score
+        at_high_end = summed_by_entry(system, highest.influence * highest.choices)
+        at_low_end = summed_by_entry(system, highest.influence * ~highest.choices)
+        return np.where(score < 0, score, 1e-6 * score + np.minimum(at_high_end, at_low_end))
 
 
 @functools.lru_cache
-def lambda_p_max(system: System) -> float:
-    """The most traffic that any policy carries at any ρ, to within 1e-7.
+def lambda_p_max(system: Tabulated) -> float:
+    """The most traffic that any policy of a `Network` carries at any ρ, to within 1e-7.
 
     Raises:
         ArithmeticError: if no policy was found that comes so near the bound.
     """
-    process = SlotProcess(system, _box_of_all_policies(system))
-    with_backlog = highest_backlogged_rate(system)  # some policy carries this as ρ nears 1
-    assert with_backlog is not None
-    most_carried = with_backlog
+    most = most_traffic(system)
+    if most.bound > most.carried + _TOLERANCE:
+        raise ArithmeticError(f"the highest stable load of {system} could not be resolved")
+    return most.carried
+
+
+class MostTraffic(NamedTuple):
+    """The most traffic that a policy was seen to carry, with that policy and its ρ, and a bound."""
+
+    carried: float
+    entries: Float[np.ndarray, "a_or_b entries"]
+    rho: float
+    bound: float
+
+
+def most_traffic(system: Tabulated) -> MostTraffic:
+    """Bounds the traffic at every ρ, and tries the best policy at each ρ that it solves."""
+    all_choices = _box_of_all_policies(system)
+    process = SlotProcess(system, in_each_state(system, all_choices))
+    with_backlog = highest_backlogged_rate(system) or 0.0  # some policy carries this as ρ nears 1
+    most = MostTraffic(with_backlog, at_chosen_end(GREEDY_CHOICES, all_choices), 1.0, math.inf)
+    highest_solved = 0.0
 
     def solve(rho: float, nearby: Point | None) -> Point:
         """The gains for traffic at this ρ. What its best policy carries may raise the record."""
-        nonlocal most_carried
+        nonlocal most, highest_solved
         start = nearby.choices if nearby else GREEDY_CHOICES
         # The gains hold at every ρ, so those from just below 1 serve at 1.
         best = process.solve(min(rho, _BUSIEST_SOLVED), _FOR_TRAFFIC, start)
-        carried = mixing.traffic(system, at_chosen_end(best.choices, process.box), rho)
-        most_carried = max(most_carried, carried)
-        return Point(rho, best.gains + _least_traffic(system), price=1.0, choices=best.choices)
+        gains = best.gains + _least_traffic(system)
+        entries = mean_by_entry(system, at_chosen_end(best.choices, process.box), best.visits)
+        carried = mixing.traffic(system, in_each_state(system, entries), rho)
+        if carried > most.carried:
+            most = most._replace(carried=carried, entries=entries, rho=rho)
+        if not isinstance(system, Network):  # then no policy need come near the bound
+            highest_solved = max(highest_solved, float((process.weights(rho) @ gains).max()))
+        return Point(rho, gains, price=1.0, choices=best.choices)
 
     def enough() -> float:
         # The bound is less tight next to ρ = 1, where the backlog's rate is reached.
-        return max(most_carried + 1e-10, with_backlog + _TOLERANCE / 2)
+        return max(max(most.carried, highest_solved) + 1e-10, with_backlog + _TOLERANCE / 2)
 
-    bound = envelope.upper_bound(solve, np.linspace(0, 1, 5).tolist(), enough)
-    if bound > most_carried + _TOLERANCE:
-        raise ArithmeticError(f"the highest stable load of {system} could not be resolved")
-    return float(most_carried)
+    # With no idle slot, a user's system could stay where no stable queue would let it. And with
+    # next to none, the values of such states are so large that rounding loosens the bound.
+    busiest = 1.0 if isinstance(system, Network) else 1 - 1e-5
+    bound = envelope.upper_bound(solve, np.linspace(0, busiest, 5).tolist(), enough)
+    return most._replace(bound=bound)
 
 
-def _box_of_all_policies(system: System) -> Box:
+def _weights_when_busiest(process: SlotProcess) -> Float[np.ndarray, "2 busy_or_idle"]:
+    """The weights of the slots at the busiest ρ that is solved, and at ρ = 1."""
+    return np.array([process.weights(rho) for rho in (_BUSIEST_SOLVED, 1.0)])
+
+
+def _box_of_all_policies(system: Tabulated) -> Box:
     """The box in which each a and b may be anything from 0 to 1.
 
     Raises:
@@ -280,6 +342,6 @@ def _box_of_all_policies(system: System) -> Box:
     return all_policies(system)[0].astype(float)
 
 
-def _least_traffic(system: System) -> Float[np.ndarray, "busy_or_idle 1"]:
+def _least_traffic(system: Tabulated) -> Float[np.ndarray, "busy_or_idle 1"]:
     """The traffic of each kind of slot that is not extra, and so is no part of the process."""
     return np.array([[table_of(system).least_service], [0.0]])

@@ -5,11 +5,12 @@
 """
 
 from ccrn_jax.analysis.batches import Active, Loads
+from ccrn_jax.analysis.decoupled.rates import with_busy_deliveries
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.state_order import choices
-from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.tabulated import Tabulated, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.execution.arrays import xp
 from ccrn_kernels.formulas.equation import Equation
@@ -19,13 +20,13 @@ BUSIEST = 1 - 1e-13
 
 
 @RunsOnNumpy
-def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
+def evaluate(system: Tabulated, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
     """The rates at the smallest root. It is stable if there is one, which is equation 3."""
     return where_stable(primary_point(system, policy, lambda_p, active))
 
 
 def primary_point(
-    system: System,
+    system: Tabulated,
     policy: Policy,
     lambda_p: Loads,
     active: Active,
@@ -45,11 +46,11 @@ def primary_point(
         stable=found,
         rho=rho,
         mu_p=table.least_service + extra_service,
-        mu_s=idle_share * delivered,
+        mu_s=with_busy_deliveries(system, policy, rho, idle_share * delivered, found),
     )
 
 
-def root_range(system: System, lambda_p: Loads) -> tuple[Loads, Loads]:
+def root_range(system: Tabulated, lambda_p: Loads) -> tuple[Loads, Loads]:
     """The start and the end of an interval that holds every policy's roots. It may be empty."""
     least, most = system._rho_range(lambda_p)
     return xp.minimum(least, 1.0), xp.minimum(most * (1 + 1e-14), BUSIEST)

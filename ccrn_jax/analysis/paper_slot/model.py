@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ccrn_jax.analysis.box_bounds import BoxBounds
-from ccrn_jax.analysis.decoupled import Decoupled, occupation
+from ccrn_jax.analysis.decoupled import AnyTableSeenWhole, Decoupled, occupation
 from ccrn_jax.analysis.decoupled.operating_point import BUSIEST, root_range
 from ccrn_jax.analysis.interface import (
     GridScreen,
@@ -25,7 +25,7 @@ from ccrn_jax.analysis.paper_slot.screen import Screen
 from ccrn_jax.analysis.paper_slot.traffic import TrafficBounds
 from ccrn_jax.analysis.paper_slot.unbounded_relay import UnboundedRelay
 from ccrn_jax.model.network import Network
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.tabulated import Tabulated, states
 
 _WORK_A_PART = 10**9  # multiply-adds between two looks at the clock
 # With sensing, the ceiling is worked out unasked for so few states, or for so little work in one
@@ -39,16 +39,16 @@ _QUICK_WORK = 2 * 10**7
 class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
     """For a network that obeys the energy identity, so that ρ decides μs."""
 
-    def optimum(self, system: System, loads: PerLoad) -> Optima:
+    def optimum(self, system: Tabulated, loads: PerLoad) -> Optima:
         return optimum.optimum(self, _network(system), loads)
 
-    def optimum_work(self, system: System) -> int:
+    def optimum_work(self, system: Tabulated) -> int:
         return self.work(system)
 
-    def lambda_p_max(self, system: System) -> float:
+    def lambda_p_max(self, system: Tabulated) -> float:
         return optimum.lambda_p_max(self, _network(system))
 
-    def ceiling(self, system: System, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
+    def ceiling(self, system: Tabulated, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
         ceiling = self.rough_ceiling(system, loads)
         at_once = max(_WORK_A_PART // self.ceiling_work(system), 1)
         for first in range(0, len(loads), at_once):
@@ -59,19 +59,19 @@ class PapersSlot(Decoupled, HasOptimum, HasScreen, HasLinearPrograms):
             ceiling[part] = optimum.target_at(self, _network(system), loads[part]).bound
         return ceiling
 
-    def ceiling_work(self, system: System) -> int:
+    def ceiling_work(self, system: Tabulated) -> int:
         return self.evaluation_work(system)
 
-    def screen(self, system: System, lambda_p: PerLoad, needed: PerLoad) -> GridScreen:
+    def screen(self, system: Tabulated, lambda_p: PerLoad, needed: PerLoad) -> GridScreen:
         return Screen.plan(_network(system), lambda_p, needed)
 
     def screen_solves(self, loads: int) -> int:
         return Screen.solves(loads)
 
-    def why_no_box_bounds(self, system: System) -> str | None:
+    def why_no_box_bounds(self, system: Tabulated) -> str | None:
         return None
 
-    def box_bounds(self, system: System, load: float, deadline: float = math.inf) -> BoxBounds:
+    def box_bounds(self, system: Tabulated, load: float, deadline: float = math.inf) -> BoxBounds:
         (ceiling,) = self.ceiling(system, np.array([load]), deadline)
         return TrafficBounds(_network(system), load, ceiling, deadline)
 
@@ -84,44 +84,23 @@ class PapersSlotWithUnboundedRelay(UnboundedRelay, PapersSlot):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class WithSensing(Decoupled, HasOptimum):
+class WithSensing(AnyTableSeenWhole):
     """For any finite network that does not obey the energy identity.
 
     Sensing errors, a listening cost, a relay link of its own or an edited slot can each break it.
     ρ does not decide μs then, and the optimum comes from a linear program over the table of moves.
     """
 
-    def optimum(self, system: System, loads: PerLoad) -> Optima:
-        each = [occupation.optimum(self._question(system, load)) for load in loads.tolist()]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-
-    def optimum_work(self, system: System) -> int:
-        return 20 * self.work(system) + 3 * 10**7
-
-    def lambda_p_max(self, system: System) -> float:
+    def lambda_p_max(self, system: Tabulated) -> float:
         return occupation.lambda_p_max(system)
 
-    def ceiling(self, system: System, loads: PerLoad, deadline: float = math.inf) -> PerLoad:
-        ceiling = self.rough_ceiling(system, loads)
-        for k, load in enumerate(loads.tolist()):
-            if time.monotonic() >= deadline:
-                break
-            ceiling[k] = occupation.optimum(self._question(system, load), deadline).bound
-        return ceiling
-
-    def ceiling_work(self, system: System) -> int:
-        return 30 * self.optimum_work(system)
-
-    def quick_ceiling(self, system: System, loads: int) -> bool:
-        return states(system) <= _FEW_STATES or self.work(system) * loads <= _QUICK_WORK
-
-    def why_no_box_bounds(self, system: System) -> str | None:
+    def sturdiest(self, system: Tabulated) -> None:
         return None
 
-    def box_bounds(self, system: System, load: float, deadline: float = math.inf) -> BoxBounds:
-        return occupation.OccupationBounds(self._question(system, load), deadline)
+    def quick_ceiling(self, system: Tabulated, loads: int) -> bool:
+        return states(system) <= _FEW_STATES or self.work(system) * loads <= _QUICK_WORK
 
-    def _question(self, system: System, load: float) -> occupation.Question:
+    def _question(self, system: Tabulated, load: float) -> occupation.Question:
         """With the range of ρ that the network vouches for, if its table bears that out."""
         start, end = load, BUSIEST  # since μp ≤ 1
         if obeys_rho_range(_network(system)):
@@ -129,6 +108,6 @@ class WithSensing(Decoupled, HasOptimum):
         return occupation.Question(self, system, load, (start, end))
 
 
-def _network(system: System) -> Network:
+def _network(system: Tabulated) -> Network:
     """`models.choose` gives these models to no other system."""
     return cast(Network, system)

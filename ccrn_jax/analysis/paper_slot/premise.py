@@ -12,8 +12,8 @@ from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard, relay_link
 from ccrn_jax.model.slot import lattice
 from ccrn_jax.model.structure import structure_of
-from ccrn_jax.model.system import table_of
 from ccrn_jax.model.table import ByChoice, Moves, mean_change
+from ccrn_jax.model.tabulated import table_of
 
 _BATTERY = 0
 _RELAY = 1

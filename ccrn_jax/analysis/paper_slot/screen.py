@@ -40,7 +40,7 @@ from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import GREEDY, Policy
 from ccrn_jax.model.state_order import band_width, choices
-from ccrn_jax.model.system import System, states, table_of
+from ccrn_jax.model.tabulated import Tabulated, states, table_of
 from ccrn_kernels.execution.arrays import xp
 
 AtNodes: TypeAlias = Float[Array, "nodes policies"]
@@ -99,7 +99,7 @@ class Screen(NamedTuple):
         )
 
     def survivors(
-        self, system: System, policy: Policy, lambda_p: Loads, active: Active
+        self, system: Tabulated, policy: Policy, lambda_p: Loads, active: Active
     ) -> Verdicts:
         """Whether each of a row of policies may have its smallest root in each load's window.
 
@@ -122,7 +122,7 @@ class Screen(NamedTuple):
         return may_settle_there & self.open[:, None] & active
 
     def _ruled_out_by_one_node(
-        self, system: System, h: AtNodes, load: Float[Array, "1 1"]
+        self, system: Tabulated, h: AtNodes, load: Float[Array, "1 1"]
     ) -> Verdicts:
         """Whether each policy is ruled out, from h where the one window starts.
 
@@ -135,7 +135,7 @@ class Screen(NamedTuple):
         return settles_before | never_carries_load
 
     def _ruled_out_by_three_nodes(
-        self, system: System, h: AtNodes, log_z: AtNodes, load: Float[Array, "loads 1"]
+        self, system: Tabulated, h: AtNodes, log_z: AtNodes, load: Float[Array, "loads 1"]
     ) -> Verdicts:
         """Whether each policy is ruled out, by lines from the centre that enclose log h."""
         log_h = jnp.log(h + 1e-300)
@@ -158,7 +158,7 @@ class Screen(NamedTuple):
         return settles_before | never_carries_load
 
     def _slopes_from_centre(
-        self, system: System, log_h: AtNodes, log_z: AtNodes
+        self, system: Tabulated, log_h: AtNodes, log_z: AtNodes
     ) -> tuple[PerSide, PerSide]:
         """The most that log h can rise, and can fall, for each unit of u away from the centre.
 
@@ -190,7 +190,7 @@ class Screen(NamedTuple):
 
     def in_window(
         self,
-        system: System,
+        system: Tabulated,
         policy: Policy,
         load: Int[Array, "*batch"],
         lambda_p: Loads,
@@ -238,13 +238,13 @@ def _place_nodes(
     return np.array([centre, low, high])
 
 
-def _log_odds(system: System, rho: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch"]:
+def _log_odds(system: Tabulated, rho: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch"]:
     """u at each ρ. It is finite even at the ends of an empty window."""
     busy, idle = _positive_weights(system, rho)
     return np.log(busy / idle)
 
 
-def _positive_weights(system: System, rho: Loads) -> tuple[Loads, Loads]:
+def _positive_weights(system: Tabulated, rho: Loads) -> tuple[Loads, Loads]:
     """The weights of the busy and the idle moves, kept above 0 so that they have logarithms."""
     busy, idle = slot_weights(system, xp.clip(rho, 0, BUSIEST))
     return xp.maximum(busy, 1e-200), xp.maximum(idle, 1e-200)

@@ -40,7 +40,7 @@ from ccrn_jax.model.chains import slot_weights
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.state_order import to_lattice
-from ccrn_jax.model.system import table_of
+from ccrn_jax.model.tabulated import table_of
 
 _MOST_HALVINGS = 3  # of a window, to show that no policy carries the load in it
 _FOR_MOST_TRAFFIC = Prices(extra_traffic=1, mu_s=0)

@@ -18,7 +18,7 @@ from ccrn_jax.analysis.decoupled.rates import service_rates
 from ccrn_jax.analysis.interface import PerLoad
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.system import System, table_of
+from ccrn_jax.model.tabulated import Tabulated, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.execution.arrays import xp
 from ccrn_kernels.execution.precision import in_float64
@@ -34,7 +34,7 @@ class RelayRates(NamedTuple):
     capacity: Loads  # μs + μsp: all that the secondary user gets through, whoever's it is
 
 
-def relay_rates(system: System, policy: Policy, point: OperatingPoint) -> RelayRates:
+def relay_rates(system: Tabulated, policy: Policy, point: OperatingPoint) -> RelayRates:
     """The relay's rates where the primary queue has settled."""
     always_own = unchecked(policy.a, np.ones((1, 1)))
     return RelayRates(
@@ -44,7 +44,7 @@ def relay_rates(system: System, policy: Policy, point: OperatingPoint) -> RelayR
 
 
 @RunsOnNumpy
-def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
+def evaluate(system: Tabulated, policy: Policy, lambda_p: Loads, active: Active) -> OperatingPoint:
     """The rates at the smallest root of ρ·μp(ρ) = λp, if the relay is stable there too."""
     point = primary_point(system, policy, lambda_p, active)
     arrivals, capacity = relay_rates(system, policy, point)
@@ -54,7 +54,7 @@ def evaluate(system: System, policy: Policy, lambda_p: Loads, active: Active) ->
 
 
 @jax.jit
-def _settled(system: System, policy: Policy, lambda_p: Loads) -> Policy:
+def _settled(system: Tabulated, policy: Policy, lambda_p: Loads) -> Policy:
     """ρ ignores b and μs is linear in it, so pull b to 0 or 1 until the relay just keeps up."""
     point = primary_point(system, policy, lambda_p, jnp.array(True))
     arrivals, capacity = relay_rates(system, policy, point)
@@ -74,16 +74,16 @@ class UnboundedRelay(Decoupled):
 
     analysis = staticmethod(evaluate)
 
-    def caveat(self, system: System, stable_loads: PerLoad) -> str | None:
+    def caveat(self, system: Tabulated, stable_loads: PerLoad) -> str | None:
         return None  # its relay never fills
 
-    def _attainable_mu_s(self, system: System, policy: Policy, point: OperatingPoint) -> Loads:
+    def _attainable_mu_s(self, system: Tabulated, policy: Policy, point: OperatingPoint) -> Loads:
         """All that the relay does not need."""
         arrivals, capacity = relay_rates(system, policy, point)
         return capacity - arrivals
 
-    def settle(self, system: System, policy: Policy, lambda_p: Loads) -> Policy:
+    def settle(self, system: Tabulated, policy: Policy, lambda_p: Loads) -> Policy:
         return in_float64(_settled, system, policy, lambda_p)
 
-    def why_no_box_bounds(self, system: System) -> str | None:
+    def why_no_box_bounds(self, system: Tabulated) -> str | None:
         return "for N = inf, where rho does not decide mu_s"

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -14,16 +15,20 @@ from jaxtyping import ArrayLike, Float, Real
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
 from ccrn_jax.analysis import batches
+from ccrn_jax.analysis.simulation import of_system
 from ccrn_jax.analysis.simulation.estimates import estimate
 from ccrn_jax.analysis.simulation.limit import long_backlog
-from ccrn_jax.analysis.simulation.result import Simulation
+from ccrn_jax.analysis.simulation.result import Simulation, SystemSimulation
 from ccrn_jax.analysis.simulation.runs import PerCase, Runs, measure
 from ccrn_jax.analysis.simulation.slot_rules import Loads
+from ccrn_jax.analysis.simulation.table_runs import TableRuns
 from ccrn_jax.analysis.simulation.verdicts import Verdict, judge
 from ccrn_jax.analysis.snapshots import snapshot
+from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.network import Network
+from ccrn_jax.model.played.explored import Explored
 from ccrn_jax.model.policy import Policy, check_values, fitted, unchecked
-from ccrn_jax.model.system import states
+from ccrn_jax.model.tabulated import entries, states
 from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.precision import numbers, traced
 
@@ -37,7 +42,7 @@ MAX_RUNS = 1_000_000  # over the whole batch
 
 @placement.on_users_devices
 def simulate(
-    net: Network,
+    net: Net,
     policy: Policy,
     lambda_p: Load,
     lambda_s: Load | None = None,
@@ -51,11 +56,12 @@ def simulate(
     """Plays the protocol slot by slot from empty queues, and estimates its long-run means.
 
     Args:
-        net: the network, whose battery and relay may be unbounded.
+        net: a `Network`, whose battery and relay may be unbounded, or a `System`.
         policy: the secondary user's policy. Its leading axes broadcast with the loads to a batch.
         lambda_p: the probability that a primary packet arrives in a slot.
         lambda_s: the same for the secondary user. With None it always has a packet. With a number
             it has a real queue, and a choice that falls on an empty queue sends and spends nothing.
+            A `System` takes none, since any such queue is part of its state.
         slots: the slots measured in each run.
         runs: the independent runs of each case. An estimate's miss over its error follows
             Student's t with `runs - 1` degrees of freedom.
@@ -83,22 +89,35 @@ def simulate(
         raise ValueError(
             "simulate cannot run inside jax.jit, jax.vmap or jax.grad; pass it a batch"
         )
-    checks.instance("net", net, Network)
-    net = net._as_float64()
-    policy = snapshot(fitted(net, policy))  # a `progress` function might refill the caller's arrays
+    system = checked_system(net)
+    if lambda_s is not None and not isinstance(system, Network):
+        problem = "is for a Network. A System keeps any queue of its own packets in its state"
+        raise checks.BadValue("lambda_s", problem)
+    policy = snapshot(fitted(system, policy))  # `progress` might refill the caller's arrays
     check_values(policy)
     loads = snapshot(_checked_loads(lambda_p, lambda_s))
-    shape = batches.batch_shape(net, policy, "lambda_p", loads.lambda_p, states(net))
+    each = max(states(system), entries(system))
+    shape = batches.batch_shape(system, policy, "lambda_p", loads.lambda_p, each)
     options = settings(math.prod(shape), slots, runs, seed, warmup)
 
-    played = _flat_runs(net, policy, loads, shape, options["runs"], options["seed"])
-    backlog = long_backlog(net, played.policy, played.loads)
+    def flat(array: Float[ArrayLike, "..."], *core: int) -> Float[np.ndarray, "cases ..."]:
+        return np.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+
+    policies = unchecked(flat(policy.a, *system.shape), flat(policy.b, *system.shape))
+    flat_loads = jax.tree.map(flat, loads)
+    streams = np.random.SeedSequence(options["seed"]).generate_state(options["runs"], np.uint64)
+    lengths = options["warmup"], options["slots"]
     function_or_flag = progress if callable(progress) else bool(progress)
+    estimates: Mapping[str, object]
     with bars.chosen(function_or_flag, "slots", "simulation") as report:
-        record = measure(played, options["warmup"], options["slots"], report)
-    verdict = judge(played, record, backlog)
+        if isinstance(system, Explored):
+            table_runs = TableRuns(system, policies, flat_loads.lambda_p, streams)
+            verdict, estimates = of_system.simulate(table_runs, *lengths, report)
+        else:
+            network_runs = Runs(cast(Network, system), policies, flat_loads, streams)
+            verdict, estimates = _simulate_network(network_runs, *lengths, report)
     if verdict.too_short.any():
-        message = _too_short_message(verdict, played.loads.lambda_p, record.slots)
+        message = _too_short_message(verdict, flat_loads.lambda_p, options["slots"])
         warnings.warn(message, stacklevel=3)
 
     growing = verdict.growing
@@ -109,11 +128,27 @@ def simulate(
         "secondary_growing": growing.secondary,
         "too_short": verdict.too_short,
         "slots_needed": verdict.slots_needed,
-        **estimate(played, record, verdict.too_short, verdict.memory),
+        **estimates,
     }
-    found = Simulation(**{name: value.reshape(shape)[()] for name, value in fields.items()})
+    result_class = SystemSimulation if isinstance(system, Explored) else Simulation
+    found = result_class(**jax.tree.map(lambda value: value.reshape(shape)[()], fields))
     given_lambda_s = None if lambda_s is None else np.asarray(lambda_s).tolist()
-    return found._to(net, policy, {"lambda_p": loads.lambda_p}, lambda_s=given_lambda_s, **options)
+    return found._to(
+        system, policy, {"lambda_p": loads.lambda_p}, lambda_s=given_lambda_s, **options
+    )
+
+
+def _simulate_network(
+    runs: Runs, warmup: int, slots: int, progress: Callable[[int, int], None] | None
+) -> tuple[Verdict, dict[str, PerCase]]:
+    """The verdict on each case, and the fields of a `Simulation` that are estimates."""
+    net = runs.net
+    if not (net.p_fa or net.p_md or net.listen_cost):
+        runs = dataclasses.replace(runs, net=net._without_defaults())
+    backlog = long_backlog(net, runs.policy, runs.loads)
+    record = measure(runs, warmup, slots, progress)
+    verdict = judge(runs, record, backlog)
+    return verdict, estimate(runs, record, verdict.too_short, verdict.memory)
 
 
 def settings(
@@ -143,28 +178,6 @@ def _checked_loads(lambda_p: Load, lambda_s: Load | None) -> Loads[Float[np.ndar
     except ValueError:
         problem = f"and lambda_s must broadcast; got {primary.shape} and {secondary.shape}"
         raise checks.BadValue("lambda_p", problem) from None
-
-
-def _flat_runs(
-    net: Network,
-    policy: Policy,
-    loads: Loads[Float[np.ndarray, "*#batch"]],
-    shape: tuple[int, ...],
-    runs: int,
-    seed: int,
-) -> Runs:
-    """The runs of a batch of this shape, with its cases along one axis."""
-
-    def flat(array: Float[ArrayLike, "..."], *core: int) -> Float[np.ndarray, "cases ..."]:
-        return np.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
-
-    has_sensing = net.p_fa or net.p_md or net.listen_cost
-    return Runs(
-        net=net if has_sensing else net._without_defaults(),
-        policy=unchecked(flat(policy.a, *net.shape), flat(policy.b, *net.shape)),
-        loads=jax.tree.map(flat, loads),
-        streams=np.random.SeedSequence(seed).generate_state(runs, np.uint64),
-    )
 
 
 def _too_short_message(verdict: Verdict, lambda_p: PerCase, slots: int) -> str:

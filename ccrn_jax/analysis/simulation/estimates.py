@@ -1,6 +1,7 @@
 """The means of a simulation and their standard errors, from the totals of its runs."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -27,9 +28,15 @@ def estimate(runs: Runs, record: Record, too_short: Mask, memory: PerCase) -> di
         too_short: where the errors are infinite.
         memory: the slots that one excursion from the usual states may last.
     """
+    samples = samples_of(record, has_secondary_queue=runs.loads.lambda_s is not None)
+    return as_fields(*with_errors(samples, _always_zero(runs), record, too_short, memory))
+
+
+def samples_of(record: Record, has_secondary_queue: bool) -> dict[str, Samples]:
+    """What each run gives for each estimate, by name."""
     counts = record.counts
     sums = record.length_sums
-    secondary_sums = sums.secondary * (np.nan if runs.loads.lambda_s is None else 1)
+    secondary_sums = sums.secondary * (1 if has_secondary_queue else np.nan)
     per_slot = {
         "rho": counts.busy,
         "mu_s": counts.secondary_delivered,
@@ -44,23 +51,38 @@ def estimate(runs: Runs, record: Record, too_short: Mask, memory: PerCase) -> di
     samples["mu_p"] = _ratio(counts.primary_delivered + counts.admitted, counts.busy)
     samples["primary_delay"] = _ratio(sums.primary + sums.relay, counts.primary_arrives)
     samples["secondary_delay"] = _ratio(secondary_sums, counts.secondary_arrives)
+    return samples
 
+
+def with_errors(
+    samples: Mapping[str, Samples],
+    impossible: Mapping[str, Mask | bool],
+    record: Record,
+    too_short: Mask,
+    memory: PerCase,
+) -> tuple[dict[str, PerCase], dict[str, PerCase]]:
+    """The mean of each, and its error. `impossible` says where one is known to be exactly 0."""
     # The spread between runs says nothing of events that few or none of them saw. The error then
     # allows for one more excursion, with such an event in each of its slots.
-    measured_slots = len(runs.streams) * record.slots
+    measured_slots = record.end.primary.shape[1] * record.slots
     one_excursion = np.minimum(memory / measured_slots, 1.0)
-    impossible = _always_zero(runs)
 
-    estimates = {}
+    means = {}
+    errors = {}
     for name, values in samples.items():
         mean, error = mean_and_error(values)
-        rarer_outcome = np.minimum(mean, 1 - mean) if name in _PROBABILITIES else mean
+        rarer_outcome = np.minimum(mean, 1 - mean) if name in _PROBABILITIES else abs(mean)
         seldom_seen = (rarer_outcome <= _FEW_ERRORS * error) | (np.ptp(values, axis=1) == 0)
         seldom_seen &= np.logical_not(impossible.get(name, False))
         error = np.where(seldom_seen, np.maximum(error, one_excursion), error)
-        estimates[name] = mean
-        estimates[f"{name}_error"] = error + np.where(too_short, np.inf, 0)
-    return estimates
+        means[name] = mean
+        errors[name] = error + np.where(too_short, np.inf, 0)
+    return means, errors
+
+
+def as_fields(means: dict[str, PerCase], errors: dict[str, PerCase]) -> dict[str, PerCase]:
+    """Both under the names that they have in a `Simulation`."""
+    return means | {f"{name}_error": error for name, error in errors.items()}
 
 
 def _ratio(amount: Samples | Counts, base: Counts) -> Samples:

@@ -9,17 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrn_jax.analysis import batches
-from ccrn_jax.analysis.backlog import backlogged_rate, rounding_of_limit
+from ccrn_jax.analysis import backlog_classes, batches
+from ccrn_jax.analysis.backlog import classes_may_differ, rounding_of_limit, stability
 from ccrn_jax.analysis.simulation.runs import Mask, PerCase
 from ccrn_jax.analysis.simulation.slot_rules import Loads
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard
 from ccrn_jax.model.policy import Policy, written_out
 from ccrn_jax.model.state_order import band_width
-from ccrn_jax.model.system import System, states
 from ccrn_jax.model.table import Scalar
+from ccrn_jax.model.tabulated import Tabulated, states, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy, solve_footprint
+
+_LARGEST_FOOTPRINT = 4 * 1000**2  # that of 1,000 states which busy slots connect both ways
 
 
 class Backlog(NamedTuple):
@@ -31,10 +33,13 @@ class Backlog(NamedTuple):
     area: PerCase  # σ⁴/|d|³, about the sum of the queue's lengths while it lasts
 
 
-def long_backlog(net: Network, policy: Policy, loads: Loads[PerCase]) -> Backlog:
+def long_backlog(net: Tabulated, policy: Policy, loads: Loads[PerCase]) -> Backlog:
     """The backlog of each case of a flat batch. With no load, its duration and area are 0."""
     load = loads.lambda_p
-    lowest, highest = _limit_bounds(net, policy, loads)
+    if isinstance(net, Network):
+        lowest, highest = _limit_bounds(net, policy, loads)
+    else:
+        lowest, highest = _limit_bounds_of_system(net, policy, load)
     rounding = rounding_of_limit(net)
     loaded = load > 0
     ends = ~loaded | (load < lowest * (1 - rounding))
@@ -83,14 +88,29 @@ def _limit_bounds(net: Network, policy: Policy, loads: Loads[PerCase]) -> tuple[
     return np.where(silent, least_if_silent, saturated), np.where(silent, direct, saturated)
 
 
+def _limit_bounds_of_system(
+    system: Tabulated, policy: Policy, load: PerCase
+) -> tuple[PerCase, PerCase]:
+    """The same for a user's system. They differ only if its limit would take too long to find."""
+    table = table_of(system)
+    least = np.full(len(load), table.least_service)
+    if not classes_may_differ(system):
+        return least, least
+    footprint = backlog_classes.footprint(system)
+    if footprint > _LARGEST_FOOTPRINT:
+        return least, least + np.max(table.extra_service)
+    limit = np.asarray(batches.run(_saturated_limit, system, policy, load, lambda _: footprint))
+    return limit, limit
+
+
 @RunsOnNumpy
 def _saturated_limit(
-    net: System, policy: Policy, lambda_p: batches.Loads, active: batches.Active
+    net: Tabulated, policy: Policy, lambda_p: batches.Loads, active: batches.Active
 ) -> Scalar | batches.Loads:
-    """`backlogged_rate`, with the arguments that `batches.run` passes."""
-    return backlogged_rate(net, policy, active)
+    """The limit of stability, with the arguments that `batches.run` passes."""
+    return stability(net, policy, lambda_p, active).limit
 
 
-def _footprint(net: System) -> int:
+def _footprint(net: Tabulated) -> int:
     """The values that one case of `_saturated_limit` holds in memory."""
     return 2 * states(net) + solve_footprint(states(net), band_width(net))

@@ -24,7 +24,8 @@ class Simulation(Answer):
 
     Every field has the shape of the batch. Each estimate `x` has `x_error`, its standard error
     across the runs, which is widened where `x` rests on events that were seldom or never seen.
-    What is not defined is NaN: a delay with no arrivals, or the queue of a saturated user.
+    What is not defined is NaN: a delay with no arrivals, or the queue of a saturated user. For a
+    `System` of your own, `relay_queue` is the mean of `held`, and `means` has its own quantities.
 
     Attributes:
         stable: false if a queue of packets grows without bound. Its length and its delay are then
@@ -87,3 +88,30 @@ class Simulation(Answer):
     slots_needed: Number | float = math.nan
 
     _kind = "simulate"
+
+    @property
+    def means(self) -> dict[str, Number]:
+        """The mean of each state variable that is no list, and of each count, by name."""
+        return {"battery": self.battery, "relay": self.relay_queue}
+
+    @property
+    def means_error(self) -> dict[str, Number]:
+        """The standard error of each of those."""
+        return {"battery": self.battery_error, "relay": self.relay_queue_error}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SystemSimulation(Simulation):
+    """The `Simulation` of a user's system, whose means are fields of their own."""
+
+    named_means: dict[str, Number]
+    named_errors: dict[str, Number]
+
+    @property
+    def means(self) -> dict[str, Number]:
+        return self.named_means
+
+    @property
+    def means_error(self) -> dict[str, Number]:
+        return self.named_errors

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, UInt64
 
+from ccrn_jax.analysis.simulation import random_numbers
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import relay_link
 from ccrn_jax.model.policy import Policy
@@ -94,9 +95,9 @@ def run(
         # A slot's events take effect in the next pass. XLA would otherwise work them out again for
         # each queue that they change.
         queues = _after(loads, block.queues, _unpacked(block.pending))
-        uniforms = _uniforms(stream, slot)
+        uniforms = random_numbers.uniforms(stream, slot)
         if net.p_md is not None:  # None, like the others, if sensing is perfect and free
-            uniforms += _uniforms(~stream, slot)
+            uniforms += random_numbers.uniforms(~stream, slot)
         events = _events(net, policy, loads, queues, uniforms)
 
         in_span = (slot < stop).astype(jnp.int64)  # the last block may overrun
@@ -224,18 +225,3 @@ def _packed(events: Events[Bool[Array, ""]]) -> Count:
 def _unpacked(packed: Count) -> Events[Count]:
     """The count of each event in a sum of at most `BLOCK` packed slots."""
     return Events(*((packed >> _BITS * k) & BLOCK for k in range(len(Events._fields))))
-
-
-def _uniforms(stream: UInt64[Array, ""], slot: Count) -> list[Uniform]:
-    """A slot's four numbers in [0, 1), from SplitMix64, whose stream any slot can jump into.
-
-    JAX's own generator would take several times as long as the rest of the slot.
-    """
-    halves = []
-    for counter in (2 * slot, 2 * slot + 1):
-        bits = stream + counter.astype(jnp.uint64) * jnp.uint64(0x9E3779B97F4A7C15)
-        bits = (bits ^ (bits >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
-        bits = (bits ^ (bits >> 27)) * jnp.uint64(0x94D049BB133111EB)
-        bits ^= bits >> 31
-        halves += [bits >> 32, bits]
-    return [half.astype(jnp.uint32).astype(jnp.float64) * 2.0**-32 for half in halves]

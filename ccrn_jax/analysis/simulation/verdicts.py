@@ -24,7 +24,7 @@ from ccrn_jax.analysis.simulation.coupling import Excursion
 from ccrn_jax.analysis.simulation.estimates import mean_and_error
 from ccrn_jax.analysis.simulation.limit import Backlog
 from ccrn_jax.analysis.simulation.runs import Counts, Mask, PerCase, Record, Runs, Samples
-from ccrn_jax.analysis.simulation.slot_rules import Queues
+from ccrn_jax.analysis.simulation.slot_rules import Loads, Queues
 
 _FALSE_ALARM = 1e-5  # the chance that noise alone makes a settled queue seem to drift
 # The mean growth over its spread between runs. At its limit a queue's length is half-normal, for
@@ -86,6 +86,56 @@ def judge(runs: Runs, record: Record, backlog: Backlog) -> Verdict:
         slots_needed=np.where(needed > 0, _rounded_up(needed), np.nan),
         memory=np.max(durations, axis=0).clip(min=_LEAST_MEMORY),
     )
+
+
+def judge_by_second_start(
+    record: Record,
+    loads: Loads[PerCase],
+    backlog: Backlog,
+    sums: list[tuple[Samples, Samples]],
+    most_held: float,
+) -> Verdict:
+    """The same for a user's system, whose relay is the packets that its state holds.
+
+    In place of the copies, `sums` has each total of the runs, beside that of runs with the same
+    random numbers and another start.
+    """
+    rate = record.counts.primary_arrives.mean(axis=1) / record.slots
+    outgrew = _outgrew_the_limit(record.growth.primary, rate, record.slots)
+    growing = backlog.endless | (backlog.undecided & outgrew)
+
+    relaxation = _relaxation_from_mean(record, record.length_sums.primary, rate)
+    to_settle = [
+        _slots_to_relax(record, relaxation),
+        _slots_to_stop_drifting(record, Queues._fields.index("primary"), math.inf),
+        _slots_to_stop_drifting(record, Queues._fields.index("relay"), most_held),
+        *(_slots_to_forget_the_start(record, *pair) for pair in sums),
+    ]
+    to_escape = _slots_to_relax(record, _relaxation_from_growth(record, record.growth.primary))
+    needs = [
+        _slots_to_see_arrivals(record, loads.lambda_p),
+        _slots_to_cover_backlogs(record, backlog, growing),
+        np.where(growing, to_escape, np.max(to_settle, axis=0)),
+    ]
+    needed = np.max(needs, axis=0)
+    never = np.zeros_like(growing)
+    return Verdict(
+        growing=Queues(growing, never, never, never),
+        too_short=needed > 0,
+        slots_needed=np.where(needed > 0, _rounded_up(needed), np.nan),
+        memory=backlog.duration.clip(min=_LEAST_MEMORY),
+    )
+
+
+def _slots_to_forget_the_start(record: Record, sums: Samples, from_elsewhere: Samples) -> PerCase:
+    """Fails runs whose total differs from that of another start, beyond chance and its error."""
+    from scipy.special import stdtrit  # slow to import
+
+    mean, error = mean_and_error(sums)
+    bias, noise = mean_and_error(sums - from_elsewhere)
+    significant = abs(bias) > -stdtrit(sums.shape[1] - 1, _FALSE_ALARM / 2) * noise
+    sizeable = abs(bias) > np.maximum(_MOST_BIAS * error, 1e-4 * abs(mean))
+    return np.where(significant & sizeable, _BLIND_STEP * (record.warmup + record.slots), 0.0)
 
 
 def _growing(

@@ -1,7 +1,7 @@
 """The points and the boxes of a grid of policies.
 
 On a grid of D levels each probability is k / (D - 1), for a level k from 0 to D - 1. A point is a
-policy written as those whole numbers: an entry for a and one for b in each state, with the states
+policy written as those whole numbers: the entries of a and those of b,
 numbered as in `model/state_order.py`. A box is a low point and a high point. It holds every point
 whose entries lie between theirs, both included.
 """
@@ -16,12 +16,12 @@ from jaxtyping import Float, Int
 
 from ccrn_jax.analysis.box_bounds import all_policies
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.state_order import to_lattice
-from ccrn_jax.model.system import System
+from ccrn_jax.model.state_order import from_entries
+from ccrn_jax.model.tabulated import Tabulated
 
-Point: TypeAlias = Int[np.ndarray, "a_or_b states"]
-Points: TypeAlias = Int[np.ndarray, "points a_or_b states"]
-Box: TypeAlias = Int[np.ndarray, "low_or_high a_or_b states"]
+Point: TypeAlias = Int[np.ndarray, "a_or_b entries"]
+Points: TypeAlias = Int[np.ndarray, "points a_or_b entries"]
+Box: TypeAlias = Int[np.ndarray, "low_or_high a_or_b entries"]
 
 # The places along the axis `low_or_high`, and along the axis `a_or_b`.
 LOW = 0
@@ -30,17 +30,17 @@ A = 0
 B = 1
 
 
-def whole_grid(system: System, levels: int) -> Box:
+def whole_grid(system: Tabulated, levels: int) -> Box:
     """The box of all points, in the smallest type that holds the difference of two levels."""
     (probabilities,) = all_policies(system)
     return (probabilities * (levels - 1)).astype(np.min_scalar_type(-levels))
 
 
-def to_policy(system: System, points: Point | Points, levels: int) -> Policy:
+def to_policy(system: Tabulated, points: Point | Points, levels: int) -> Policy:
     """The policy that a point stands for, or the batch of policies for several points."""
     probabilities = points / (levels - 1)
-    a = to_lattice(system, probabilities[..., A, :])
-    b = to_lattice(system, probabilities[..., B, :])
+    a = from_entries(system, probabilities[..., A, :])
+    b = from_entries(system, probabilities[..., B, :])
     return unchecked(a, b)
 
 
@@ -58,7 +58,7 @@ def halves(box: Box, entry: int) -> tuple[Box, Box]:
 
 
 def log_sizes(
-    boxes: Int[np.ndarray, "boxes low_or_high a_or_b states"],
+    boxes: Int[np.ndarray, "boxes low_or_high a_or_b entries"],
 ) -> Float[np.ndarray, "boxes"]:
     """The logarithm of the number of points in each box. The number itself could overflow."""
     widths = boxes[:, HIGH] - boxes[:, LOW]

@@ -17,8 +17,9 @@ from jaxtyping import Float
 
 from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint
-from ccrn_jax.model.state_order import coordinates, to_states
-from ccrn_jax.model.system import System
+from ccrn_jax.model import families
+from ccrn_jax.model.state_order import to_entries
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search import evaluations
 from ccrn_jax.search.branch.boxes import HIGH, LOW, A, Point, Points, to_policy, whole_grid
 from ccrn_kernels.primitive import backend
@@ -50,7 +51,7 @@ class Incumbent:
     operating_point: OperatingPoint
 
     def __init__(
-        self, system: System, model: Model, load: float, levels: int, deadline: float
+        self, system: Tabulated, model: Model, load: float, levels: int, deadline: float
     ) -> None:
         self.system = system
         self.model = model
@@ -99,17 +100,23 @@ class Incumbent:
         return is_better
 
     def threshold_points(self) -> Points:
-        """First guesses: b = 0 everywhere, and a = 1 from a value of the first state variable up.
+        """First guesses: b = 0 everywhere, and a = 1 from a value of the battery up.
 
         For a `Network` they always relay, and admit once the battery holds so many quanta. The
-        first of them is the greedy policy, and the last admits nothing.
+        first of them is the greedy policy, and the last admits nothing. After those comes any
+        policy that the model knows to carry the highest load.
         """
-        variable = coordinates(self.system)[0]
+        variable = to_entries(self.system, families.threshold_variable(self.system))
         count = min(self.batch, _MOST_THRESHOLDS)
         thresholds = np.unique(np.linspace(0, variable.max() + 1, count).round())
         a = np.where(variable >= thresholds[:, None], self.grid[HIGH, A], self.grid[LOW, A])
         b = np.zeros_like(a)
-        return np.stack([a, b], axis=1)
+        points = np.stack([a, b], axis=1)
+        sturdiest = self.model.sturdiest(self.system)
+        if sturdiest is None:
+            return points
+        nearest = to_entries(self.system, np.stack([sturdiest.a, sturdiest.b])) * self.grid[HIGH]
+        return np.concatenate([points, nearest.round().astype(points.dtype)[None]])
 
     def local_search(self) -> Iterator[None]:
         """Takes the best change of one entry, or else of a few, for as long as one gains.
@@ -171,7 +178,7 @@ class Incumbent:
         policy = to_policy(self.system, self.point, self.levels)
         rho = np.array(self.operating_point.rho)
         distribution = self.model.distribution(self.system, policy, np.array(self.load), rho)
-        return np.asarray(to_states(self.system, distribution))
+        return np.asarray(to_entries(self.system, distribution))
 
     def _combinations(self, neighbours: Points) -> Points:
         """Points that each make the changes of two or three random neighbours at once."""

@@ -17,7 +17,7 @@ import numpy as np
 from ccrn_jax import checks
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.branch.boxes import Point, to_policy
 from ccrn_jax.search.branch.incumbent import Incumbent
 from ccrn_jax.search.branch.tree import Tree
@@ -75,7 +75,7 @@ class Branch(Method):
         if self.time_limit is not None:
             object.__setattr__(self, "time_limit", checks.positive("time_limit", self.time_limit))
 
-    def _check(self, system: System, model: Model, loads: int) -> None:
+    def _check(self, system: Tabulated, model: Model, loads: int) -> None:
         reason = model.why_no_box_bounds(system)
         if reason:
             has_optimum = isinstance(model, HasOptimum)

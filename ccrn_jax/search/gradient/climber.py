@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.analysis.interface import HasPlainGradients, Model, PerLoad
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.tabulated import Tabulated, entries
 from ccrn_jax.runtime import deadlines, devices
 from ccrn_jax.search import evaluations
 from ccrn_jax.search.gradient import ascent, uncompiled
@@ -55,7 +55,7 @@ class Climber:
         compiles: whether to use those programs, or else `uncompiled.py`, which is for the CPU only.
     """
 
-    system: System
+    system: Tabulated
     model: Model
     lambda_p: PerLoad
     options: Options
@@ -168,7 +168,7 @@ class Climber:
         return self.on_host(piece, min(self.cpu_batch, _MOST_HARD_AT_ONCE))
 
 
-def cpu_batch(system: System, model: Model, ascents: int, has_time_limit: bool) -> int:
+def cpu_batch(system: Tabulated, model: Model, ascents: int, has_time_limit: bool) -> int:
     """How many ascents the CPU takes at once: all of them, if memory and time allow."""
     fitting = devices.cpu_batch_size(_footprint(system, model), _work(system, model), cached=False)
     if has_time_limit:
@@ -176,12 +176,12 @@ def cpu_batch(system: System, model: Model, ascents: int, has_time_limit: bool) 
     return min(max(fitting, cores()) * devices.mesh().size, ascents)
 
 
-def _footprint(system: System, model: Model) -> int:
+def _footprint(system: Tabulated, model: Model) -> int:
     """Roughly the float64 values that one ascent holds on the device in use."""
-    return model.footprint(system) + _VALUES_PER_STATE * states(system)
+    return model.footprint(system) + _VALUES_PER_STATE * entries(system)
 
 
-def _work(system: System, model: Model) -> int:
+def _work(system: Tabulated, model: Model) -> int:
     """Roughly the multiply-adds of one step of one ascent."""
     return _SOLVES_PER_STEP * model.work(system)
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ccrn_jax.model.system import states
+from ccrn_jax.model.tabulated import states
 from ccrn_jax.search.method import Problem
 
 # The ascents of a search's first two rounds, times the multiply-adds of one evaluation. An ascent

@@ -1,7 +1,7 @@
 """Policies that are evaluated as they are, before any ascent and with nothing compiled.
 
 θ is a vector of probabilities. Its score is its μs, or -1 if it is unstable or breaks a constraint.
-A *threshold* policy has b = 0, and a = 1 just where the first state variable is at least some k.
+A *threshold* policy has b = 0, and a = 1 just where the battery is at least some k.
 For a `Network` it always relays first, and admits once the battery holds k quanta.
 """
 
@@ -15,6 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
+from ccrn_jax.model import families
 from ccrn_jax.model.families import Sharing
 from ccrn_jax.search import evaluations
 from ccrn_jax.search.gradient.rounds import Incumbent
@@ -102,6 +103,9 @@ class FirstPolicies:
         problem = self.problem
         every_load = np.arange(len(problem.lambda_p))
         yield from self._search_thresholds()
+        if (sturdiest := problem.model.sturdiest(problem.net)) is not None:
+            theta = self.sharing.values_of(sturdiest.a, sturdiest.b)
+            self.consider(np.tile(theta, (len(every_load), 1)), every_load)
         self.consider_constants(CORNERS[2:], every_load)
         if problem.model.evaluation_work(problem.net) <= _CHEAP_WORK:
             self.consider_constants(_INNER_CONSTANTS, every_load)
@@ -110,8 +114,8 @@ class FirstPolicies:
     def _search_thresholds(self) -> Iterator[None]:
         """μs usually has one peak in k, so this goes from coarse steps to fine ones."""
         shape = self.problem.net.shape
-        variable = np.indices(shape)[0]
-        highest = shape[0]  # which admits nothing
+        variable = families.threshold_variable(self.problem.net)
+        highest = int(variable.max()) + 1  # which admits nothing
         loads = len(self._score)
         scores = np.full((loads, highest + 1), np.nan)
 

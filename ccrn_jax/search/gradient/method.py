@@ -13,13 +13,14 @@ from ccrn_jax import checks
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.analysis.rough_ceiling import NO_POLICY
 from ccrn_jax.model import families
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.tabulated import Tabulated, entries
 from ccrn_jax.search.gradient import optimizers, uncompiled
 from ccrn_jax.search.gradient.effort import Effort
 from ccrn_jax.search.gradient.multistart import Multistart
 from ccrn_jax.search.gradient.optimizers import Optimizer
 from ccrn_jax.search.gradient.state import Options, Settings
 from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_jax.search.polish import polished
 
 MAX_STEPS = 100_000
 MAX_VALUES = 1 << 26  # parameters over all starts and loads, and likewise entries of the history
@@ -125,18 +126,19 @@ class Gradient(Method):
         )
         is_default = self.warm_start and self.optimizer is None
         compiles = not (is_default and uncompiled.serves(problem.net, problem.model))
-        return Multistart(problem, options, self.seed, effort, self.warm_start, compiles).run()
+        found = Multistart(problem, options, self.seed, effort, self.warm_start, compiles).run()
+        return polished(problem, found, np.full(len(problem.lambda_p), self.warm_start))
 
     def _converged(self, found: Solution, ceiling: PerLoad) -> Bool[np.ndarray, "loads"]:
         """An ascent that ends unstable proves nothing, and a policy at the ceiling needs none."""
         meets_ceiling = found.point.mu_s >= ceiling - self.tolerance
         return np.where(found.point.stable, found.converged | meets_ceiling, ceiling == NO_POLICY)
 
-    def _check(self, system: System, model: Model, loads: int) -> None:
+    def _check(self, system: Tabulated, model: Model, loads: int) -> None:
         if isinstance(self.optimizer, str):  # as `_from_settings` leaves it
             raise checks.BadValue("optimizer", "was not saved with the result; give it again")
         optimizers.rule(self.optimizer)  # refuses one that cannot take a step
-        parameters = 2 * states(system)  # at most: a and b in every state
+        parameters = 2 * entries(system)  # at most
         _check_size("starts", self.starts, values=parameters * self.starts * loads)
         _check_size("steps", self.steps, values=self.steps * loads)
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from ccrn_jax.analysis.interface import Model
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.gradient import tangent_planes
 from ccrn_jax.search.gradient.box import Theta
 from ccrn_jax.search.gradient.optimizers import LearningRate, Rule, RuleState
@@ -48,7 +48,7 @@ class Options(NamedTuple):
 class Operands(NamedTuple):
     """What all ascents share, and a compiled program takes as data."""
 
-    system: System
+    system: Tabulated
     model: Model
     learning_rate: LearningRate
     tolerance: float | Scalar

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.analysis.interface import HasPlainGradients, Model
 from ccrn_jax.model import families
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.gradient import box, optimizers, relaxation, state
 from ccrn_jax.search.gradient.ascent import MOST_STEPS_PER_CALL, Advanced
 from ccrn_jax.search.gradient.optimizers import RuleState
@@ -22,7 +22,7 @@ from ccrn_jax.search.gradient.tangent_planes import Plane
 from ccrn_kernels.execution import chunks
 
 
-def serves(system: System, model: Model) -> bool:
+def serves(system: Tabulated, model: Model) -> bool:
     """Whether the model has the gradients for it on this system, with the back end in use."""
     return isinstance(model, HasPlainGradients) and model.has_plain_gradients(system)
 
@@ -43,7 +43,7 @@ def begin(
 
 
 def advance(
-    system: System,
+    system: Tabulated,
     model: HasPlainGradients,
     options: Options,
     lambda_p: Float[np.ndarray, "ascents"],
@@ -66,7 +66,7 @@ def advance(
 
 
 def _differentiate(
-    system: System,
+    system: Tabulated,
     model: HasPlainGradients,
     sharing: families.Sharing,
     lambda_p: Float[np.ndarray, "ascents"],

@@ -19,14 +19,14 @@ from jaxtyping import Bool, Float, Int
 
 from ccrn_jax.analysis.interface import GridScreen, Model
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.grid import keys, packing
 from ccrn_jax.search.grid.numbering import Numbering, SplitPosition
 from ccrn_kernels.execution.arrays import EitherArray
 
 
 def evaluate_and_keep_best(
-    system: System,
+    system: Tabulated,
     model: Model,
     lambda_p: Float[Array, "loads"],
     batch: "Batch",
@@ -59,7 +59,7 @@ class Batch(NamedTuple):
 class Operands(NamedTuple):
     """A span and what to ask of it, which a compiled program takes as data."""
 
-    system: System
+    system: Tabulated
     model: Model
     lambda_p: Float[EitherArray, "loads"]
     start: SplitPosition

@@ -17,8 +17,8 @@ from ccrn_jax import checks, files
 from ccrn_jax.analysis import models
 from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.model.families import FAMILIES
-from ccrn_jax.model.network import described
-from ccrn_jax.model.system import System
+from ccrn_jax.model.given import described
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.runtime import pools, spans
 from ccrn_jax.runtime.checkpoint import Checkpoint
 from ccrn_jax.runtime.deadlines import GRACE_SECONDS
@@ -184,7 +184,7 @@ class Grid(Method):
         # Scores are rounded, and so cannot show a gap of less than a unit.
         return np.asarray(optimum) - max(self.within - UNIT, UNIT)
 
-    def _check(self, system: System, model: Model, loads: int) -> None:
+    def _check(self, system: Tabulated, model: Model, loads: int) -> None:
         if self.within is not None and not isinstance(model, HasOptimum):
             able = models.those_with(HasOptimum)  # type: ignore[type-abstract]
             raise checks.BadValue("within", f"needs the exact optimum, so the {able} model")
@@ -196,7 +196,7 @@ class Grid(Method):
         if must_finish and count * span_search.work(system, model, loads) > MAX_WORK:
             raise self._too_many(system, model, count)
 
-    def _too_many(self, system: System, model: Model, count: int) -> checks.BadValue:
+    def _too_many(self, system: Tabulated, model: Model, count: int) -> checks.BadValue:
         """The refusal of a grid that is too large, with what to do instead."""
         branch = ""
         if self.family == "full" and not model.why_no_box_bounds(system):

@@ -5,7 +5,7 @@ things make the first positions a coarse picture of the whole grid, so that an e
 
 - The first digit is added to every other digit of a, and the second to every other digit of b. The
   grid therefore opens with the state-independent policies, and then varies all of them together,
-  from the empty relay up.
+  from the empty relay up. (Not so for a system that makes only one of the two choices.)
 - Digits 0 and 1 stand for probabilities 0 and 1, and the rest leap across the levels in between.
 
 A position may have thousands of digits. Devices decode the low ones in float64, which is exact
@@ -29,7 +29,7 @@ from jaxtyping import Float, Int
 
 from ccrn_jax.model import families
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution.arrays import xp
 
 MAX_LEVELS = 1 << 24
@@ -56,7 +56,7 @@ class Numbering:
     digits: int  # the family's parameters
 
     @classmethod
-    def of(cls, system: System, family: str, levels: int) -> Self:
+    def of(cls, system: Tabulated, family: str, levels: int) -> Self:
         """The numbering of the grid in which each probability has so many levels."""
         if family == "threshold":
             return cls(family, radix=families.threshold_rules(system), digits=2)
@@ -89,7 +89,7 @@ class Numbering:
             index += 1
         return SplitPosition(float(low), high)
 
-    def policies_at(self, system: System, positions: list[int]) -> Policy:
+    def policies_at(self, system: Tabulated, positions: list[int]) -> Policy:
         """The policies at any positions, as one batch of NumPy arrays."""
         distinct = {position: row for row, position in enumerate(dict.fromkeys(positions))}
         policies = []
@@ -99,7 +99,7 @@ class Numbering:
         rows = [distinct[position] for position in positions]
         return jax.tree.map(lambda *arrays: np.stack(arrays)[rows], *policies)
 
-    def decode(self, system: System, low: Whole, high: HighDigits, gpu: bool = False) -> Policy:
+    def decode(self, system: Tabulated, low: Whole, high: HighDigits, gpu: bool = False) -> Policy:
         """A batch of policies of one block, of the shape of `low`, as NumPy or JAX arrays."""
         first_digit = _remainder(low, self.radix)
         second_digit = _remainder(_quotient(low, 1 / self.radix), self.radix)
@@ -107,8 +107,11 @@ class Numbering:
             return families.threshold_policy(system, first_digit, second_digit)
 
         sharing = families.sharing(system, self.family)
-        a = self._probability(self._state_digits(sharing.a, low, high, first_digit, gpu))
-        b = self._probability(self._state_digits(sharing.b, low, high, second_digit, gpu))
+        common = 2 if sharing.has_both else 0  # how many digits are added to the others
+        if not common:
+            first_digit = second_digit = 0 * low
+        a = self._probability(self._state_digits(sharing.a, low, high, first_digit, common, gpu))
+        b = self._probability(self._state_digits(sharing.b, low, high, second_digit, common, gpu))
         return unchecked(a, b)
 
     def _state_digits(
@@ -117,14 +120,15 @@ class Numbering:
         low: Whole,
         high: HighDigits,
         common_digit: Whole,
+        common: int,
         gpu: bool,
     ) -> Whole:
         """(..., *lattice): the digit of each state's parameter, with the common digit added.
 
-        Digit k of `low` is floor(low / radix^k) modulo the radix. Parameters 0 and 1 are the common
-        digits themselves, and have no other.
+        Digit k of `low` is floor(low / radix^k) modulo the radix. The first `common` parameters are
+        the common digits themselves, and have no other.
         """
-        is_low_digit = (parameter >= 2) & (parameter < self.low_digits)
+        is_low_digit = (parameter >= common) & (parameter < self.low_digits)
         exponent = np.minimum(parameter, self.low_digits)  # so that the power cannot overflow
         reciprocal = np.where(is_low_digit, 1 / float(self.radix) ** exponent, 0.0)
         over_states = (..., *[None] * parameter.ndim)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from ccrn_jax.analysis.interface import GridScreen, HasScreen, Model, PerLoad
-from ccrn_jax.model.system import System
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.runtime import devices
 from ccrn_jax.runtime.spans import Best
 from ccrn_jax.search import evaluations
@@ -46,7 +46,7 @@ class Span(NamedTuple):
 class SpanSearch:
     """All that is needed to search any span of one grid."""
 
-    system: System
+    system: Tabulated
     model: Model
     numbering: Numbering
     lambda_p: PerLoad
@@ -142,7 +142,7 @@ def best_of(span: Span, keys_by_row: Int[np.ndarray | Array, "rows loads"], solv
     return Best(winners.scores, [span.start + place for place in winners.places], solved)
 
 
-def work(system: System, model: Model, loads: int) -> int:
+def work(system: Tabulated, model: Model, loads: int) -> int:
     """Roughly the multiply-adds that one policy takes, at all the loads."""
     return model.work(system) * _solves(model, loads)
 
@@ -154,7 +154,7 @@ def _solves(model: Model, loads: int) -> int:
 
 @functools.lru_cache(maxsize=1)  # the best so far seldom changes between spans
 def _screen(
-    model: Model, system: System, lambda_p: tuple[float, ...], scores_to_beat: tuple[int, ...]
+    model: Model, system: Tabulated, lambda_p: tuple[float, ...], scores_to_beat: tuple[int, ...]
 ) -> GridScreen | None:
     """The screen that passes every policy that may score higher, if the model has one."""
     if not isinstance(model, HasScreen):

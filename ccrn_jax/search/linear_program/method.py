@@ -17,7 +17,7 @@ from ccrn_jax.analysis.paper_slot import linear_programs
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
-from ccrn_jax.model.system import System, states
+from ccrn_jax.model.tabulated import Tabulated, states
 from ccrn_jax.search.method import Method, Problem, Solution
 
 _MOST_STATES = 3_000
@@ -63,7 +63,7 @@ class LinearProgram(Method):
         object.__setattr__(self, "scan", checks.whole("scan", self.scan, 2, _LONGEST_SCAN))
         checks.instance("energy_limited", self.energy_limited, bool)
 
-    def _check(self, system: System, model: Model, loads: int) -> None:
+    def _check(self, system: Tabulated, model: Model, loads: int) -> None:
         self._require(model, HasLinearPrograms)  # type: ignore[type-abstract]
         net = _network(system)
         if self.energy_limited and net.M < math.inf:
@@ -72,7 +72,7 @@ class LinearProgram(Method):
             problem = f"lp serves up to {_MOST_STATES:,} states, not {states(net):,}; use exact"
             raise checks.BadValue("method", problem)
 
-    def _lambda_p_max(self, system: System, model: Model) -> float:
+    def _lambda_p_max(self, system: Tabulated, model: Model) -> float:
         return linear_programs.lambda_p_max(_network(system), energy_limited=self.energy_limited)
 
     def _solve(self, problem: Problem) -> Solution:
@@ -111,7 +111,7 @@ def _for_one_load(
     return Solution(policies, points, np.array([converged]), evaluated)
 
 
-def _network(system: System) -> Network:
+def _network(system: Tabulated) -> Network:
     """`models.choose` gives a model that `HasLinearPrograms` to no other system."""
     return cast(Network, system)
 

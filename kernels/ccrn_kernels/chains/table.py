@@ -17,9 +17,9 @@ Pair = tuple[EitherArray, EitherArray]
 
 
 def tabulate(
-    groups: Sequence[Moves], rewards: Float[EitherArray, "2 2 states"]
+    groups: Sequence[Moves], rewards: Float[EitherArray, "2 rewards states"]
 ) -> tuple[Table, list[Offsets]]:
-    """The table with each group's moves in turn and then the two rewards, and each group's offsets.
+    """The table with each group's moves in turn and then the rewards, and each group's offsets.
 
     `rewards` is (taken or declined, which reward, state). Within a group, moves with the same
     offset are added up.

@@ -16,12 +16,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from ccrn_kernels.chains import band_chain
 from ccrn_kernels.chains.table import Moves, Pair, tabulate
-from ccrn_kernels.execution.arrays import EitherArray, in_jax
+from ccrn_kernels.execution.arrays import EitherArray, in_jax, xp
 from ccrn_kernels.execution.precision import float64
 from ccrn_kernels.execution.tangents import jvp_along
 from ccrn_kernels.formulas import band
@@ -96,12 +97,16 @@ class TwoModeChain:
         return self.pattern.offsets
 
     def diagonals(self, choices: Pair, weights: Pair) -> band.Diagonals:
-        """The chance of each move from each state, with the weight of its mode, as a JAX array."""
+        """The chance of each move from each state, with the weight of its mode."""
+        by_move = self.table.transpose(2, 1, 0)  # (taken or declined, columns, states)
+        split = self.first_mode_moves
+        of_each_mode = by_move[:, :split], by_move[:, split : len(self.offsets)]
         diagonals = []
-        for move in range(len(self.offsets)):
-            mode = 0 if move < self.first_mode_moves else 1
-            diagonals.append(weights[mode][..., None] * self._expected(move, choices[mode]))
-        return jnp.stack(jnp.broadcast_arrays(*diagonals), -2)
+        for (taken, declined), choice, weight in zip(of_each_mode, choices, weights, strict=True):
+            yes = choice[..., None, :]
+            diagonals.append(weight[..., None, None] * (yes * taken + (1 - yes) * declined))
+        batch = np.broadcast_shapes(*(each.shape[:-2] for each in diagonals))
+        return xp.concat([xp.broadcast_to(x, batch + x.shape[-2:]) for x in diagonals], axis=-2)
 
     def rewards(self, choices: Pair) -> Pair:
         """The expected reward of a step in each mode, from each state: two (..., S) arrays."""

@@ -28,6 +28,18 @@ def is_tracer(value: object) -> bool:
     return isinstance(value, jax.Array) and not issubclass(type(value), jax.Array)
 
 
+def sums_by_group(values: EitherArray, groups: np.ndarray, count: int) -> EitherArray:
+    """From (..., n) to (..., count): the sum of the values that `groups`, (n,), puts in each."""
+    shape = (*values.shape[:-1], count)
+    if in_jax(values):
+        return jnp.zeros_like(values, shape=shape).at[..., groups].add(values)
+    order = np.argsort(groups, kind="stable")
+    present, starts = np.unique(groups[order], return_index=True)
+    sums = np.zeros(shape)
+    sums[..., present] = np.add.reduceat(values.take(order, axis=-1), starts, axis=-1, dtype=float)
+    return sums
+
+
 @jax.custom_batching.custom_vmap
 def any_in_batch(flags: jax.Array) -> jax.Array:
     """Whether any flag is set, as one answer for the whole batch of any `jax.vmap` around it.

@@ -55,6 +55,7 @@ class CycleAdjoints {
       if (wanted(results.busy_choices)) chain.Put(results.busy_choices, s, d_busy_choice);
       if (wanted(results.idle_choices)) chain.Put(results.idle_choices, s, d_idle_choice);
       if (wanted(results.costs)) chain.Put(results.costs, s, d_periods_[s].cost);
+      if (wanted(results.bypassed)) chain.Put(results.bypassed, s, V{});
     }
     if (wanted(results.load)) chain.Put(results.load, 0, d_load_);
   }
@@ -109,7 +110,7 @@ class CycleAdjoints {
   // The reverse of `AddCycleEnds` and `TotalsFrom`.
   void ThroughIdleSlot(Index s, const CycleTotals<V>& d_totals, const V* d_ends) {
     const V load = cycles_.load();
-    d_moves(s)[table_.Reward()] = d_totals.reward;
+    d_moves(s)[table_.IdleReward()] = d_totals.reward;
     d_periods_[s].cost = d_totals.held;
     cycles_.ForEachMove(s, table_.Idle(), [&](Index k, Index t, V chance) {
       const auto& period = cycles_.period(t);
@@ -118,11 +119,13 @@ class CycleAdjoints {
       // The adjoints of the chance to make this move with no arrival, and with one.
       const V d_no_arrival = d_ends[cycles_.box(t).place];
       const V d_arrival = ThroughAddRowOfG(t, begins_period, d_ends) +
-                          d_totals.busy * period.length + d_totals.held * period.held;
+                          d_totals.busy * period.length + d_totals.reward * period.reward +
+                          d_totals.held * period.held;
 
       d_moves(s)[k] = (1.0 - load) * d_no_arrival + load * d_arrival;
       d_load_ += chance * (d_arrival - d_no_arrival);
       d_periods_[t].length += begins_period * d_totals.busy;
+      d_periods_[t].reward += begins_period * d_totals.reward;
       d_periods_[t].held += begins_period * d_totals.held;
     });
   }

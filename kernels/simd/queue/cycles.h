@@ -23,6 +23,7 @@ namespace {
 // What is known of a busy period that one packet begins in some phase. As vectors over the phases,
 //
 //     length = 1 + (K + λ·Y)·length
+//     reward = (that of a busy slot) + (K + λ·Y)·reward
 //     held = 1 + cost + λ·K·length + (K + λ·Y)·held
 //
 // The term λ·K·length is a packet that arrives behind a kept one, and waits a whole busy period.
@@ -30,15 +31,16 @@ template <class V>
 struct BusyPeriod {
   V cost;    // what a slot in that phase holds, beside the packets in the queue
   V length;  // the mean number of its slots
+  V reward;  // the mean sum of their rewards
   V held;    // the mean sum, over those slots, of the packets in the queue and the phase's cost
 };
 
 // Mean sums over the slots of one cycle.
 template <class V>
 struct CycleTotals {
-  V busy;    // slots
-  V reward;  // of the idle slot
-  V held;    // packets and costs
+  V busy;  // slots
+  V reward;
+  V held;  // packets and costs
 };
 
 // Which slots `CountSlots` of a forward pass counts, from the time that the queue rises to a level
@@ -69,9 +71,13 @@ class Cycles {
         g_(arena.Take<V>(layout.Volume())) {
     FindBoxes();
     FindTargets();
+    for (Index s = 0; s < band.states; ++s) {
+      has_busy_rewards_ |= table.Matters(s, table.BusyReward());
+    }
   }
 
   V load() const { return load_; }
+  bool has_busy_rewards() const { return has_busy_rewards_; }
   const Box& box(Index s) const { return boxes_[s]; }
   const Period& period(Index s) const { return periods_[s]; }
   const V* g() const { return g_; }
@@ -94,12 +100,15 @@ class Cycles {
   // Returns the totals of a cycle that begins in phase s.
   CycleTotals<V> TotalsFrom(Index s) const {
     V length = {};
+    V reward = {};
     V held = {};
     ForEachMove(s, table.Idle(), [&](Index, Index t, V chance) {
       length += chance * periods_[t].length;
+      reward += chance * periods_[t].reward;
       held += chance * periods_[t].held;
     });
-    return {load_ * length, moves(s)[table.Reward()], periods_[s].cost + load_ * held};
+    return {load_ * length, moves(s)[table.IdleReward()] + load_ * reward,
+            periods_[s].cost + load_ * held};
   }
 
   // Returns the sum, over some moves from s, of their chance times the busy period from their end.
@@ -155,13 +164,15 @@ class Cycles {
   const QueueTable table;
 
  protected:
-  // Takes in a chain, which gives a V for Load(), BusyChoice(s), IdleChoice(s) and Cost(s).
+  // Takes in a chain, which gives a V for Load(), and for the BusyChoice, IdleChoice, Cost and
+  // Bypassed of each phase.
   template <class Chain>
   void Read(const Chain& chain) {
     load_ = chain.Load();
     for (Index s = 0; s < band.states; ++s) {
-      AverageMoves(s, chain.BusyChoice(s), chain.IdleChoice(s));
+      AverageMoves(s, chain.BusyChoice(s), chain.IdleChoice(s), chain.Bypassed(s));
       periods_[s].cost = chain.Cost(s);
+      periods_[s].reward = V{};
     }
   }
 
@@ -171,6 +182,7 @@ class Cycles {
   V* const moves_;         // [phases][columns of the table]
   V* const g_;             // G, box after box
   V load_ = {};
+  bool has_busy_rewards_ = false;
 
  private:
   static constexpr Index kNoTarget = -1;
@@ -198,7 +210,8 @@ class Cycles {
       for (Index k = 0; k < band.count; ++k) {
         const Index t = s + band.offsets[k];
         const bool exists = 0 <= t && t < band.states && StaysOnLattice(s, k, t);
-        targets_[s * band.count + k] = exists ? t : kNoTarget;
+        const bool matters = k == table.ServedInPlace() || table.Matters(s, k);
+        targets_[s * band.count + k] = exists && matters ? t : kNoTarget;
       }
     }
   }
@@ -215,7 +228,7 @@ class Cycles {
   }
 
   // Fills moves(s), from the chance that each of its two choices is taken.
-  void AverageMoves(Index s, V busy_choice, V idle_choice) {
+  void AverageMoves(Index s, V busy_choice, V idle_choice, V bypassed) {
     // The load comes off before the average, while both terms are still exact inputs.
     const auto average = [&](Index column, V choice, V less) {
       const TableEntry entry = table.At(s, column);
@@ -224,10 +237,14 @@ class Cycles {
     const MoveRange busy = table.Busy();
     const MoveRange idle = table.Idle();
     V* own = moves_ + s * table.Columns();
-    for (Index k = busy.first; k < busy.end; ++k) own[k] = average(k, busy_choice, V{});
+    const V as_listed = 1.0 - bypassed;
+    for (Index k = busy.first; k < busy.end; ++k) own[k] = as_listed * average(k, busy_choice, V{});
     for (Index k = idle.first; k < idle.end; ++k) own[k] = average(k, idle_choice, V{});
-    own[table.Service()] = average(table.Service(), busy_choice, load_);
-    own[table.Reward()] = average(table.Reward(), idle_choice, V{});
+    own[table.ServedInPlace()] += bypassed;
+    own[table.Service()] =
+        as_listed * average(table.Service(), busy_choice, load_) + bypassed * (1.0 - load_);
+    own[table.BusyReward()] = average(table.BusyReward(), busy_choice, V{});
+    own[table.IdleReward()] = average(table.IdleReward(), idle_choice, V{});
   }
 };
 

@@ -27,6 +27,7 @@ class OneQueue {
   Number BusyChoice(Index s) const { return Read(inputs_.busy_choices, s); }
   Number IdleChoice(Index s) const { return Read(inputs_.idle_choices, s); }
   Number Cost(Index s) const { return Read(inputs_.costs, s); }
+  Number Bypassed(Index s) const { return Read(inputs_.bypassed, s); }
 
   void Put(const Result& result, Index column, Number value) const {
     assert(0 <= column && column < result.length);

@@ -23,7 +23,7 @@ struct Layout {
         lines(band.states / line_length),
         stride(RoundUp(line_length, run_length)),
         places(lines * stride),
-        reach(band.falling ? MostLinesDown(band) * stride + line_length - 1 : Place(band.width)),
+        reach(band.falling ? MostLinesDown(band) * stride + line_length - 1 : Place(band.fall)),
         window(RoundUp(reach + run_length - 1, run_length)),
         falling(band.falling) {
     assert(lines * line_length == band.states);
@@ -34,9 +34,9 @@ struct Layout {
     return band.falling || band.row > run_length ? band.row : band.states;
   }
 
-  // The most lines that an idle slot goes down.
+  // The most lines that an idle slot may go down.
   static Index MostLinesDown(const Band& band) {
-    return band.width > band.row ? band.width / band.row : 1;
+    return band.fall > band.row ? band.fall / band.row : 1;
   }
 
   // The places at the start of each line that the box of a phase in this column leaves out.

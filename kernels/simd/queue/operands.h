@@ -15,12 +15,14 @@ struct QueueInputs {
       : busy_choices(problem.operands[1]),
         idle_choices(problem.operands[2]),
         costs(problem.operands[3]),
-        load(problem.operands[4]) {}
+        load(problem.operands[4]),
+        bypassed(problem.operands[5]) {}
 
   const Rows busy_choices;  // [S] the chance to take the choice that a busy slot offers
   const Rows idle_choices;  // [S] likewise for an idle slot
   const Rows costs;         // [S] what a slot in each phase holds, beside the packets in the queue
   const Rows load;          // λ, the chance that a packet arrives in a slot
+  const Rows bypassed;      // [S] 1 where a busy slot serves and stays, whatever the table says
 };
 
 // Means over all slots, in the long run from an empty queue in phase 0.
@@ -31,8 +33,8 @@ struct QueueAveragesResults {
         mean_held(problem.results[2]) {}
 
   const Result busy_share;
-  const Result mean_reward;  // which only idle slots earn
-  const Result mean_held;    // the queue's length plus the phase's cost
+  const Result mean_reward;
+  const Result mean_held;  // the queue's length plus the phase's cost
 };
 
 // The long-run distribution of the phase and of the queue's length.
@@ -52,9 +54,9 @@ struct QueueLevelsResults {
 // The further operands of a gradient, which is that of the three averages with these weights.
 struct QueueCotangents {
   explicit QueueCotangents(const Problem& problem)
-      : busy_share(problem.operands[5]),
-        mean_reward(problem.operands[6]),
-        mean_held(problem.operands[7]) {}
+      : busy_share(problem.operands[6]),
+        mean_reward(problem.operands[7]),
+        mean_held(problem.operands[8]) {}
 
   const Rows busy_share;
   const Rows mean_reward;
@@ -68,13 +70,15 @@ struct QueueGradientResults {
         busy_choices(problem.results[1]),
         idle_choices(problem.results[2]),
         costs(problem.results[3]),
-        load(problem.results[4]) {}
+        load(problem.results[4]),
+        bypassed(problem.results[5]) {}
 
   const Result table;
   const Result busy_choices;
   const Result idle_choices;
   const Result costs;
   const Result load;
+  const Result bypassed;  // 0, since those are flags
 };
 
 // The row of a result that belongs to one chain.

@@ -27,12 +27,14 @@ class QueuesOnLanes {
         load_(inputs.load),
         busy_choices_(inputs.busy_choices, chains),
         idle_choices_(inputs.idle_choices, chains),
-        costs_(inputs.costs, chains) {}
+        costs_(inputs.costs, chains),
+        bypassed_(inputs.bypassed, chains) {}
 
   CCRN_INLINE V Load() const { return Scalars(load_, chains); }
   CCRN_INLINE V BusyChoice(Index s) const { return ProbabilityOrNaN(busy_choices_[s]); }
   CCRN_INLINE V IdleChoice(Index s) const { return ProbabilityOrNaN(idle_choices_[s]); }
   CCRN_INLINE V Cost(Index s) const { return costs_[s]; }
+  CCRN_INLINE V Bypassed(Index s) const { return bypassed_[s]; }
 
   CCRN_INLINE void Put(const Result& result, Index column, V values) const {
     assert(0 <= column && column < result.length);
@@ -50,6 +52,7 @@ class QueuesOnLanes {
   const LaneRows<V> busy_choices_;
   const LaneRows<V> idle_choices_;
   const LaneRows<V> costs_;
+  const LaneRows<V> bypassed_;
 };
 
 // What an operation needs room for. The plans of ../run.h allot a share's scratch by the same two.

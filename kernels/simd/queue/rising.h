@@ -130,7 +130,7 @@ class RisingCycles : public Cycles<V, Run, RisingPeriod<V>> {
     own.h_diagonal = (1.0 - load_) + load_ * own.g_diagonal;
   }
 
-  // Finds row s of G, and the length and the held total of a busy period from s. For t > s,
+  // Finds row s of G, and the three totals of a busy period from s. For t > s,
   //
   //     G[s,t] = (known[t]·H[t,t] + via_earlier[t]) / (p[s] + c[s]·(1 - G[t,t]))
   //
@@ -147,8 +147,9 @@ class RisingCycles : public Cycles<V, Run, RisingPeriod<V>> {
     ClearFrom(s, via_earlier);
     if (Base::kRunLength > 1) Zero(g_ + box.start, box.lines * box.width);  // for its padding
 
-    // What the later phases add to the two totals.
+    // What the later phases add to the totals.
     V later_length = {};
+    V later_reward = {};
     V later_held = {};
     V* entries = g_ + box.Diagonal();  // of one line, from the column of s on
     entries[0] = own.g_diagonal;
@@ -162,17 +163,21 @@ class RisingCycles : public Cycles<V, Run, RisingPeriod<V>> {
         const V load_y = load * known[place] + climbs * entries[i];  // λ·Y[s,t]
         AddRowOfG(t, load_y, via_earlier);
         later_length += load_y * end.length;
+        later_reward += load_y * end.reward;
         later_held += load_y * end.held;
       }
       entries += box.width;
     }
 
-    // Row s of the two equations of a BusyPeriod.
+    // Row s of the equations of a BusyPeriod.
     const V kept_length = this->LengthAfter(s, table.KeptAway());
     const V per_pivot = 1.0 / pivot;
-    ForEachMove(s, table.KeptAway(),
-                [&](Index, Index t, V chance) { later_held += chance * periods_[t].held; });
+    ForEachMove(s, table.KeptAway(), [&](Index, Index t, V chance) {
+      later_reward += chance * periods_[t].reward;
+      later_held += chance * periods_[t].held;
+    });
     own.length = (1.0 + kept_length + later_length) * per_pivot;
+    own.reward = (moves(s)[table.BusyReward()] + later_reward) * per_pivot;
     own.held = (1.0 + own.cost + load * kept_length + climbs * own.length + later_held) * per_pivot;
   }
 

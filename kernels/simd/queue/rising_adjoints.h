@@ -58,15 +58,18 @@ class RisingAdjoints : public CycleAdjoints<RisingCycles<V, Run>, RisingPeriodAd
     const V pivot = own.pivot;
     const V climbs = own.climbs;
 
-    // Through the two totals.
+    // Through the totals.
+    const V d_later_reward = d_periods_[s].reward / pivot;
     const V d_later_held = d_periods_[s].held / pivot;
     const V d_later_length = (d_periods_[s].length + d_later_held * climbs) / pivot;
     const V d_kept_length = d_later_length + load * d_later_held;
     DiagonalAdjoint d_diagonal;
-    d_diagonal.pivot = -(d_later_held * own.held + d_later_length * own.length);
+    d_diagonal.pivot =
+        -(d_later_held * own.held + d_later_length * own.length + d_later_reward * own.reward);
     d_diagonal.climbs = d_later_held * own.length;
     V d_load = d_later_held * cycles_.LengthAfter(s, table_.KeptAway());
     d_periods_[s].cost += d_later_held;
+    d_moves(s)[table_.BusyReward()] = d_later_reward;
 
     // Through G[s,t] = numerator / denominator, with t going down.
     const Box box = cycles_.box(s);
@@ -85,8 +88,8 @@ class RisingAdjoints : public CycleAdjoints<RisingCycles<V, Run>, RisingPeriodAd
         const V load_y = load * known[place] + climbs * entry;
         const V scale = 1.0 / (pivot + climbs * end.ends_elsewhere);
 
-        const V d_load_y = d_later_length * end.length + d_later_held * end.held +
-                           ThroughAddRowOfG(t, load_y, d_via_earlier_);
+        const V d_load_y = d_later_length * end.length + d_later_reward * end.reward +
+                           d_later_held * end.held + ThroughAddRowOfG(t, load_y, d_via_earlier_);
         const V d_numerator = (d_g_[first_entry + i] + climbs * d_load_y) * scale;
         const V d_denominator = -(d_numerator * entry);
 
@@ -96,6 +99,7 @@ class RisingAdjoints : public CycleAdjoints<RisingCycles<V, Run>, RisingPeriodAd
         d_diagonal.pivot += d_denominator;
         d_diagonal.climbs += d_load_y * entry + d_denominator * end.ends_elsewhere;
         d_periods_[t].length += d_later_length * load_y;
+        d_periods_[t].reward += d_later_reward * load_y;
         d_periods_[t].held += d_later_held * load_y;
         d_periods_[t].h_diagonal += d_numerator * known[place];
         d_periods_[t].ends_elsewhere += d_denominator * climbs;
@@ -107,8 +111,9 @@ class RisingAdjoints : public CycleAdjoints<RisingCycles<V, Run>, RisingPeriodAd
     cycles_.ForEachMove(s, table_.KeptAway(), [&](Index k, Index t, V chance) {
       const Period& end = cycles_.period(t);
       d_moves(s)[k] = ThroughAddRowOfG(t, chance, d_known_y_) + d_kept_length * end.length +
-                      d_later_held * end.held;
+                      d_later_reward * end.reward + d_later_held * end.held;
       d_periods_[t].length += d_kept_length * chance;
+      d_periods_[t].reward += d_later_reward * chance;
       d_periods_[t].held += d_later_held * chance;
     });
     cycles_.ForEachMove(s, table_.ServedAway(), [&](Index k, Index t, V) {

@@ -2,8 +2,8 @@
 //
 // A slot is busy if the queue holds a packet, and then it either serves or keeps that packet. The
 // columns are the chances of the moves that serve (D), of those that keep (K), and of those of an
-// idle slot. Move k takes phase s to s + offsets[k], and the first of each kind stays in s. Two
-// more columns follow: the chance to serve, and the reward of an idle slot.
+// idle slot. Move k takes phase s to s + offsets[k], and the first of each kind stays in s. Three
+// more columns follow: the chance to serve, the reward of a busy slot, and that of an idle one.
 #pragma once
 
 #include <cassert>
@@ -23,6 +23,8 @@ struct MoveRange {
 struct TableEntry {
   double taken;
   double declined;
+
+  bool IsPresent() const { return taken != 0 || declined != 0; }
 };
 
 class QueueTable {
@@ -31,7 +33,8 @@ class QueueTable {
       : values_(problem.table),
         first_kept_(FindFirstKept(problem)),
         first_idle_(problem.split),
-        moves_(problem.band.count) {}
+        moves_(problem.band.count),
+        is_varied_(problem.table_is_varied) {}
 
   TableEntry At(Index phase, Index column) const {
     assert(0 <= column && column < Columns());
@@ -53,12 +56,20 @@ class QueueTable {
   Index ServedInPlace() const { return 0; }
   Index KeptInPlace() const { return first_kept_; }
   Index Service() const { return moves_; }
-  Index Reward() const { return moves_ + 1; }
+  Index BusyReward() const { return moves_ + 1; }
+  Index IdleReward() const { return moves_ + 2; }
 
-  Index Columns() const { return moves_ + 2; }
+  Index Columns() const { return moves_ + 3; }
 
   // Whether a column depends on the choice of a busy slot, and not on that of an idle one.
-  bool OfBusySlot(Index column) const { return column < first_idle_ || column == Service(); }
+  bool OfBusySlot(Index column) const {
+    return column < first_idle_ || column == Service() || column == BusyReward();
+  }
+
+  // Whether an entry can make a difference to the results. One that is 0 still has a gradient.
+  bool Matters(Index phase, Index column) const {
+    return is_varied_ || At(phase, column).IsPresent();
+  }
 
  private:
   // The moves that keep begin at the second offset of 0.
@@ -73,6 +84,7 @@ class QueueTable {
   const Index first_kept_;
   const Index first_idle_;
   const Index moves_;
+  const bool is_varied_;
 };
 
 }  // namespace

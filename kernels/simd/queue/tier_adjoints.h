@@ -92,12 +92,20 @@ class TierAdjoints : public CycleAdjoints<TieredCycles<V, Run>, BusyPeriod<V>> {
     }
     cycles_.CountSlots(kAll, d_total_, d_kept_into_,
                        [&](Index s, V d_per_slot) { d_periods_[s].length = d_per_slot; });
+
+    if (!cycles_.has_busy_rewards()) return;
+    for (Index s = 0; s < phases_; ++s) d_total_[s] = d_periods_[s].reward;
+    cycles_.CountSlots(kAll, d_total_, d_kept_into_, [&](Index s, V d_per_slot) {
+      d_periods_[s].reward = d_per_slot;
+      d_moves(s)[table_.BusyReward()] = d_per_slot;
+    });
   }
 
   // Returns T[s,t], once `ThroughTotals` is done.
   V FromTotals(Index s, Index t) const {
     const BusyPeriod<V>& end = cycles_.period(t);
-    return d_periods_[s].length * end.length + d_periods_[s].held * end.held;
+    const BusyPeriod<V>& d_own = d_periods_[s];
+    return d_own.length * end.length + d_own.reward * end.reward + d_own.held * end.held;
   }
 
   // Sets Kᵀ, Nᵀ and B = K·N within a line, where N = (I - λ·Y)⁻¹.
@@ -192,7 +200,7 @@ class TierAdjoints : public CycleAdjoints<TieredCycles<V, Run>, BusyPeriod<V>> {
   const Blocks<V, Run>& blocks_;
   const Layout layout_;
   const Index size_;      // the phases in a line
-  V* const d_total_;      // [phases] the adjoint of the length, or of the held total
+  V* const d_total_;      // [phases] the adjoint of one of the totals
   V* const d_kept_into_;  // [phases] the adjoint of per_slot, times K
 
   // The rest serve one line at a time.

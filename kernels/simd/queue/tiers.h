@@ -263,13 +263,15 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
   // Returns the row of Y for phase i of a line, indexed by place from that line on.
   V* RowOfY(Index line, Index i) const { return Y(line, line)[i] - line * layout.stride; }
 
-  // Solves the two equations of a BusyPeriod for the phases of a line.
+  // Solves the equations of a BusyPeriod for the phases of a line.
   void SolveTotals(Index line) {
     InvertWithin(line, V{} + 1.0, V{}, inverse_);
     SolveTotal(line, &Period::length, [](Index) { return V{} + 1.0; });
     SolveTotal(line, &Period::held, [&](Index s) {
       return 1.0 + periods_[s].cost + load_ * this->LengthAfter(s, table.Kept());
     });
+    if (!this->has_busy_rewards()) return;
+    SolveTotal(line, &Period::reward, [&](Index s) { return this->moves(s)[table.BusyReward()]; });
   }
 
   // Solves x = per_slot + (K + λ·Y)·x within a line, where x is the field `total` of each period.

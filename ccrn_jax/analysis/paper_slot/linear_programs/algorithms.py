@@ -18,7 +18,7 @@ from ccrn_jax.analysis.paper_slot.linear_programs.program import TOLERANCE, Vari
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.state_order import coordinates, to_lattice
-from ccrn_jax.model.system import states
+from ccrn_jax.model.tabulated import states
 
 _NEGLIGIBLE = 10 * TOLERANCE  # a probability that HiGHS cannot be trusted to tell from 0
 _SHORTFALLS = (0, 10 * TOLERANCE, 300 * TOLERANCE)  # of μp, allowed in turn until one is feasible

@@ -16,7 +16,7 @@ from ccrn_jax.analysis.paper_slot.linear_programs.program import Program, row
 from ccrn_jax.model.chains import slot_chain
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import overheard
-from ccrn_jax.model.system import states
+from ccrn_jax.model.tabulated import states
 
 # The answers to a slot's choice, and the rewards, as `slot_chain` lays them out.
 _YES = 0

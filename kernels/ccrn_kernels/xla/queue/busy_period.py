@@ -67,18 +67,19 @@ class BusyPeriod:
         period = cls(slot, again, solved.visits, solved.visits_at_level)
         return period, solved.ends[:phases, :phases]
 
-    def totals(self, costs: Vector) -> tuple[Vector, Vector]:
-        """Returns a busy period's mean length from each phase, and the mean of what it holds.
+    def totals(self, rewards: Vector, costs: Vector) -> tuple[Vector, Vector, Vector]:
+        """Returns the means of a busy period from each phase: its length, reward and holding.
 
-        That is the sum, over its slots, of the packets in the queue and the phase's cost.
+        The last is the sum, over its slots, of the packets in the queue and the phase's cost.
         """
         phases = len(costs)
-        length = self._length()
+        ones = jnp.ones(len(self.again))
+        length, reward = self._total(jnp.stack([ones, self._padded(rewards)], axis=1)).T
         own_packet_and_cost = 1 + self._padded(costs)
         # A packet that arrives behind a kept one waits for a whole busy period.
         waiting = self.slot.load * self.slot.kept @ length
         held = self._total(own_packet_and_cost + waiting)
-        return length[:phases], held[:phases]
+        return length[:phases], reward[:phases], held[:phases]
 
     def slots(self, entering: Vector) -> Vector:
         """Returns the slots spent in each phase, if busy periods begin in each at these rates."""
@@ -171,10 +172,10 @@ def _with_more_phases(slot: BusySlot, count: int) -> BusySlot:
     """Returns the slot with phases appended that cannot be reached, and always serve."""
     phases = len(slot.slack)
     is_added = jnp.arange(phases + count) >= phases
-    served_if_added = is_added.astype(float)
-    return BusySlot(
-        served=jnp.pad(slot.served, (0, count)) + jnp.diag(served_if_added),
+    padded = BusySlot(
+        served=jnp.pad(slot.served, (0, count)),
         kept=jnp.pad(slot.kept, (0, count)),
-        slack=jnp.pad(slot.slack, (0, count)) + served_if_added * (1 - slot.load),
+        slack=jnp.pad(slot.slack, (0, count)),
         load=slot.load,
     )
+    return padded.serving_at_once(is_added)

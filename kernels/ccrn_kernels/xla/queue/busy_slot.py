@@ -18,8 +18,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ccrn_kernels.xla.queue.series import Matrix, Vector
 
@@ -34,3 +35,12 @@ class BusySlot(NamedTuple):
     def after_service(self, ends: Matrix) -> Matrix:
         """Returns Y, given G."""
         return self.served + self.kept @ ends
+
+    def serving_at_once(self, where: Bool[Array, "phases"]) -> BusySlot:
+        """Returns the slot in which these phases always serve, and stay where they are."""
+        return BusySlot(
+            served=jnp.where(where[:, None], jnp.eye(len(where)), self.served),
+            kept=jnp.where(where[:, None], 0.0, self.kept),
+            slack=jnp.where(where, 1 - self.load, self.slack),
+            load=self.load,
+        )

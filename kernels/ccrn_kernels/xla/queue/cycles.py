@@ -34,7 +34,7 @@ from ccrn_kernels.xla.queue.series import Matrix, Vector
 from ccrn_kernels.xla.shapes import Band, Operand, PerState, Results
 
 # The rows of a `QueueChain`'s table are the moves that serve, those that keep and those of an idle
-# slot. Then come the chance to serve and the reward of an idle slot.
+# slot. Then come the chance to serve and the rewards of a busy slot and of an idle one.
 Table = Float[Array, "phases rows 2"]
 
 
@@ -114,18 +114,21 @@ def _cycle(
     idle_choices: Vector,
     costs: Vector,
     load: Float[Array, ""],
+    bypassed: Vector,
 ) -> Cycle:
     """Returns the cycle of one chain, from its operands."""
     move_rows = len(operation.pattern.offsets)
     idle_offsets = operation.pattern.offsets[operation.first_mode_moves :]
     idle_moves = _mean_over_choice(idle_choices, table[:, operation.first_mode_moves : move_rows])
-    period, ends = BusyPeriod.of(operation, _busy_slot(operation, table, busy_choices, load), exact)
+    slot = _busy_slot(operation, table, busy_choices, load).serving_at_once(bypassed > 0)
+    period, ends = BusyPeriod.of(operation, slot, exact)
 
     begins = load * band.dense(idle_moves, idle_offsets)
-    period_length, period_held = period.totals(costs)
+    busy_reward = _mean_over_choice(busy_choices, table[:, move_rows + 1])
+    period_length, period_reward, period_held = period.totals(busy_reward, costs)
     busy_slots = begins @ period_length
     busy_held = begins @ period_held
-    reward = _mean_over_choice(idle_choices, table[:, move_rows + 1])
+    reward = _mean_over_choice(idle_choices, table[:, move_rows + 2]) + begins @ period_reward
     totals = jnp.stack([busy_slots, reward, costs + busy_held])
 
     rates: Array | Extended

@@ -1,20 +1,23 @@
 """The seam between a system and all that analyses it.
 
-The analyses and the search methods take a `System`, and ask it for nothing but what is declared
-here. `Network` is the paper's.
+The analyses and the search methods take a `Tabulated`, and ask it for nothing but what is declared
+here. There are two: `Network`, the paper's, and `played.Explored`, which a user's `System` becomes.
+
+A policy has an *entry* for each value of what it sees. A `Network` sees its whole state, so there
+the entries are the states. In a user's system, several states may share an entry.
 """
 
 from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from ccrn_jax.model.table import MoveTable
+from ccrn_jax.model.table import ByChoice, MoveTable
 from ccrn_kernels.execution.arrays import EitherArray, xp
 from ccrn_kernels.execution.caching import cached_for_floats
 
@@ -22,25 +25,54 @@ from ccrn_kernels.execution.caching import cached_for_floats
 class FreeEntries(NamedTuple):
     """Where a policy's choice makes a difference. Elsewhere a is taken as 0, and b as 1."""
 
-    a: Bool[np.ndarray, "*lattice"]
-    b: Bool[np.ndarray, "*lattice"]
+    a: Bool[np.ndarray, "*shape"]
+    b: Bool[np.ndarray, "*shape"]
 
 
-class System(abc.ABC):
+class Tabulated(abc.ABC):
     """A secondary system with finitely many states, which shares a primary user's channel.
 
-    A subclass is a frozen dataclass and a pytree. Its sizes are static, and its probabilities are
-    leaves. Which steps its table lists may depend only on its static part, and on which leaves are
-    None. It gives the first three members below.
-
-    The others are where it can vouch for more than its table shows. Their defaults hold for any
-    system. Names begin with an underscore to keep them out of the public interface of `Network`.
+    It is a hashable pytree. The members that are not abstract are where it can vouch for more than
+    its table shows, and their defaults hold for any system. Names begin with an underscore to keep
+    them out of the public interface of `Network`.
     """
 
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """How many values each state variable takes. A policy has an entry for each state."""
+        """Of a policy's a and b: how many values each thing that it sees can take."""
+
+    @property
+    @abc.abstractmethod
+    def _axes(self) -> tuple[str, ...]:
+        """The name of each of those things."""
+
+    @property
+    @abc.abstractmethod
+    def _lattice(self) -> tuple[int, ...]:
+        """The shape that the states have in its table."""
+
+    @property
+    @abc.abstractmethod
+    def _seen(self) -> Int[np.ndarray, "states"] | None:
+        """The entry of each state, numbered as in `state_order.py`. None if that is its own."""
+
+    @property
+    @abc.abstractmethod
+    def _band_width(self) -> int:
+        """The most that a slot changes a state's number."""
+
+    @abc.abstractmethod
+    def _row_major(self) -> Int[np.ndarray, "states"]:
+        """The states' numbers, in the order in which the first variable changes most slowly."""
+
+    @abc.abstractmethod
+    def _mean_changes(self) -> Iterator[tuple[ByChoice, ByChoice]]:
+        """For each state variable, its expected change in a busy slot and in an idle one."""
+
+    @abc.abstractmethod
+    def _reason_for_shape(self) -> str:
+        """Words that follow the shape of a policy in an error."""
 
     @abc.abstractmethod
     def _table(self) -> MoveTable:
@@ -49,6 +81,15 @@ class System(abc.ABC):
     @abc.abstractmethod
     def _free_entries(self) -> FreeEntries:
         """The entries of a and b that a search should vary."""
+
+    def _as_given(self) -> object:
+        """What the user passed as `net`."""
+        return self
+
+    @property
+    def _sees_enough(self) -> bool:
+        """Whether a policy can tell apart any two states in which it makes the same choice."""
+        return True
 
     def _as_float64(self) -> Self:
         """Itself, with each leaf as a Python float, or in float64 if JAX is tracing it."""
@@ -88,11 +129,16 @@ class System(abc.ABC):
 
 
 @cached_for_floats
-def table_of(system: System) -> MoveTable:
+def table_of(system: Tabulated) -> MoveTable:
     """The system's table of moves. It is shared between calls, so do not write to it."""
     return system._table()
 
 
-def states(system: System) -> int:
+def states(system: Tabulated) -> int:
     """S, the number of states."""
+    return math.prod(system._lattice)
+
+
+def entries(system: Tabulated) -> int:
+    """The number of entries in a policy's a, and likewise in its b."""
     return math.prod(system.shape)

@@ -1,0 +1,185 @@
+"""Plays a user's system, by drawing each slot from its table of moves.
+
+That is far quicker than calling their slot. What a slot delivers or counts enters as its mean,
+given the state, the kind of slot and the answer. That leaves every long-run mean as it is.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt64
+
+from ccrn_jax.analysis.simulation import random_numbers
+from ccrn_jax.analysis.simulation.runs import PerCase, Record, Samples
+from ccrn_jax.analysis.simulation.slot_rules import Events, Queues
+from ccrn_jax.model.played.explored import Explored
+from ccrn_jax.model.played.listing import SERVED
+from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.state_order import choices
+from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.arrays import EitherArray
+from ccrn_kernels.execution.precision import in_float64
+
+_SLOTS_A_CALL = 2 * 10**6  # over all runs: Ctrl-C is heard between calls
+
+
+class _Draws(NamedTuple):
+    """The table, in rows that are numbered by (slot, answer, state), with the busy slot first.
+
+    Attributes:
+        ends: for each move, its row's number plus the chances of that row's moves up to its own.
+        gains: what a slot of each row adds to the `delivered`, `held` and `named` of `Totals`.
+    """
+
+    ends: Float[EitherArray, "moves"]
+    targets: Int[EitherArray, "moves"]
+    serves: Bool[EitherArray, "moves"]
+    gains: Float[EitherArray, "rows 2+names"]
+
+
+class Place(NamedTuple):
+    """Where each run is."""
+
+    queue: Int[EitherArray, "cases runs"]
+    state: Int[EitherArray, "cases runs"]
+
+
+class Totals(NamedTuple):
+    """Sums over some slots of each run. `named` has those of the user's variables and counts."""
+
+    busy: Samples
+    arrived: Samples
+    queue: Samples
+    delivered: Samples
+    held: Samples
+    named: dict[str, Samples]
+
+
+class Measured(NamedTuple):
+    """What the slots after the warm-up showed: as the verdicts take it, and as plain totals."""
+
+    record: Record
+    totals: Totals
+
+
+@dataclasses.dataclass(frozen=True)
+class TableRuns:
+    """A flat batch of cases, each of which is played with every stream of random numbers."""
+
+    system: Explored
+    policy: Policy  # (cases, *shape)
+    lambda_p: PerCase
+    streams: UInt64[np.ndarray, "runs"]
+
+    def measure(
+        self,
+        states: Int[np.ndarray, "cases runs"],
+        warmup: int,
+        slots: int,
+        report: Callable[[int], None],
+    ) -> Measured:
+        """Plays from these states and an empty queue. `report` gets the slot reached."""
+        middle = warmup + slots // 2
+        end = warmup + slots
+        warm, _ = self._play(Place(0 * states, states), 0, warmup, report)
+        halfway, first = self._play(warm, warmup, middle, report)
+        last, second = self._play(halfway, middle, end, report)
+        totals = jax.tree.map(np.add, first, second)
+
+        def as_queues(primary: EitherArray, relay: EitherArray) -> Queues:
+            return Queues(primary, battery=0 * primary, relay=relay, secondary=0 * primary)
+
+        def lengths(place: Place) -> Queues:
+            return as_queues(place.queue, self.system._listing.held[place.state])
+
+        def means(part: Totals, count: int) -> np.ndarray:
+            return np.divide(as_queues(part.queue, part.held), max(count, 1))
+
+        growth = Queues(*np.subtract(lengths(last), lengths(warm)))
+        served = totals.arrived - growth.primary
+        counts = Events(*[0 * served] * len(Events._fields))._replace(
+            busy=totals.busy,
+            primary_arrives=totals.arrived,
+            primary_delivered=served - growth.relay,
+            admitted=growth.relay,  # less those that left the state, which count as delivered
+            secondary_delivered=totals.delivered,
+        )
+        drift = Queues(*(means(second, end - middle) - means(first, middle - warmup)))
+        length_sums = as_queues(totals.queue, totals.held)
+        return Measured(
+            Record(warmup, slots, lengths(last), counts, length_sums, growth, drift), totals
+        )
+
+    def _play(
+        self, place: Place, start: int, stop: int, report: Callable[[int], None]
+    ) -> tuple[Place, Totals]:
+        draws, names = _draws(self.system)
+        yes = np.concatenate(choices(self.system, self.policy), axis=1)
+        sums = np.zeros((*place.queue.shape, 3 + draws.gains.shape[1]))
+        step = max(_SLOTS_A_CALL // max(place.queue.size, 1), 1)
+        for first in range(start, stop, step):
+            span = np.array([first, min(first + step, stop)])
+            with placement.on_host():
+                place, more = in_float64(
+                    _each_case, draws, yes, self.lambda_p, self.streams, place, span
+                )
+            sums += more
+            report(int(span[1]))
+        busy, arrived, queue, delivered, held, *named = np.moveaxis(sums, -1, 0)
+        return place, Totals(
+            busy, arrived, queue, delivered, held, dict(zip(names, named, strict=True))
+        )
+
+
+@functools.lru_cache(maxsize=1)
+def _draws(system: Explored) -> tuple[_Draws, list[str]]:
+    """The table in that form, and the user's names for the last of its gains."""
+    listing = system._listing
+    rows = (2 * listing.moves.slots + listing.moves.answers) * listing.size + listing.moves.sources
+    moves = listing.moves.where(np.argsort(rows, kind="stable"))
+    by_row = np.split(moves.chances, np.cumsum(np.bincount(rows))[:-1])
+    ends = np.concatenate(
+        [row + np.cumsum(chances) / chances.sum() for row, chances in enumerate(by_row)]
+    )
+
+    named = listing.scalars() | listing.counts
+    quantities = np.broadcast_arrays(listing.delivered, listing.held, *named.values())
+    gains = np.stack(quantities, axis=-1).reshape(4 * listing.size, -1)
+    return _Draws(ends, moves.targets, moves.kinds == SERVED, gains), list(named)
+
+
+def _run(
+    draws: _Draws,
+    yes: Float[Array, "2*states"],
+    load: Float[Array, ""],
+    stream: UInt64[Array, ""],
+    place: Place,
+    span: Int[Array, "2"],
+) -> tuple[Place, Float[Array, "sums"]]:
+    """Plays one run from slot span[0] up to span[1]. The sums are in the order of `Totals`."""
+    size = len(yes) // 2
+
+    def play_slot(slot: Array, so_far: tuple[Place, Array]) -> tuple[Place, Array]:
+        (queue, state), sums = so_far
+        for_arrival, for_choice, for_move, _ = random_numbers.uniforms(stream, slot)
+        is_idle = (queue == 0).astype(int)
+        says_no = for_choice >= yes[is_idle * size + state]
+        row = (2 * is_idle + says_no) * size + state
+        move = jnp.searchsorted(draws.ends, row + for_move + 2.0**-33, method="scan_unrolled")
+        arrives = for_arrival < load
+        gained = jnp.append(jnp.array([1 - is_idle, arrives, queue], float), draws.gains[row])
+        return Place(queue + arrives - draws.serves[move], draws.targets[move]), sums + gained
+
+    return lax.fori_loop(span[0], span[1], play_slot, (place, jnp.zeros(3 + draws.gains.shape[1])))
+
+
+_each_run = jax.vmap(_run, (None, None, None, 0, 0, None))
+_each_case = jax.jit(jax.vmap(_each_run, (None, 0, 0, None, 0, None)))
