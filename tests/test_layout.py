@@ -159,6 +159,8 @@ def test_imports_run_one_way():
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
         layer = Path(path.relative_to(ROOT).parts[0]).stem
         allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+        if layer == "systems":  # which a user may copy, so they have only the public names
+            allowed = {"systems", *ccrn_jax.__all__}
         if layer == "runtime":
             allowed -= {"model", "analysis"}
         used = {name.split(".")[1] for name in imports(path) if name.startswith("ccrn_jax.")}

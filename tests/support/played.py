@@ -236,6 +236,63 @@ class Random(ccrn.System):
         s.turn = (s.turn + 1) % self.period
 
 
+@dataclasses.dataclass(frozen=True)
+class Paper(ccrn.System):
+    """The paper's slot, as a user would write it."""
+
+    M: int = 3
+    N: int = 3
+    delta: float = 0.5
+
+    def start(self):
+        return {"battery": 0, "relay": 0}
+
+    def held(self, s):
+        return s.relay
+
+    def slot(self, s, now):
+        s.battery += now.chance(self.delta)
+        if now.busy:
+            if now.chance(0.3):
+                now.serve()
+            elif s.relay < self.N and now.chance(0.4) and now.choose():
+                s.relay += 1
+                now.serve()
+        elif s.battery > 0:
+            s.battery -= 1
+            if s.relay == 0 or now.choose():
+                if now.chance(0.8):
+                    now.deliver()
+            elif now.chance(0.8):
+                s.relay -= 1
+        s.battery = min(s.battery, self.M)
+
+
+@dataclasses.dataclass(frozen=True)
+class Links(ccrn.System):
+    """An idle slot may gamble: it delivers more, but may leave a backlog a poor link."""
+
+    good: float = 0.6
+    poor: float = 0.2
+    risk: float = 0.01
+
+    def start(self):
+        return {"is_poor": 0}
+
+    def held(self, s):
+        return 0
+
+    def slot(self, s, now):
+        if now.busy:
+            if now.chance(self.poor if s.is_poor else self.good):
+                now.serve()
+        else:
+            gambles = now.choose()
+            s.is_poor = gambles and now.chance(self.risk)
+            if now.chance(0.9 if gambles else 0.5):
+                now.deliver()
+
+
 def random_system(seed, largest=7):
     rng = np.random.default_rng(seed)
     return Random(

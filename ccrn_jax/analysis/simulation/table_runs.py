@@ -28,18 +28,26 @@ from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.arrays import EitherArray
 from ccrn_kernels.execution.precision import in_float64
 
+_Slot = tuple[Array, Array, Array]  # its row, its move, and whether a packet arrives
+
 _SLOTS_A_CALL = 2 * 10**6  # over all runs: Ctrl-C is heard between calls
 
 
 class _Draws(NamedTuple):
     """The table, in rows that are numbered by (slot, answer, state), with the busy slot first.
 
+    A move is drawn by Walker's alias method: one of the row's moves at random, which is then kept
+    with some chance, and otherwise gives way to its alias.
+
     Attributes:
-        ends: for each move, its row's number plus the chances of that row's moves up to its own.
+        first, length: where the moves of each row begin, and how many it has.
         gains: what a slot of each row adds to the `delivered`, `held` and `named` of `Totals`.
     """
 
-    ends: Float[EitherArray, "moves"]
+    first: Int[EitherArray, "rows"]
+    length: Int[EitherArray, "rows"]
+    keep: Float[EitherArray, "moves"]
+    alias: Int[EitherArray, "moves"]
     targets: Int[EitherArray, "moves"]
     serves: Bool[EitherArray, "moves"]
     gains: Float[EitherArray, "rows 2+names"]
@@ -145,15 +153,31 @@ def _draws(system: Explored) -> tuple[_Draws, list[str]]:
     listing = system._listing
     rows = (2 * listing.moves.slots + listing.moves.answers) * listing.size + listing.moves.sources
     moves = listing.moves.where(np.argsort(rows, kind="stable"))
-    by_row = np.split(moves.chances, np.cumsum(np.bincount(rows))[:-1])
-    ends = np.concatenate(
-        [row + np.cumsum(chances) / chances.sum() for row, chances in enumerate(by_row)]
-    )
+    count = np.bincount(rows)
+    first = np.cumsum(count) - count
+    keep, alias = np.hstack([_aliases(chances) for chances in np.split(moves.chances, first[1:])])
+    alias = alias.astype(int) + np.repeat(first, count)
 
     named = listing.scalars() | listing.counts
     quantities = np.broadcast_arrays(listing.delivered, listing.held, *named.values())
     gains = np.stack(quantities, axis=-1).reshape(4 * listing.size, -1)
-    return _Draws(ends, moves.targets, moves.kinds == SERVED, gains), list(named)
+    return _Draws(first, count, keep, alias, moves.targets, moves.kinds == SERVED, gains), list(
+        named
+    )
+
+
+def _aliases(chances: Float[np.ndarray, "moves"]) -> tuple[list[float], list[int]]:
+    """For the moves of one row: the chance to keep each, and the place of its alias."""
+    keep = (chances * len(chances) / chances.sum()).tolist()
+    alias = list(range(len(keep)))
+    short = [k for k, share in enumerate(keep) if share < 1]
+    ample = [k for k, share in enumerate(keep) if share >= 1]
+    while short and ample:
+        filled = short.pop()
+        alias[filled] = donor = ample.pop()
+        keep[donor] -= 1 - keep[filled]
+        (short if keep[donor] < 1 else ample).append(donor)
+    return keep, alias
 
 
 def _run(
@@ -167,18 +191,25 @@ def _run(
     """Plays one run from slot span[0] up to span[1]. The sums are in the order of `Totals`."""
     size = len(yes) // 2
 
-    def play_slot(slot: Array, so_far: tuple[Place, Array]) -> tuple[Place, Array]:
-        (queue, state), sums = so_far
-        for_arrival, for_choice, for_move, _ = random_numbers.uniforms(stream, slot)
-        is_idle = (queue == 0).astype(int)
-        says_no = for_choice >= yes[is_idle * size + state]
-        row = (2 * is_idle + says_no) * size + state
-        move = jnp.searchsorted(draws.ends, row + for_move + 2.0**-33, method="scan_unrolled")
-        arrives = for_arrival < load
-        gained = jnp.append(jnp.array([1 - is_idle, arrives, queue], float), draws.gains[row])
-        return Place(queue + arrives - draws.serves[move], draws.targets[move]), sums + gained
+    def draw(slot: Array, place: Place) -> _Slot:
+        for_arrival, for_choice, for_move, for_alias = random_numbers.uniforms(stream, slot)
+        is_idle = (place.queue == 0).astype(int)
+        says_no = for_choice >= yes[is_idle * size + place.state]
+        row = (2 * is_idle + says_no) * size + place.state
+        tried = draws.first[row] + (for_move * draws.length[row]).astype(int)
+        move = jnp.where(for_alias < draws.keep[tried], tried, draws.alias[tried])
+        return row, move, for_arrival < load
 
-    return lax.fori_loop(span[0], span[1], play_slot, (place, jnp.zeros(3 + draws.gains.shape[1])))
+    def play_slot(slot: Array, so_far: tuple[Place, _Slot, Array]) -> tuple[Place, _Slot, Array]:
+        """Its draws come from the pass before, or XLA would make them again for each use."""
+        (queue, _), (row, move, arrives), sums = so_far
+        gained = jnp.append(jnp.array([queue > 0, arrives, queue], float), draws.gains[row])
+        after = Place(queue + arrives - draws.serves[move], draws.targets[move])
+        return after, draw(slot + 1, after), sums + gained
+
+    at_first = place, draw(span[0], place), jnp.zeros(3 + draws.gains.shape[1])
+    place, _, sums = lax.fori_loop(span[0], span[1], play_slot, at_first)
+    return place, sums
 
 
 _each_run = jax.vmap(_run, (None, None, None, 0, 0, None))

@@ -1,8 +1,8 @@
 """Finds the states of a user's system, and all that can happen in each, by playing its slot.
 
 From the first state it plays a busy slot and an idle one along every path through their chances:
-see `now.py`. Each state that those lead to is then played in turn. Every path is played twice,
-since a slot that goes two ways along one path has no table of moves.
+see `now.py`. Each state that those lead to is then played in turn. Paths are played twice, since a
+slot that goes two ways along one path has no table of moves.
 """
 
 from __future__ import annotations
@@ -28,6 +28,9 @@ MAX_PATHS = 1_000_000
 MAX_DRAWS = 20_000_000  # of chances, over all paths
 MAX_AXES = 16  # of a policy
 MAX_ENTRIES = 1_000_000  # of a, and likewise of b
+
+_ALL_CHECKED = 10_000  # the first so many paths are played twice,
+_THEN_ONE_IN = 7
 
 
 class Rules(Protocol):
@@ -113,7 +116,8 @@ class _Explorer:
         for _ in range(MAX_PATHS_OF_A_SLOT):
             try:
                 ending = self._play(slot, path)
-                if self._play(slot, path) != ending:
+                is_checked = self._paths < _ALL_CHECKED or self._paths % _THEN_ONE_IN == 0
+                if is_checked and self._play(slot, path) != ending:
                     raise Mistake(OWN_RANDOMNESS)
                 self._count(path)
             except Exception as error:

@@ -46,12 +46,12 @@ def empty_like(rows: Rows, count: int) -> Rows:
     return jax.tree.map(lambda array: np.empty((count, *array.shape[1:]), array.dtype), rows)
 
 
-def take(rows: Rows, which: slice | np.ndarray) -> Rows:
+def take(rows: Rows, which: int | slice | np.ndarray) -> Rows:
     """Some rows of each array: a slice, a list of indices, or a mask."""
     return jax.tree.map(lambda array: array[which], rows)
 
 
-def store(whole: Rows, which: slice | np.ndarray, rows: Rows) -> None:
+def store(whole: Rows, which: int | slice | np.ndarray, rows: Rows) -> None:
     """Writes over some rows of each array of `whole`, one array after another."""
     for array, part in zip(jax.tree.leaves(whole), jax.tree.leaves(rows), strict=True):
         array[which] = part
