@@ -11,7 +11,7 @@ import re
 from pathlib import Path
 
 PARTS = ["solves", "calls", "grid", "startup", "exact", "gradient", "methods", "protocol"]
-PARTS += ["large", "branch", "sensing", "long", "scaling", "gpu", "sharing"]
+PARTS += ["large", "branch", "sensing", "systems", "long", "scaling", "gpu", "sharing"]
 
 
 def main() -> None:

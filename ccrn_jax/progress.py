@@ -132,12 +132,13 @@ def counter(title: str) -> Iterator[Callable[[str], None]]:
     """
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     next_redraw = time.monotonic() + (1 if on_terminal else _PATIENCE_OF_A_LOG)
+    interval = _PLAIN_REDRAW_SECONDS if on_terminal else _PATIENCE_OF_A_LOG
     is_shown = False
 
     def show(status: str) -> None:
         nonlocal next_redraw, is_shown
         if time.monotonic() >= next_redraw:
-            next_redraw = time.monotonic() + (_PLAIN_REDRAW_SECONDS if on_terminal else 1)
+            next_redraw = time.monotonic() + interval
             is_shown = True
             print(f"\r{title}: {status}", end="", file=sys.stderr, flush=True)
 

@@ -13,11 +13,16 @@ from ccrn_jax import cli
 from samples import TESTS
 
 PAGES = [TESTS.parent / "README.md", *sorted((TESTS.parent / "docs").glob("*.md"))]
+SLOW_PAGES = {"systems.md"}
 # Too slow to run here. The first is run by the tests of the command, and the second by hand.
 MADE_ELSEWHERE = {r"fig\d+\.png": "ccrn figures figures/", r"scaling\.png": "bench scaling"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES)) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_examples_pictures_and_links(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
@@ -52,6 +57,10 @@ def anchors(page):
         "ccrn_jax.analysis.api",
         "ccrn_jax.search.api",
         "ccrn_jax.search.sweeps",
+        *(
+            f"ccrn_jax.systems.{name}"
+            for name in ("age", "markov_harvest", "multipacket", "secondaries")
+        ),
         "ccrn_kernels.chains.band_chain",
     ],
 )

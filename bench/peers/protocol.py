@@ -10,10 +10,11 @@ from scipy import linalg
 import ccrn_jax as ccrn
 from ccrn_jax.model.chains import phases, queue_chain
 from ccrn_jax.model.state_order import choices
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution.threads import cores
 
 
-def blocks(net: ccrn.Network, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:
+def blocks(net: Tabulated, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:
     """The dense moves of a slot that serves, keeps or is idle, and each state's relay."""
     queue = queue_chain(net)
     a, b = (np.asarray(each)[phases(net)] for each in choices(net, policy))

@@ -1,10 +1,12 @@
 """The limit of stability of a user's system, whose long backlogs may not all be alike.
 
 While the primary queue is long, every slot is busy, and the state ends up in a *closed class* of
-the busy moves. Each class serves at its own rate. The real protocol is stable if every class that
+the busy moves. Each class serves at its own rate. The coupled model is stable if every class that
 the policy can reach serves faster than λp, so the limit is the least of those rates. Their average
-would
-be the wrong test: a poor link that lasts as long as the backlog needs to be picked only once.
+would be the wrong test: once a slow class is entered, the queue may grow for ever.
+
+Every closed class lies within an *end component*, a set of states that some policy can keep busy
+slots within. So each component's own block of the busy matrix is solved apart from the others.
 
 The classes and what can be reached both depend on which entries of the policy are 0 or 1. This is
 plain array code, for NumPy or JAX, and has no derivative.
@@ -46,7 +48,7 @@ class Classes(NamedTuple):
 
     Attributes:
         rates: the rate of each class, at one of its states. It is infinite at all other states.
-        limit: the least rate of those that the real protocol can reach.
+        limit: the least rate of those that the coupled model can reach.
     """
 
     rates: _ByState
@@ -54,7 +56,7 @@ class Classes(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """The end components of one size. Every closed class lies within an end component."""
+    """The end components of one size."""
 
     states: Int[np.ndarray, "blocks size"]
     rows: Float[np.ndarray, "answer blocks size size+3"]
@@ -89,8 +91,9 @@ def _rates_within(rows: _Rows) -> Float[EitherArray, "*batch size"]:
 
         def step(rows: _Rows, _: None) -> tuple[_Rows, EitherArray]:
             rest, rate = _without_first(rows)
+            # `scan` needs one shape throughout, so a dummy row and column replace the first.
             rest = xp.pad(rest, [(0, 0)] * (rows.ndim - 2) + [(0, 1), (0, 0)], mode="edge")
-            return xp.insert(rest, size - 1, 0.0, axis=-1), rate  # in the shape that it came in
+            return xp.insert(rest, size - 1, 0.0, axis=-1), rate
 
         rates = lax.scan(step, rows, length=size)[1] if size > 1 else _without_first(rows)[1][None]
         return xp.moveaxis(rates, 0, -1)
@@ -105,9 +108,10 @@ def _rates_within(rows: _Rows) -> Float[EitherArray, "*batch size"]:
 def _without_first(rows: _Rows) -> tuple[_Rows, Float[EitherArray, "*batch"]]:
     """One step of GTH elimination: the rows of the other states, and the first one's rate.
 
-    A row holds what happens from its state until the chain is next in one that is still there. If
-    the first can only return to itself, it is the last of a closed class, whose rate is what it
-    serves over the slots that this takes. For the others it then counts as a way out.
+    A row holds what happens from its state until the chain is next in a state that has not been
+    eliminated. Only the ratios within a row matter. If the first state can only return to itself,
+    it is the last of a closed class, whose rate is what it serves over the slots that this takes.
+    For the others it then counts as a way out.
     """
     first = rows[..., 0, 1:]
     leaving = first[..., :_SERVED].sum(axis=-1, keepdims=True)
@@ -125,7 +129,7 @@ def _without_first(rows: _Rows) -> tuple[_Rows, Float[EitherArray, "*batch"]]:
 def _reached_when_busy(
     system: Explored, a: _ByState, b: _ByState
 ) -> Bool[EitherArray, "*batch states"]:
-    """The states in which the real protocol can have a busy slot, at any load between 0 and 1."""
+    """The states in which the coupled model can have a busy slot, at any load between 0 and 1."""
     size = system._listing.size
     yes = xp.concat([a, b], axis=-1)
     may_answer = xp.concat([yes > 0, yes < 1], axis=-1)

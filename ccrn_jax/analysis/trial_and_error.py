@@ -1,8 +1,11 @@
 """Improves a policy with no gradient: it tries many changes at once, and keeps the best.
 
-A user's system can have what the paper's does not. A result may jump as an entry leaves 0, since
-that opens the way to a trap, and the best policy may lie at the very edge of stability. Neither
-troubles this search. It proves nothing, and its random numbers are the same on every run.
+Two things that the paper's network never does can mislead a gradient on a user's system. A result
+may jump as an entry of a or b leaves 0, since that opens the way to states that are never left. And
+the best policy may lie at the very edge of stability. Neither troubles this search. It proves
+nothing, and its random numbers are the same on every run.
+
+An entry is *free* if the slot can ask the policy for it.
 """
 
 from __future__ import annotations
@@ -52,7 +55,7 @@ def improve(
     Args:
         system, guesses: where to start. The guesses and a few constant policies are always tried.
         value_of: gives the value of each policy of a batch.
-        affordable: about how many more policies may be tried.
+        affordable: no further batch is tried that would take the total past so many policies.
         enough: a value that need not be improved.
         deadline: the `time.monotonic()` after which no batch begins.
     """
@@ -98,7 +101,10 @@ def _changed(
     count: int,
     random: np.random.Generator,
 ) -> Candidates:
-    """Copies in which one to four free entries have moved: in half of them, mostly to an end."""
+    """Copies in which one to four free entries have moved by a random amount.
+
+    In half of the copies the amounts are about 10, so that clipping mostly makes an entry 0 or 1.
+    """
     places = np.flatnonzero(free)
     copies = np.tile(entries.ravel(), (count, 1))
     size = np.where(random.random(count) < 0.5, 10.0, 0.1 ** (_DECADES * random.random(count)))

@@ -41,10 +41,9 @@ def with_lists(
     lists: dict[str, list] = {}
     for field_name, text in [*flags.items(), *map(_name_and_text, settings)]:
         if field_name not in fields:
-            problem = (
-                f"{kind.__name__} has no field {field_name}; it has {', '.join(fields) or 'none'}"
-            )
-            raise ValueError(problem)
+            advice = ". Its class needs @dataclass for that" if hasattr(kind, field_name) else ""
+            known = ", ".join(fields) or "none"
+            raise ValueError(f"{kind.__name__} has no field {field_name}; it has {known}{advice}")
         if field_name in lists:
             raise checks.BadValue("set", f"gives {field_name} twice; list its values with commas")
         lists[field_name] = _values(fields[field_name], text)

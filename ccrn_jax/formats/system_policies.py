@@ -100,13 +100,17 @@ def _for_system(found: list[Stored], system: Tabulated, path: object) -> list[St
     fewest = min(len(differences(each)) for each in found)
     nearest = [each for each in found if len(differences(each)) == fewest]
     if fewest:
-        _policy(nearest[0], system)  # a shape that does not fit is the better thing to say
         spelt = {name.lower(): name for name in cases.parameters(system)}
         changes = [
             f"{spelt[name]} = {_text(nearest[0].labels[name])}, not {_text(wanted[name])}"
             for name in differences(nearest[0])
         ]
-        warnings.warn(f"{path} was saved for {'; '.join(changes)}", stacklevel=5)
+        saved_for = f"was saved for {'; '.join(changes)}"
+        try:
+            _policy(nearest[0], system)
+        except Unreadable as misfit:
+            raise Unreadable(f"{saved_for}, and {misfit}") from None
+        warnings.warn(f"{path} {saved_for}", stacklevel=5)
     return nearest
 
 

@@ -57,6 +57,7 @@ _SPACES_AND_WORD = re.compile(
     (
         (?: \\\$        # a dollar sign
           | \$[^$]*\$   # mathematics, with any spaces in it
+          | [ ]=[ ]     # so that a name stays on the line of its value
           | [^ ]
         )+
     )

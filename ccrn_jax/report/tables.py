@@ -132,13 +132,13 @@ def _state_paragraphs(kind: str, case: Case) -> list[str]:
 def _policy_matrix(
     name: str, values: _ByState, free: Bool[np.ndarray, "*shape"], axes: Sequence[str]
 ) -> str:
-    """a or b as text: a sentence if its free entries are all the same, and else a table."""
+    """a or b as text: a sentence if its free entries are all the same, or a table of them."""
     distinct = np.unique(values[free])
     if len(distinct) == 0:
         return f"{name} has no free entries"
     if len(distinct) == 1:
         return f"{name} = {distinct[0]:.10g} wherever it is free"
-    return _matrix(name, values, axes)
+    return _matrix(name, np.where(free, values, np.nan), axes)
 
 
 def _matrix(name: str, values: _ByState, axes: Sequence[str]) -> str:
@@ -147,7 +147,7 @@ def _matrix(name: str, values: _ByState, axes: Sequence[str]) -> str:
         return text.pairs({name: float(values)})
     *row_shape, width = values.shape
     if math.prod(row_shape) > _MOST_ROWS or width > _MOST_COLUMNS:
-        return f"{name} runs from {values.min():.6g} to {values.max():.6g}; -o saves it"
+        return f"{name} runs from {np.nanmin(values):.6g} to {np.nanmax(values):.6g}; -o saves it"
     *row_axes, last_axis = axes
     rows = (zip(row_axes, row, strict=True) for row in np.ndindex(*row_shape))
     columns = {name: [" ".join(f"{axis}={k}" for axis, k in row) for row in rows]}

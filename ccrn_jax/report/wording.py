@@ -1,6 +1,7 @@
 """The words on a figure, for the names of parameters and results. Text between two $ is TeX."""
 
 import math
+import re
 from collections.abc import Mapping
 
 from ccrn_jax.model.parameters import FIELDS
@@ -33,8 +34,8 @@ def axis_label(name: str) -> str:
         return f"{metadata['words']} ${metadata['symbol']}$"
     if name in _AXIS_LABELS:
         return _AXIS_LABELS[name]
-    spelled_out = name.replace("primary_above_", "chance of a primary queue above ")
-    return as_text(spelled_out.replace("_", " "))
+    spelled_out = re.sub("^primary_above_", "chance of a primary queue above ", name)
+    return as_text(re.sub("^mean_", "mean ", spelled_out))
 
 
 def as_text(words: str) -> str:

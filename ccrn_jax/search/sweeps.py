@@ -168,9 +168,7 @@ def combinations(
     fields = _sweepable_fields(net)
     for name in lists:
         if name not in fields:
-            raise checks.BadValue(
-                name, f"cannot be swept; these can: {', '.join(fields) or 'none'}"
-            )
+            raise checks.BadValue(name, f"cannot be swept; {_what_can_be_swept(net)}")
     swept = {
         name: _distinct(name, lists[name], like=getattr(net, name))
         for name in fields
@@ -204,6 +202,13 @@ def _sweepable_fields(net: Net) -> list[str]:
     if not dataclasses.is_dataclass(net):
         return []
     return [field.name for field in dataclasses.fields(net) if field.init]
+
+
+def _what_can_be_swept(net: Net) -> str:
+    if not isinstance(net, Network | System):
+        return "a system from a saved result has only its table of moves, so sweep your class"
+    fields = ", ".join(_sweepable_fields(net))
+    return f"these can: {fields}" if fields else "only a field of a @dataclass can"
 
 
 def _distinct(name: str, values: object, like: object = None) -> list:

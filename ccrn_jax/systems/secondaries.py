@@ -20,7 +20,10 @@ class Secondaries(System[State]):
     packet, and b sends an own packet rather than a relayed one. `mu_s` is that of them all.
 
     Args:
-        M, N, f_pd, f_ps, f_sd, delta: as in `Network`, for each user.
+        M, N: the sizes of each user's battery and relay.
+        f_pd, f_ps: the chance that a primary packet reaches its destination, and that user.
+        f_sd: the chance that a user's transmission arrives.
+        delta: the chance that a user harvests a quantum in a slot.
         K: the number of users. There are up to ((M + 1)·(N + 1))^K states.
 
     Example:
@@ -54,6 +57,7 @@ class Secondaries(System[State]):
         return sum(s.relay)
 
     def slot(self, s: State, now: Now) -> None:
+        # A new quantum can be spent at once, though the policy saw the battery without it.
         s.battery = [quanta + now.chance(self.delta) for quanta in s.battery]
         if now.busy:
             if now.chance(self.f_pd):

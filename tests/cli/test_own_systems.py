@@ -54,6 +54,8 @@ def test_a_ready_system_is_swept_and_drawn(run):
 
     again = run("evaluate --system Secondaries -M 1 -N 1 --policy users.json --lambda-p 0 --json")
     assert_close(again.json()["mu_s"], two.mu_s[0], 1e-14)
+    larger = run("evaluate --system Secondaries --policy users.json --lambda-p 0")
+    assert "was saved for M = 1, not 3; N = 1, not 3, and is no policy" in larger.err
     assert "--system must be given" in run("evaluate --policy users.json --lambda-p 0").err
 
 

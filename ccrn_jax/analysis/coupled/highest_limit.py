@@ -1,15 +1,17 @@
-"""The highest limit of stability that any policy of a user's system has under the real protocol.
+"""The highest limit of stability that any policy of a user's system has in the coupled model.
 
-A policy's limit is the least rate of the closed classes of busy moves that it can reach: see
-`backlog_classes.py`. Suppose first that it sees the whole state. Then
+A policy's limit is the least service rate of the closed classes of busy moves that it can reach:
+see `backlog_classes.py`. For policies that see the whole state, the highest is found thus:
 
-1. The best rate within each end component comes from a decision process.
-2. A busy state's *prospect* is the best such rate that it can reach. Steering for that, a policy
-   has the least prospect of any state as its limit, or more.
-3. A policy with a higher limit must avoid the states with that least prospect. So they are struck
-   out, with each answer that can lead to them, and each state that then has no answer left.
+1. An *end component* is a set of states that some policy can keep busy slots within. The best rate
+   in each is that of an average-reward decision process.
+2. A busy state's *prospect* is the best such rate that it can reach. A policy that steers each
+   state towards its prospect has a limit of at least the smallest prospect of any state.
+3. A policy with a higher limit must avoid the states with that smallest prospect. So they are
+   struck out, with each answer that can lead to them, and each state that then has no answer left.
 
-This is repeated until the first state is struck out. The best of the least prospects is the answer.
+This is repeated until the first state is struck out. The largest of those smallest prospects is the
+answer. If a policy sees less, it is only an upper bound, and `highest_load.py` searches below it.
 """
 
 from __future__ import annotations
@@ -40,7 +42,7 @@ _VALUES_AT_ONCE = 1 << 22
 
 @functools.lru_cache(maxsize=4)
 def highest(system: Explored) -> HighestLoad:
-    """The highest limit, and a policy that has it."""
+    """A bound on the limit of every policy, and the policy found that comes nearest to it."""
     bound, yes = _seeing_all(system)
     footprint = backlog_classes.footprint(system)
     size = max(_VALUES_AT_ONCE // footprint, 1)
@@ -109,13 +111,14 @@ def _best_of_component(
         *listed,
         rewards=service.T[None, :, None],
         weights=np.ones(1),
-        instant=np.zeros(len(states), bool),
-        part_starts=np.array([0, len(states)]),
+        instant=np.zeros(len(states), bool),  # every step takes a slot
+        part_starts=np.array([0, len(states)]),  # and all states are solved together
     )
     may_say_yes, may_say_no = stays
-    ends = np.array([~may_say_no, may_say_yes], float)
-    chosen = np.ones((1, len(states), 1), bool)
-    solved = decisions.solve(process, Questions(ends[None, ..., None], np.ones((1, 1)), chosen))
+    ends = np.array([~may_say_no, may_say_yes], float)  # the least and most chance of a yes
+    first_guess = np.ones((1, len(states), 1), bool)  # the most everywhere
+    question = Questions(ends[None, ..., None], np.ones((1, 1)), first_guess)
+    solved = decisions.solve(process, question)
     return float(solved.bound[0]), np.where(solved.chosen[0, :, 0], ends[1], ends[0])
 
 

@@ -102,6 +102,8 @@ class TableRuns:
         last, second = self._play(halfway, middle, end, report)
         totals = jax.tree.map(np.add, first, second)
 
+        # The verdicts on stability and on the length of the runs read the `Record` of a `Network`.
+        # The packets held stand for its relay, and its battery and secondary queue stay empty.
         def as_queues(primary: EitherArray, relay: EitherArray) -> Queues:
             return Queues(primary, battery=0 * primary, relay=relay, secondary=0 * primary)
 
@@ -117,7 +119,7 @@ class TableRuns:
             busy=totals.busy,
             primary_arrives=totals.arrived,
             primary_delivered=served - growth.relay,
-            admitted=growth.relay,  # less those that left the state, which count as delivered
+            admitted=growth.relay,  # only the net change in the packets held is known
             secondary_delivered=totals.delivered,
         )
         drift = Queues(*(means(second, end - middle) - means(first, middle - warmup)))
@@ -201,7 +203,7 @@ def _run(
         return row, move, for_arrival < load
 
     def play_slot(slot: Array, so_far: tuple[Place, _Slot, Array]) -> tuple[Place, _Slot, Array]:
-        """Its draws come from the pass before, or XLA would make them again for each use."""
+        """Its draws were made a turn of the loop earlier, or XLA would repeat them for each use."""
         (queue, _), (row, move, arrives), sums = so_far
         gained = jnp.append(jnp.array([queue > 0, arrives, queue], float), draws.gains[row])
         after = Place(queue + arrives - draws.serves[move], draws.targets[move])

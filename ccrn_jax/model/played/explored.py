@@ -30,8 +30,10 @@ _ROUNDING = 1e-14
 class Explored(Tabulated):
     """A system that is given by its listing. It is also the `network` of a result that was loaded.
 
-    Its states are numbered so that the band of its matrices is narrow, with the first state as 0.
-    Its table has them along one axis, so a step is just the change in a state's number.
+    A `Listing` is every state and move that playing the slot found. Here the states are numbered so
+    that the band of the matrices is narrow, with the first state as 0. Users and files never see
+    that order: they get the states sorted by their values, and `_row_major` leads from one to the
+    other. The `MoveTable` has the states along one axis, so a step is the change in that number.
 
     Attributes:
         parameters: the fields of the user's class. Each is an attribute too.
@@ -119,6 +121,7 @@ class Explored(Tabulated):
 
     @functools.cached_property
     def _seen(self) -> Int[np.ndarray, "states"] | None:
+        """The entry of a flat a or b that each state uses, or None if state k uses entry k."""
         seen = self._listing.seen @ np.array(strides(self.shape, longest_first(self.shape)), int)
         each_has_its_own = np.array_equal(seen, np.arange(np.prod(self.shape)))
         return None if each_has_its_own else seen
@@ -130,6 +133,7 @@ class Explored(Tabulated):
 
     @functools.cached_property
     def _sees_enough(self) -> bool:
+        """Whether no two states in which the policy chooses share an entry of it."""
         listing = self._listing
         seen_where_choosing = (listing.seen[chooses] for chooses in listing.chooses)
         return all(len({*map(tuple, seen.tolist())}) == len(seen) for seen in seen_where_choosing)
@@ -170,6 +174,7 @@ class Explored(Tabulated):
 
     @functools.cached_property
     def _own_table(self) -> MoveTable:
+        """Its chance to serve is split into the least of any state, and each state's extra."""
         least_service = float(self._service.min())
         extra_service = self._service - least_service
         if_busy, if_idle = self._listing.delivered

@@ -1,8 +1,10 @@
 """Finds the states of a user's system, and all that can happen in each, by playing its slot.
 
 From the first state it plays a busy slot and an idle one along every path through their chances:
-see `now.py`. Each state that those lead to is then played in turn. Paths are played twice, since a
-slot that goes two ways along one path has no table of moves.
+see `now.py`. Each state that those lead to is then played in turn.
+
+A slot that goes two ways along one path has no table of moves. To catch that, the first 10,000
+paths are played twice and then one in seven, and the global random generators are watched.
 """
 
 from __future__ import annotations
@@ -29,8 +31,8 @@ MAX_DRAWS = 20_000_000  # of chances, over all paths
 MAX_AXES = 16  # of a policy
 MAX_ENTRIES = 1_000_000  # of a, and likewise of b
 
-_ALL_CHECKED = 10_000  # the first so many paths are played twice,
-_THEN_ONE_IN = 7
+_ALL_CHECKED = 10_000  # the first so many paths are played twice
+_THEN_ONE_IN = 7  # and of the rest, one in so many
 
 
 class Rules(Protocol):
@@ -50,7 +52,13 @@ class _Slot(NamedTuple):
 
 
 class _Ending(NamedTuple):
-    """What one path gives. Its probability is given the answer, which is None for no choice."""
+    """What one path gives.
+
+    Attributes:
+        target: the number of the state in which it ends.
+        probability: that of the path, conditional on the answer.
+        answer: the policy's `YES` or `NO`, or None if the path never asks it.
+    """
 
     target: int
     probability: float
@@ -82,7 +90,7 @@ class _Explorer:
 
         # The probability of each path, by (kind, answer, source, target).
         self._moves: dict[tuple[int, ...], list[float]] = collections.defaultdict(list)
-        # Sums by (slot, answer, state), and the (slot, state) in which a choice was made.
+        # Sums by (is_idle, answer, state), and the (is_idle, state) in which a choice was made.
         self._delivered: dict[tuple[int, ...], float] = collections.defaultdict(float)
         self._counts: dict[str, dict[tuple[int, ...], float]] = {}
         self._choosing: set[tuple[int, int]] = set()
@@ -99,7 +107,8 @@ class _Explorer:
                 self._play_all_paths(number, _Slot(key, busy=True))
                 self._play_all_paths(number, _Slot(key, busy=False))
                 show(f"{number + 1:,} played of {len(self._keys):,} so far")
-                if number.bit_count() <= 1 and _state_of_generators() != generators:
+                is_power_of_two = number.bit_count() <= 1  # a look at the generators is slow
+                if is_power_of_two and _state_of_generators() != generators:
                     self._refuse_own_draws()
         if _state_of_generators() != generators:
             self._refuse_own_draws()
@@ -172,17 +181,17 @@ class _Explorer:
             )
 
     def _record(self, source: int, busy: bool, ending: _Ending) -> None:
-        slot = 0 if busy else 1
+        is_idle = int(not busy)
         kind = (SERVED if ending.served else KEPT) if busy else IDLE
         if ending.answer is not None:
-            self._choosing.add((slot, source))
+            self._choosing.add((is_idle, source))
         for answer in (YES, NO) if ending.answer is None else (ending.answer,):
             self._moves[kind, answer, source, ending.target].append(ending.probability)
             if ending.delivered:
-                self._delivered[slot, answer, source] += ending.probability * ending.delivered
+                self._delivered[is_idle, answer, source] += ending.probability * ending.delivered
             for name, amount in ending.counts.items():
                 sums = self._counts.setdefault(name, collections.defaultdict(float))
-                sums[slot, answer, source] += ending.probability * amount
+                sums[is_idle, answer, source] += ending.probability * amount
 
     # The result.
 
@@ -220,7 +229,7 @@ class _Explorer:
 
     def _held(self) -> np.ndarray:
         def held(state: State) -> int:
-            return whole("its result", self._rules.held(state))
+            return whole("", self._rules.held(state))
 
         return np.array([self._ask("held", held, key) for key in self._keys])
 
@@ -318,7 +327,8 @@ class _Explorer:
     def _refuse_own_draws(self) -> None:
         """Raises at the first path that draws from Python's or NumPy's own generator.
 
-        Playing twice can miss a draw that seldom makes a difference, and this cannot.
+        Playing twice can miss a draw that seldom makes a difference. If no path moves those
+        generators, then something else did, such as another thread, and nothing is raised.
         """
         for slot in (_Slot(key, busy) for key in self._keys.copy() for busy in (True, False)):
             path: Path = []

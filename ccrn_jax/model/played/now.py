@@ -83,7 +83,7 @@ class Now:
         return self._delivered
 
     def chance(self, p: float) -> bool:
-        """True with probability `p`."""
+        """True with probability `p`. However small `p` is, what it leads to counts as reachable."""
         if type(p) is not float or not 0.0 <= p <= 1.0:
             p = _probability("now.chance", p)
         return self._fork((p, 1.0 - p)) == 0
@@ -101,7 +101,8 @@ class Now:
     def choose(self) -> bool:
         """The policy's one choice: true with probability `a[seen]` if busy, and else `b[seen]`.
 
-        What is seen is the state as the slot began.
+        a and b are the policy's two arrays, and `seen` is what `System.sees` gives for the state
+        as the slot began.
         """
         if self._answer is not None:
             raise Mistake("called now.choose a second time, and a slot has only one choice")

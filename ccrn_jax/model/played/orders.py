@@ -1,14 +1,15 @@
 """Numbers the states of a user's system so that its moves stay near the diagonal.
 
 The kernels hold a matrix as its diagonals. A move's *offset* is the change in a state's number, and
-the *width* is the largest. A solve costs about states × width², so the order matters. They also
-start from state 0, so every order here begins with the system's first state.
+the *width* is the largest. A solve costs about states × width², so the order matters. The kernels
+also start from state 0, so every order here begins with the system's first state.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -25,6 +26,13 @@ _WORK_OF_AN_OFFSET = 4  # in multiply-adds for each state
 _SHORTLIST = 6
 
 
+class ByOffset(NamedTuple):
+    """The chance of a move from each state, for each of some offsets."""
+
+    chances: Float[np.ndarray, "answer offsets states"]
+    offsets: tuple[int, ...]
+
+
 def narrowest(listing: Listing, name: str) -> Order:
     """The order in which a solve takes least work.
 
@@ -34,7 +42,8 @@ def narrowest(listing: Listing, name: str) -> Order:
 
     def work(order: Order) -> int:
         offsets = _offsets(listing.moves, order)
-        return (int(abs(offsets).max()) + 3) ** 2 + _WORK_OF_AN_OFFSET * _count(listing, offsets)
+        columns = int(abs(offsets).max()) + 3  # a few more than the width, for a step's overhead
+        return columns**2 + _WORK_OF_AN_OFFSET * _count(listing, offsets)
 
     order = min(shortlist(listing), key=work)
     offsets = _offsets(listing.moves, order)
@@ -60,7 +69,11 @@ def shortlist(listing: Listing) -> list[Order]:
 
 
 def lattice_row(listing: Listing, sources: np.ndarray, targets: np.ndarray) -> int:
-    """The longest row of a lattice that these moves keep to, as `Pattern` has it, or else 1."""
+    """The longest rows in which the states can be written out so that the solver may skip zeros.
+
+    For that, no move to a later state may go left, and no move to an earlier one may go right. Rows
+    of 1 always do.
+    """
     rows = {len(np.unique(values)) for values in listing.values.T}
     for row in sorted(rows, reverse=True):
         to_the_right = targets % row - sources % row
@@ -69,10 +82,8 @@ def lattice_row(listing: Listing, sources: np.ndarray, targets: np.ndarray) -> i
     return 1
 
 
-def diagonals(
-    moves: Moves, size: int, also: tuple[int, ...] = ()
-) -> tuple[Float[np.ndarray, "answer offsets states"], tuple[int, ...]]:
-    """The chances of moves of one kind by their offset, and those offsets, from the shortest.
+def diagonals(moves: Moves, size: int, also: tuple[int, ...] = ()) -> ByOffset:
+    """Moves of one kind by their offset, from the shortest.
 
     The offset 0 is always listed, and so is any in `also`.
     """
@@ -82,7 +93,7 @@ def diagonals(
     place[distinct] = np.arange(len(distinct))
     chances = np.zeros((2, len(distinct), size))
     chances[moves.answers, place[offsets], moves.sources] = moves.chances
-    return chances, tuple(distinct)
+    return ByOffset(chances, tuple(distinct))
 
 
 def _by_variables(listing: Listing) -> Iterator[Order]:
@@ -112,7 +123,10 @@ def _by_distance(listing: Listing) -> Iterator[Order]:
 
 
 def _from_start(order: Order, start: int) -> Order:
-    """The order folded at the first state, so that it begins there. That at most doubles a move."""
+    """The order made to begin at the first state, by taking its two sides in turn.
+
+    That at most doubles an offset.
+    """
     distance = abs(np.arange(len(order)) - np.flatnonzero(order == start))
     return order[np.argsort(distance, kind="stable")].astype(int)
 

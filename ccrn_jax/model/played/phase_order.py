@@ -1,15 +1,20 @@
 """Lays the states of a user's system out as the phases of the primary queue.
 
-A *group* is a set of states that busy slots connect both ways. Put the groups in an order in which
-no busy slot goes back, and a busy period is block triangular. The kernel solves it a *line* of
-phases at a time, which is far quicker than all at once. There are three layouts:
+The coupled model is a quasi-birth-death chain: its level is the primary queue's length, and its
+*phase* is the user's state. The solver in `ccrn_kernels.chains` is quickest if busy slots only move
+on to later phases, so this file looks for an order of the states in which they do.
 
-- *rising*: each group is one state, and a long backlog gets the least service of any state. One
-  triangular pass then does it all, and less still if the states form a lattice.
-- lines of one length, each of which holds whole groups. Unreachable phases fill what is left over.
-- one line of all the states, if some group is about that large.
+A *group* is a set of states that busy slots connect both ways. With the groups in an order in
+which no busy slot goes back, the matrices of busy slots are block triangular. The solver takes one
+diagonal block at a time, which it calls a *line*. Of these layouts, the cheapest is used:
 
-The kernel starts from phase 0. If a busy slot leads to the first state from another group, that
+- *Rising*: each group is one state, so the matrices are triangular and one pass solves them. That
+  pass also assumes that every state in which an endless busy period can settle has the lowest
+  chance to serve, as the paper's full relay does.
+- Lines of one length, each of which holds whole groups. Unreachable phases fill what is left over.
+- One line of all the states, which always works.
+
+The solver starts from phase 0. If a busy slot leads to the first state from another group, that
 state cannot come first. Phase 0 is then a copy of it, to which nothing returns.
 """
 
@@ -32,11 +37,11 @@ from ccrn_kernels.chains.queue_chain import QueueChain
 
 _FILLER = -1  # in place of the state of a phase that only fills a line
 _LANES = 8  # a lone chain's lines are padded to a multiple of up to so many phases
-# Products of two blocks that logarithmic reduction takes on a line, and that a series takes for a
-# pair of lines, and what a product costs in multiply-adds beyond its own.
-_PRODUCTS_A_LINE = 60
-_PRODUCTS_A_PAIR = 14
-_WORK_OF_A_CALL = 60
+
+# Rough costs, fitted to timings. They only choose among layouts, all of which give one answer.
+_PRODUCTS_A_LINE = 60  # of two blocks, for logarithmic reduction on a diagonal block
+_PRODUCTS_A_PAIR = 14  # of two blocks, for the block that links two lines
+_WORK_OF_A_CALL = 60  # multiply-adds that any product costs beyond its own
 
 
 class Layout(NamedTuple):
@@ -44,8 +49,9 @@ class Layout(NamedTuple):
 
     Attributes:
         states: the state of each phase, or `_FILLER`.
-        row: the phases in a line. For a rising layout, that of its lattice, or else 1.
-        fall: the most phases that a slot goes down, in whole lines if it is not rising.
+        row: the length of a line. A rising layout has `orders.lattice_row` here.
+        fall: the most phases that a slot goes down. Unless rising, it is a multiple of `row`.
+        rising: whether the layout is of the first kind above.
     """
 
     states: Int[np.ndarray, "phases"]
@@ -59,9 +65,11 @@ class Layout(NamedTuple):
         phases = len(self.states)
         idle_chain = phases**2 * min(self.fall + self.row, phases) // 2
         if self.rising:
-            return phases**3 // (6 if self.row == 1 else 30) + idle_chain + 8 * phases**2
+            triangle = phases**3 // (6 if self.row == 1 else 30)  # most of a lattice's is zero
+            return triangle + idle_chain + 8 * phases**2
         lines = phases // self.row
-        padded = (self.row + math.ceil(self.row / _LANES) * _LANES) / 2  # a batch needs none
+        # Halfway between a chain in a batch, whose lines are not padded, and one on its own.
+        padded = (self.row + math.ceil(self.row / _LANES) * _LANES) / 2
         products = _PRODUCTS_A_LINE * lines + _PRODUCTS_A_PAIR * lines * (lines - 1) / 2
         blocks = products * (self.row**2 * padded + _WORK_OF_A_CALL)
         return int(blocks + (phases**3 / 6 + idle_chain) * padded / self.row)
@@ -81,15 +89,16 @@ def queue_chain(system: Explored) -> QueueChain:
     is_filler = states == _FILLER
     moves = _between_phases(listing.moves, states)
 
-    # The kernel reads two things off the offsets that are listed: that a chain is not rising, from
-    # a busy move down, and how many lines it can fall, from the longest move down.
+    # The solver reads the layout off the offsets of the diagonals: a busy move down says that the
+    # chain is not rising, and the longest move down gives the fall. Diagonals of zeros list those.
     step_down = () if rising or size == 1 else (-1,)
     served = orders.diagonals(moves.where(moves.kinds == SERVED), size)
     kept = orders.diagonals(moves.where(moves.kinds == KEPT), size, also=step_down)
     idle = orders.diagonals(moves.where(moves.kinds == IDLE), size, also=(-fall, *step_down))
-    served[0][:, 0, is_filler] = 1.0
-    if is_filler.any():  # it leads to the phase before, so that it is no closed class
-        idle[0][:, idle[1].index(-1), is_filler] = 1.0
+    if is_filler.any():
+        # A filler serves and stays if busy. If idle it leads to the phase before, so it is no trap.
+        served.chances[:, served.offsets.index(0), is_filler] = 1.0
+        idle.chances[:, idle.offsets.index(-1), is_filler] = 1.0
 
     table = system._table()
     service = np.where(is_filler, 1.0, np.add(table.least_service, table.extra_service)[:, states])

@@ -115,9 +115,11 @@ def flat(key: Key) -> list[int]:
 
 
 def whole(name: str, value: object) -> int:
-    """A value of the variable `name` as an `int`. A bool counts as 0 or 1."""
+    """A value of the variable `name`, or with no name a result, as an `int`. A bool is 0 or 1."""
     number = int(value) if isinstance(value, bool | np.bool) else checks.real(value)
-    if number != number:
+    if _is_list(value):
+        fault = "is a list where one number belongs. Lists cannot be nested"
+    elif number != number:
         fault = "is no number"
     elif number < 0:
         fault = "is negative"
@@ -127,7 +129,8 @@ def whole(name: str, value: object) -> int:
         fault = "is not whole"
     else:
         return int(number)
-    raise BadVariable(name, f"gave {name} the value {value!r:.60}, which {fault}")
+    deed = f"gave {name} the value" if name else "returned"
+    raise BadVariable(name, f"{deed} {value!r:.60}, which {fault}")
 
 
 def _is_list(value: object) -> bool:

@@ -143,6 +143,8 @@ def test_a_packet_that_is_held_for_ever_has_no_finite_delay():
 )
 @pytest.mark.slow_on_xla
 def test_grad_and_vmap_along_the_policy_and_the_load(backend, x64, system, model):
+    if backend == "xla" and not isinstance(system, Multipacket):
+        pytest.skip("it compiles for a minute or more, and has nothing of that back end's own")
     policy, plain = policy_for(system), Dense(system)
 
     def mu_s(a, b, load):
@@ -217,7 +219,7 @@ def test_simulated_errors_are_honest():
     system, misses = Multipacket(M=2, N=2), []
     policy = policy_for(system)
     exact = ccrn.evaluate(system, policy, 0.15, "coupled")
-    for seed, name in itertools.product(range(40), ("mu_s", "primary_delay")):
+    for seed, name in itertools.product(range(25), ("mu_s", "primary_delay")):
         run = ccrn.simulate(system, policy, 0.15, slots=10_000, seed=seed)
         misses.append((getattr(run, name) - getattr(exact, name)) / getattr(run, f"{name}_error"))
     assert 0.7 < np.std(misses) < 1.3

@@ -190,8 +190,8 @@ def test_a_generator_or_a_memory_of_its_own():
     [
         ({"start": lambda self: [0, 0]}, "start must return a dictionary"),
         ({"start": lambda self: {"x": -1}}, "start gave x the value -1"),
-        ({"start": lambda self: {"x": [[0], [1]]}}, "start gave x the value [0]"),
-        ({"held": lambda self, s: 0.5}, "held gave its result the value 0.5"),
+        ({"start": lambda self: {"x": [[0], [1]]}}, "Lists cannot be nested"),
+        ({"held": lambda self, s: 0.5}, "held returned 0.5, which is not whole"),
         ({"held": lambda self, s: s.relay}, "held read relay, which is no variable. Those are"),
         ({"sees": lambda self, s: s.battery}, "sees must return a dictionary"),
         ({"sees": lambda self, s: {"x": 2000, "y": 2000}}, "shape (2001, 2001)"),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import pickle
 import warnings
 
 import numpy as np
@@ -133,6 +134,7 @@ def test_a_highest_load_that_is_not_proved_comes_with_a_warning():
     assert found.policy.a.shape == (2,)
 
 
+@pytest.mark.slow
 def test_a_supremum_at_the_edge_of_stability_is_approached_from_the_stable_side():
     """Sending in every slot that has energy would give δ·0.8, and it starves the primary user."""
     system = Multipacket(M=2, N=1, delta=0.9, f_pd_both=0.1, f_sd_both=0.8)
@@ -186,6 +188,8 @@ def test_a_sweep_takes_any_field():
     assert swept[1].mu_s > swept[0].mu_s
     with pytest.raises(ValueError, match="p_fa cannot be swept; these can: good, poor, risk"):
         ccrn.sweep(Links(), 0.1, p_fa=[0.1])
+    with pytest.raises(ValueError, match="has only its table of moves, so sweep your class"):
+        ccrn.sweep(pickle.loads(pickle.dumps(checked_system(Links()))), 0.1, risk=[0.1])
 
     @dataclasses.dataclass(frozen=True)
     class Rows(Links):
