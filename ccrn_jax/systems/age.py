@@ -28,7 +28,7 @@ class Age(System[State]):
         >>> from ccrn_jax.systems import Age
         >>> found = ccrn.queues(Age(M=2, N=2), ccrn.Policy(a=1, b=0), 0.15)
         >>> print(f"{found.means['age']:.2f}")
-        4.10
+        4.01
     """
 
     M: int = 3
