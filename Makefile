@@ -36,7 +36,8 @@ wheel: OWN_LIBRARY := -static-libstdc++ -Wl,--exclude-libs,ALL -Wl,--gc-sections
 wheel: | $(BIN)/pip
 	$(PIP) auditwheel build patchelf
 	rm -rf build/wheel
-	CCRN_REQUIRE_KERNEL=1 LDFLAGS="$(OWN_LIBRARY)" $(BIN)/python -m build --wheel --outdir build/wheel
+	CCRN_REQUIRE_KERNEL=1 CCRN_ALL_SIMD=1 LDFLAGS="$(OWN_LIBRARY)" \
+		$(BIN)/python -m build --wheel --outdir build/wheel
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
 
 $(BIN)/pip:

@@ -10,7 +10,7 @@ import platform
 import re
 from pathlib import Path
 
-PARTS = ["solves", "calls", "grid", "startup", "exact", "gradient", "methods", "protocol"]
+PARTS = ["solves", "small", "calls", "grid", "startup", "exact", "gradient", "methods", "protocol"]
 PARTS += ["large", "branch", "sensing", "systems", "long", "scaling", "gpu", "sharing"]
 
 

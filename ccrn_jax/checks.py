@@ -10,7 +10,8 @@ from typing import cast
 
 import numpy as np
 
-_BITS_OF_ONE = np.float64(1).view(np.uint64)
+_BITS_OF_ONE = int(np.float64(1).view(np.uint64))
+_FEW = 1024  # values, for which `argmax` is quicker than `max`
 
 
 class BadValue(ValueError):
@@ -38,6 +39,8 @@ def real(value: object) -> float:
     An integer stays an integer, however large. Anything that is not one real number gives NaN,
     which lies in no range. So do True and False.
     """
+    if type(value) is float or type(value) is int:
+        return value
     if getattr(value, "shape", None) == ():  # a scalar of NumPy or JAX
         array = np.asarray(value)
         if array.dtype.kind in "iub":  # signed, unsigned or boolean
@@ -98,11 +101,13 @@ def probabilities(name: str, values: object) -> None:
 
     Anything else passes, since the values that JAX is tracing cannot be seen.
     """
-    if not isinstance(values, np.ndarray):
+    if not isinstance(values, np.ndarray) or values.size == 0:
         return
     # Read as unsigned integers, the doubles from 0.0 to 1.0 come before all others. So one pass,
     # with no temporary array, clears a sound batch. Only -0.0 is sound and goes further.
-    if values.view(np.uint64).max(initial=0) <= _BITS_OF_ONE:
+    bits = values.view(np.uint64)
+    highest = bits.item(bits.argmax()) if bits.size <= _FEW else bits.max()
+    if highest <= _BITS_OF_ONE:
         return
     in_range = (values >= 0) & (values <= 1)
     bad_indices = np.argwhere(~in_range)

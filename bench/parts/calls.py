@@ -11,6 +11,12 @@ import ccrn_jax as ccrn
 from measure import agree, fastest, table
 
 BATCHES = {3: 1 << 19, 10: 1 << 14, 30: 1 << 9}
+LONG_RELAYS = (
+    (3, 10, 1 << 17),
+    (3, 100, 1 << 14),
+    (3, 10_000, 256),
+    (10, 30, 1 << 12),
+)  # M, N, batch
 LOAD, RHO = 0.25, 0.5
 
 
@@ -24,6 +30,7 @@ def run() -> None:
         for analysis, x in ((ccrn.service_rates, RHO), (ccrn.evaluate, LOAD))
     )
     table(["value and gradient, in values", *header], rows)
+    _long_relays()
     _hard_chains()
 
 
@@ -73,6 +80,22 @@ def gradient_in_values(
             }
         )
     return seconds["both"] / seconds["value"]
+
+
+def _long_relays() -> None:
+    """Swapping M and N keeps the band, but changes how the policies lie in memory."""
+    rows = []
+    for short, long, count in LONG_RELAYS:
+        calls = {}
+        for name, net in (
+            ("relay", ccrn.Network(short, long)),
+            ("battery", ccrn.Network(long, short)),
+        ):
+            policy = random_policies(net, count)
+            calls[name] = functools.partial(ccrn.service_rates, net, policy, RHO)
+        seconds = fastest(calls)
+        rows.append([short, long, count, seconds["relay"] / seconds["battery"]])
+    table(["M", "N", "batch", "service_rates, times that with M and N swapped"], rows)
 
 
 def _hard_chains() -> None:

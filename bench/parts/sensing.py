@@ -7,6 +7,7 @@ from typing import Any
 import ccrn_jax as ccrn
 from measure import afresh, agree, fastest, table, timed
 from parts import calls
+from parts import protocol as protocol_part
 from peers import protocol
 
 SENSING = {"f_rd": 0.7, "p_fa": 0.1, "p_md": 0.1, "listen_cost": 0.2}
@@ -38,7 +39,10 @@ def _costs(size: int) -> dict[str, float]:
     net = dataclasses.replace(paper, **SENSING)
     many, few = (calls.random_policies(net, n[size]) for n in (calls.BATCHES, COUPLED_BATCHES))
     blocks = [protocol.blocks(net, ccrn.Policy(*pair)) for pair in zip(few.a, few.b, strict=True)]
+    more = calls.random_policies(net, protocol_part.BATCHES[size][0])
     contenders: dict[str, Any] = {
+        "a batch": functools.partial(ccrn.evaluate, net, more, LOAD, "coupled"),
+        "the paper's batch": functools.partial(ccrn.evaluate, paper, more, LOAD, "coupled"),
         "paper": functools.partial(ccrn.service_rates, paper, many, calls.RHO),
         "sensing": functools.partial(ccrn.service_rates, net, many, calls.RHO),
         "coupled": functools.partial(ccrn.evaluate, net, few, LOAD, "coupled"),
@@ -50,4 +54,5 @@ def _costs(size: int) -> dict[str, float]:
         "a decoupled solve, in the paper's": seconds["sensing"] / seconds["paper"],
         "coupled `evaluate`, policies a second": len(blocks) / seconds["coupled"],
         "times logarithmic reduction's rate": seconds["peer"] / seconds["coupled"],
+        "a large coupled batch, in the paper's": seconds["a batch"] / seconds["the paper's batch"],
     }

@@ -22,7 +22,7 @@ from ccrn_jax.search.gradient.climber import Climber
 from ccrn_jax.search.gradient.method import MAX_STARTS
 from ccrn_jax.search.grid.on_card import CardSearch
 from ccrn_kernels.chains.batch_job import BatchJob
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.sharing import card, team
 from ccrn_kernels.sharing.job import Answer, Job, Piece
 from measure import agree, fastest, table, timed

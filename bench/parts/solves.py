@@ -12,7 +12,7 @@ import numpy as np
 
 import ccrn_jax as ccrn
 from ccrn_jax.model.policy import written_out
-from ccrn_kernels.execution import threads
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.native import loader
 from ccrn_kernels.primitive import backend
 from measure import agree, fastest, table, text, timed
@@ -101,9 +101,9 @@ def _flops(size: int) -> int:
 
 def _peak_flops() -> float:
     """Independent multiply-adds in registers, on every core."""
-    with concurrent.futures.ThreadPoolExecutor(threads.cores()) as pool:
+    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
 
         def spin() -> float:
-            return sum(pool.map(loader.library().ccrn_multiply_adds, [10**8] * threads.cores()))
+            return sum(pool.map(loader.library().ccrn_multiply_adds, [10**8] * cores()))
 
         return spin() / fastest({"peak": spin})["peak"]

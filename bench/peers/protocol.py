@@ -11,7 +11,7 @@ import ccrn_jax as ccrn
 from ccrn_jax.model.chains import phases, queue_chain
 from ccrn_jax.model.state_order import choices
 from ccrn_jax.model.tabulated import Tabulated
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 
 
 def blocks(net: Tabulated, policy: ccrn.Policy) -> tuple[np.ndarray, ...]:

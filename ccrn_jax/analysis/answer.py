@@ -19,10 +19,10 @@ from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case
 from ccrn_jax.analysis.snapshots import is_cheap, snapshot
 from ccrn_jax.model.given import Net
-from ccrn_jax.model.policy import Policy, written_out
+from ccrn_jax.model.policy import Policy, unchecked, written_out
 from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution import threads
-from ccrn_kernels.execution.arrays import EitherArray
+from ccrn_kernels.execution.arrays import EitherArray, in_jax
 
 # Pickles of the second release look for `Question` under this name.
 sys.modules["ccrn_jax.analysis.result"] = sys.modules[__name__]
@@ -83,27 +83,33 @@ class Answer(Result):
         **settings: object,
     ) -> Self:
         """Attaches a copy of this question, and returns itself."""
-        return self._keep(Question(snapshot(network), snapshot(policy), snapshot(given), settings))
+        return self._keep(Question(network, snapshot(policy), snapshot(given), settings))
 
     def _to_batch(
-        self, question: Question, solve: Callable[[Question], "Answer"], work_each: int
+        self,
+        question: Question,
+        solve: Callable[[Question], "Answer"],
+        work_each: Callable[[Tabulated], int],
     ) -> Self:
         """Attaches the question, with its arrays copied only if that is cheap, and returns itself.
 
         Args:
             question: with the caller's arrays.
             solve: gives this answer again from the question, unless that has changed.
-            work_each: the multiply-adds that one entry of the batch took, at least.
+            work_each: gives the multiply-adds that one entry of the batch took, at least.
         """
-        work = work_each * np.size(self._first_field())
-        copies_policy = is_cheap(question.policy, work)
-        copies_given = is_cheap(question.given, work)
-        kept = Question(
-            snapshot(question.network),
-            snapshot(question.policy) if copies_policy else question.policy,
-            snapshot(question.given) if copies_given else question.given,
-            question.settings,
-        )
+        system, policy, given, settings = question
+
+        def work() -> int:
+            return work_each(system) * self._first_field().size
+
+        copies_policy = is_cheap([policy.a, policy.b], work)
+        copies_given = is_cheap(given.values(), work)
+        if copies_policy:
+            policy = unchecked(snapshot(policy.a), snapshot(policy.b))
+        if copies_given:
+            given = {name: snapshot(values) for name, values in given.items()}
+        kept = Question(system, policy, given, settings)
         if copies_policy and copies_given:
             return self._keep(kept)
         return self._keep(
@@ -112,7 +118,7 @@ class Answer(Result):
 
     def _keep(self, question: Question, borrowed: Borrowed | None = None) -> Self:
         """Attaches this question uncopied, unless the fields are JAX arrays. Returns itself."""
-        if not isinstance(self._first_field(), jax.Array):  # a tracer must not be kept
+        if not in_jax(self._first_field()):  # a tracer must not be kept
             object.__setattr__(self, "_question", question)
             object.__setattr__(self, "_borrowed", borrowed)
         return self

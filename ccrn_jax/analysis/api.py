@@ -8,9 +8,6 @@ In all of them the leading axes of the policy are a batch, and broadcast with `r
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -20,13 +17,14 @@ from ccrn_jax.analysis.answer import Question
 from ccrn_jax.analysis.batches import Loads
 from ccrn_jax.analysis.coupled import Coupled
 from ccrn_jax.analysis.decoupled import Decoupled, rates
+from ccrn_jax.analysis.interface import Model
 from ccrn_jax.analysis.results import OperatingPoint, Queues, Rates
 from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.policy import Policy, check_values, fitted
 from ccrn_jax.model.tabulated import Tabulated, entries, states
-from ccrn_kernels.execution.arrays import EitherArray
+from ccrn_kernels.execution.arrays import EitherArray, has_any_nan
 from ccrn_kernels.execution.placement import on_users_devices
-from ccrn_kernels.execution.precision import numbers, traced
+from ccrn_kernels.execution.precision import numbers
 
 MAX_LONGEST = 100_000
 
@@ -123,10 +121,10 @@ def service_rates(net: Net, policy: Policy, rho: ArrayLike) -> Rates:
     found = batches.run(
         rates.service_rates, system, policy, rho, rates.footprint, rates.work(system)
     )
-    if not traced(found) and math.isnan(np.sum(found.mu_p) + np.sum(found.mu_s)):
+    if has_any_nan(found.mu_p) or has_any_nan(found.mu_s):
         check_values(policy)  # the kernel has checked every value on its way: name the bad one
     question = Question(system, policy, given={"rho": rho}, settings={})
-    return found._to_batch(question, _service_rates_again, rates.work(system))
+    return found._to_batch(question, _service_rates_again, rates.work)
 
 
 @on_users_devices
@@ -156,16 +154,13 @@ def evaluate(
         >>> point.stable, point.mu_s.round(4)
         (array([ True, False]), array([0.2209, 0.    ]))
     """
-    point, question = _operating_point(net, policy, lambda_p, model)
-    system = question.network
-    return point._to_batch(
-        question, _evaluate_again, models.for_evaluation(system, model).work(system)
-    )
+    point, question, chosen = _operating_point(net, policy, lambda_p, model)
+    return point._to_batch(question, _evaluate_again, chosen.work)
 
 
 def evaluate_snapshots(net: Net, policy: Policy, lambda_p: ArrayLike, model: str) -> OperatingPoint:
     """`evaluate`, for arguments that nothing will change. The result keeps them with no copy."""
-    point, question = _operating_point(net, policy, lambda_p, model)
+    point, question, _ = _operating_point(net, policy, lambda_p, model)
     return point._keep(question)
 
 
@@ -207,14 +202,15 @@ def queues(net: Net, policy: Policy, lambda_p: ArrayLike, longest: int = 100) ->
 
 def _operating_point(
     net: Net, policy: Policy, lambda_p: ArrayLike, model: str
-) -> tuple[OperatingPoint, Question]:
-    """The result of `evaluate`, and apart from it the checked question, in the caller's arrays."""
+) -> tuple[OperatingPoint, Question, Model]:
+    """The result of `evaluate`, the checked question in the caller's arrays, and the model."""
     system = checked_system(net)
     chosen = models.for_evaluation(system, model)
     policy, lambda_p = _arguments(system, policy, "lambda_p", lambda_p)
     check_values(policy)
     point = chosen.evaluate(system, policy, lambda_p)
-    return point, Question(system, policy, given={"lambda_p": lambda_p}, settings={"model": model})
+    question = Question(system, policy, given={"lambda_p": lambda_p}, settings={"model": model})
+    return point, question, chosen
 
 
 def _service_rates_again(question: Question) -> Rates:

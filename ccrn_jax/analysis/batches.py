@@ -1,9 +1,9 @@
 """Runs an analysis on policies and loads that broadcast to a batch of any shape.
 
 An analysis is a function `analysis(system, policy, values, active)` in plain array code. `values`
-is λp or ρ, and entries that are not `active` may be skipped. On NumPy input the batch is flattened
-and solved in chunks that fit in memory, of which a GPU may take some. Under a JAX transformation it
-is one compiled call.
+is λp or ρ, and entries that are not `active` may be skipped. On NumPy input a small batch is one
+plain call. A large one is flattened and solved in chunks that fit in memory, of which a GPU may
+take some. Under a JAX transformation it is one compiled call.
 """
 
 from __future__ import annotations
@@ -21,9 +21,9 @@ from jaxtyping import Bool, Float
 
 from ccrn_jax import checks
 from ccrn_jax.model.policy import Policy, batch_shapes, unchecked
-from ccrn_jax.model.tabulated import Tabulated
+from ccrn_jax.model.tabulated import Tabulated, without_defaults
 from ccrn_kernels.chains.batch_job import BatchJob, has_nan
-from ccrn_kernels.execution.arrays import EitherArray, any_in_batch
+from ccrn_kernels.execution.arrays import EitherArray, any_in_batch, common_shape
 from ccrn_kernels.execution.precision import float64, traced
 from ccrn_kernels.execution.tangents import jvp_along, varies
 from ccrn_kernels.primitive import backend, sharding
@@ -34,6 +34,8 @@ Active: TypeAlias = Bool[EitherArray | np.bool, "*batch"]
 Analysis: TypeAlias = Callable[[Tabulated, Policy, Loads, Active], Result]
 
 MAX_VALUES = 1 << 27  # in one result array: 1 GiB
+
+_NUMBERS = frozenset({np.float64, np.bool})
 
 
 def batch_shape(
@@ -46,7 +48,7 @@ def batch_shape(
     """
     of_a, of_b = batch_shapes(system, policy)
     try:
-        shape = np.broadcast_shapes(of_a, of_b, values.shape)
+        shape = common_shape(of_a, of_b, values.shape)
     except ValueError:
         shapes = f"{values.shape}, {of_a} and {of_b}"
         problem = f"and the batch axes of a and b must broadcast; got {shapes}"
@@ -73,12 +75,31 @@ def run(
     One entry holds `footprint(system)` float64 values, and takes `work` multiply-adds. A batch of
     no work goes to a GPU only if the user chose it.
     """
+    system = without_defaults(system)
     if traced(system, policy, values):
         with float64():
-            return _run_traced(analysis, system._without_defaults(), policy, values)
+            return _run_traced(analysis, system, policy, values)
 
-    shape = np.broadcast_shapes(*batch_shapes(system, policy), values.shape)
-    count = math.prod(shape)
+    shape = common_shape(*batch_shapes(system, policy), values.shape)
+    job = BatchJob(analysis, system, math.prod(shape), footprint, work, _is_unresolved)
+    result = job.run_at_once(policy, values[()])
+    if result is None:
+        flat = job.run(_flat_arguments(system, policy, values, shape))
+        result = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), flat)
+    return _as_users_get_it(result)
+
+
+def _as_users_get_it(result: Result) -> Result:
+    """The result with a number in place of an array that has no axes, and with no mere view."""
+    if _NUMBERS.issuperset(map(type, jax.tree_util.tree_leaves(result))):
+        return result
+    return jax.tree.map(lambda x: (x if x.flags.writeable else x.copy())[()], result)
+
+
+def _flat_arguments(
+    system: Tabulated, policy: Policy, values: Loads, shape: tuple[int, ...]
+) -> Callable[[slice], list[Policy | np.ndarray]]:
+    """A function that gives the policies and the values of a run of the flattened batch."""
     rank = len(system.shape)
     rows_of_a = _row_reader(policy.a, shape, rank)
     rows_of_b = _row_reader(policy.b, shape, rank)
@@ -92,9 +113,7 @@ def run(
         b = with_every_state(rows_of_b(chunk))
         return [unchecked(a, b), rows_of_values(chunk)]
 
-    job = BatchJob(analysis, system._without_defaults(), count, footprint, work, _is_unresolved)
-    flat = job.run(arguments)
-    return jax.tree.map(lambda array: array.reshape(shape + array.shape[1:])[()], flat)
+    return arguments
 
 
 def _is_unresolved(results: object) -> Bool[np.ndarray, "rows"]:
@@ -113,6 +132,8 @@ def _row_reader(
     rows = np.reshape(array, (math.prod(own_batch), *array.shape[array.ndim - rank :]))
     if len(rows) == math.prod(batch):
         return lambda chunk: rows[chunk]
+    if len(rows) == 1:
+        return np.broadcast_to(rows, (math.prod(batch), *rows.shape[1:])).__getitem__
     row_of_entry = np.broadcast_to(np.arange(len(rows)).reshape(own_batch), batch)
     return lambda chunk: rows[row_of_entry.flat[chunk]]
 

@@ -22,8 +22,7 @@ from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.analysis.rough_ceiling import rough_ceiling
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.tabulated import Tabulated
-from ccrn_kernels.execution.arrays import EitherArray
-from ccrn_kernels.execution.precision import traced
+from ccrn_kernels.execution.arrays import EitherArray, has_any_nan
 
 PerLoad = Float[np.ndarray, "loads"]
 
@@ -74,7 +73,7 @@ class Model(abc.ABC):
         point = batches.run(
             self.analysis, system, policy, lambda_p, self.footprint, self.work(system)
         )
-        if not traced(point) and math.isnan(np.sum(point.mu_s)):
+        if has_any_nan(point.mu_s):
             raise ArithmeticError(
                 f"the operating point of a policy on {system} could not be resolved"
             )

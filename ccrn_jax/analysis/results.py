@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis.answer import Answer
-from ccrn_kernels.execution.arrays import EitherArray, xp
+from ccrn_kernels.execution.arrays import EitherArray, is_all, xp
 
 # NumPy's arrays, unless the analysis ran under a JAX transformation.
 Values: TypeAlias = Float[EitherArray, "*batch"]
@@ -119,6 +119,8 @@ class SystemQueues(Queues):
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:
     """The same point, with μs = 0 and NaN for the other numbers wherever it is not stable."""
+    if is_all(point.stable):
+        return point
     blanked = jax.tree.map(lambda values: xp.where(point.stable, values, math.nan), point)
     mu_s = xp.where(point.stable, point.mu_s, 0.0)
     return dataclasses.replace(blanked, stable=point.stable, mu_s=mu_s)

@@ -8,7 +8,7 @@ import platform
 import jax
 
 from ccrn_jax.version import __version__
-from ccrn_kernels.execution import threads
+from ccrn_kernels.execution import cores
 from ccrn_kernels.native import loader
 from ccrn_kernels.primitive import backend
 
@@ -16,7 +16,7 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax")
 _NAME_WIDTH = 19  # characters
 
 
-def facts() -> dict[str, str | int | list[str] | None]:
+def facts() -> dict[str, str | int | list[str] | dict[str, int] | None]:
     """Versions, devices and the CPU's back end, by name. What does not apply here is None."""
     backend_name, reason = backend.cpu_backend()
     simd, lanes = loader.instruction_set() if backend_name == "native" else (None, None)
@@ -25,7 +25,8 @@ def facts() -> dict[str, str | int | list[str] | None]:
         "python": platform.python_version(),
         **{library: importlib.metadata.version(library) for library in _LIBRARIES},
         "devices": devices(),
-        "cores": threads.cores(),
+        "cores": cores.cores(),
+        "core_limits": cores.limits(),
         "backend": backend_name,
         "backend_reason": reason or None,
         "simd": simd,
@@ -47,6 +48,9 @@ def show(as_json: bool) -> None:
         return
     reason = shown.pop("backend_reason") or "the C++ SIMD kernel"
     shown["backend"] = f"{shown['backend']} ({reason})"
+    del shown["core_limits"]
+    limits = ", ".join(f"{name} {count}" for name, count in cores.limits().items())
+    shown["cores"] = f"{shown['cores']} ({limits})"
     shown["devices"] = ", ".join(devices())
     if shown["vector_width"]:
         shown["vector_width"] = f"{shown['vector_width']} float64 lanes"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,11 +18,11 @@ from ccrn_jax.model.state_order import (
     to_entries,
 )
 from ccrn_jax.model.structure import structure_of
-from ccrn_jax.model.table import ByChoice, Moves, MoveTable, combined
+from ccrn_jax.model.table import ByChoice, Moves, MoveTable, Step, combined
 from ccrn_jax.model.tabulated import Tabulated, entries, states, table_of
 from ccrn_kernels.chains.queue_chain import QueueChain
 from ccrn_kernels.chains.two_mode_chain import TwoModeChain
-from ccrn_kernels.execution.arrays import EitherArray, sums_by_group, xp
+from ccrn_kernels.execution.arrays import EitherArray, stack_broadcast, sums_by_group, xp
 from ccrn_kernels.execution.caching import cached_for_floats
 from ccrn_kernels.formulas.equation import capped_weights
 
@@ -186,17 +187,24 @@ def _diagonals(
 
     The step of all zeros comes first, and then the others from the shortest to the longest.
     """
-    along = strides(system._lattice, axes)
-    offsets = {step: int(np.dot(step, along)) for step in moves}
-    steps = sorted(moves, key=lambda step: (any(step), abs(offsets[step])))
-    probabilities = _stacked(system, [moves[step] for step in steps], axes)
-    return probabilities, tuple(offsets[step] for step in steps)
+    steps, offsets = _by_distance(tuple(moves), strides(system._lattice, axes))
+    return _stacked(system, [moves[step] for step in steps], axes), offsets
+
+
+@functools.lru_cache
+def _by_distance(
+    steps: tuple[Step, ...], strides: tuple[int, ...]
+) -> tuple[list[Step], tuple[int, ...]]:
+    """The steps in that order, and how far each moves a state's number."""
+    offsets = {step: int(np.dot(step, strides)) for step in steps}
+    in_order = sorted(steps, key=lambda step: (any(step), abs(offsets[step])))
+    return in_order, tuple(offsets[step] for step in in_order)
 
 
 def _stacked(
     system: Tabulated, values: Sequence[ByChoice], axes: tuple[int, ...]
 ) -> Float[EitherArray, "answer values states"]:
     """The values in one array, with the states numbered along these axes."""
-    full = xp.stack([xp.broadcast_to(value, (2, *system._lattice)) for value in values], 1)
-    in_order = full.transpose(0, 1, *(2 + axis for axis in axes))
-    return in_order.reshape(2, len(values), states(system))
+    full = stack_broadcast(values, (2, *system._lattice))  # (values, answer, *lattice)
+    in_order = full.transpose(1, 0, *[2 + axis for axis in axes])
+    return in_order.reshape(2, len(values), -1)

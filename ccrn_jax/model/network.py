@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import operator
 from collections.abc import Collection, Iterator
 from typing import Self
 
@@ -21,7 +22,7 @@ from ccrn_jax.model.parameters import (
     overheard,
     relay_link,
 )
-from ccrn_jax.model.state_order import band_width, from_entries, longest_first, strides
+from ccrn_jax.model.state_order import band_width, from_entries
 from ccrn_jax.model.table import ByChoice, MoveTable, Scalar, mean_change
 from ccrn_jax.model.tabulated import FreeEntries, Tabulated, states, table_of
 from ccrn_kernels.execution.arrays import EitherArray, xp
@@ -31,6 +32,8 @@ MAX_STATES = 1_000_000
 MAX_BAND = 65_000_000  # states × half-width, which sets the memory of one solve: M = N = 400
 
 _SENSING = "p_fa", "p_md", "listen_cost"
+_PYTHONS_OWN = frozenset({float, type(None)})
+_probabilities_of = operator.attrgetter(*PROBABILITIES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,16 +68,17 @@ class Network(Parameters, Tabulated):
     def __post_init__(self) -> None:
         for name in SIZES:
             vars(self)[name] = _checked_size(name, getattr(self, name))
-        for name in PROBABILITIES:
-            value = getattr(self, name)
-            if name != "f_rd" or value is not None:
+        for name, value in zip(PROBABILITIES, _probabilities_of(self), strict=True):
+            is_sound = type(value) is float and 0 <= value <= 1
+            if not is_sound and (name != "f_rd" or value is not None):
                 vars(self)[name] = _checked_probability(name, value)
         if not self._is_finite():
             for name in beyond_the_paper(self):
                 if name == "f_rd" or not traced(getattr(self, name)):
                     problem = f"needs finite M and N; got M = {self.M}, N = {self.N}"
                     raise checks.BadValue(name, problem)
-        if states(self) > MAX_STATES or states(self) * band_width(self) > MAX_BAND:
+        size = states(self)
+        if size > MAX_STATES or size * band_width(self) > MAX_BAND:
             raise checks.BadValue(
                 "M",
                 f"= {self.M} with N = {self.N} is too large: the limits are {MAX_STATES:,} states "
@@ -101,8 +105,7 @@ class Network(Parameters, Tabulated):
     @property
     def _band_width(self) -> int:
         """No slot changes the battery or the relay by more than 1."""
-        shape = self.shape
-        return sum(strides(shape, longest_first(shape)))
+        return min(self.shape) + 1
 
     def _row_major(self) -> Int[np.ndarray, "states"]:
         return from_entries(self, np.arange(states(self))).ravel()
@@ -149,13 +152,10 @@ class Network(Parameters, Tabulated):
 
     def _as_float64(self) -> Self:
         """JAX rebuilds a network without the constructor, so its leaves may be of any type."""
-        values = {name: getattr(self, name) for name in PROBABILITIES}
-        converted = {
-            name: _one_float64(name, value)
-            for name, value in values.items()
-            if value is not None and type(value) is not float
-        }
-        return self._replaced(converted) if converted else self
+        if _PYTHONS_OWN.issuperset(map(type, _probabilities_of(self))):
+            return self
+        values = zip(PROBABILITIES, _probabilities_of(self), strict=True)
+        return self._replaced({name: _one_float64(name, x) for name, x in values if x is not None})
 
     def _optional_parameters(self) -> tuple[str, ...]:
         return tuple(name for name in _SENSING if not is_default(name, getattr(self, name)))
@@ -223,9 +223,9 @@ def is_default(name: str, value: Scalar | None) -> bool:
         return False
     if value is None:
         return True
-    if not isinstance(value, float) and traced(value):
-        return False
-    return _one_float64(name, value) == FIELDS[name].default
+    if type(value) is float:
+        return value == FIELDS[name].default
+    return not traced(value) and _one_float64(name, value) == FIELDS[name].default
 
 
 def beyond_the_paper(net: Network) -> list[str]:

@@ -3,6 +3,7 @@
 It imports no JAX, so that the command's help can appear at once.
 """
 
+import functools
 import math
 from dataclasses import MISSING, dataclass, field, fields
 from typing import cast
@@ -32,9 +33,14 @@ class Parameters:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of a policy: (M + 1, N + 1), with 1 for an unbounded queue."""
-        rows = 1 if self.M == math.inf else int(self.M) + 1
-        columns = 1 if self.N == math.inf else int(self.N) + 1
-        return rows, columns
+        return _shape(self.M, self.N)
+
+
+@functools.lru_cache  # since every call of an analysis asks many times
+def _shape(M: float, N: float) -> tuple[int, int]:
+    rows = 1 if M == math.inf else int(M) + 1
+    columns = 1 if N == math.inf else int(N) + 1
+    return rows, columns
 
 
 FIELDS = {each.name: each for each in fields(Parameters)}

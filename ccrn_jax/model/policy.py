@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from typing import TYPE_CHECKING, TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -85,19 +84,24 @@ def fitted(system: Tabulated, policy: Policy) -> Policy:
 
 def _fitted_array(system: Tabulated, name: str, values: Probabilities) -> Probabilities:
     given = numbers(name, values)
-    rank = len(system.shape)
+    shape = system.shape
+    rank = len(shape)
+    if given.shape[-rank:] == shape:
+        return given
     with_all_axes = given.reshape((1,) * (rank - given.ndim) + given.shape)
-    sizes = zip(with_all_axes.shape[with_all_axes.ndim - rank :], system.shape, strict=True)
+    sizes = zip(with_all_axes.shape[with_all_axes.ndim - rank :], shape, strict=True)
     if all(size in (1, full) for size, full in sizes):
         return with_all_axes
-    wanted = ", ".join(map(str, system.shape))
+    wanted = ", ".join(map(str, shape))
     problem = f"has shape {given.shape}, which does not broadcast to (..., {wanted})"
     raise checks.BadValue(name, f"{problem} {system._reason_for_shape()}")
 
 
 def unchecked(a: Probabilities, b: Probabilities) -> Policy:
     """A policy of arrays that need no checking."""
-    return jax.tree.unflatten(_STRUCTURE, (a, b))
+    policy = object.__new__(Policy)
+    vars(policy).update(a=a, b=b)
+    return policy
 
 
 def batch_shapes(system: Tabulated, policy: Policy) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -114,4 +118,3 @@ def written_out(system: Tabulated, policy: Policy) -> Policy:
 
 # Admit whenever possible, and always relay first. It has the two axes of a `Network`.
 GREEDY = Policy(a=[[1.0]], b=[[0.0]])
-_STRUCTURE = jax.tree.structure(GREEDY)

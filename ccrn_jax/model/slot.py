@@ -9,6 +9,7 @@ a and b are 1 or 0 here, for the two answers to a slot's choice, and a policy mi
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -35,9 +36,14 @@ def lattice(net: Parameters) -> Lattice:
 
     An unbounded queue has an axis of length 1. Such a relay is never full, and always has a packet.
     """
-    i, j = np.indices(net.shape, sparse=True)
-    has_room = j < net.N
-    has_packet = (j > 0) | (net.N == math.inf)
+    return _lattice(net.shape, net.N)
+
+
+@functools.lru_cache(maxsize=8)
+def _lattice(shape: tuple[int, int], N: float) -> Lattice:
+    i, j = np.indices(shape, sparse=True)
+    has_room = j < N
+    has_packet = (j > 0) | (N == math.inf)
     return Lattice(i, j, a=np.where(has_room, _YES_OR_NO, 0), b=np.where(has_packet, _YES_OR_NO, 1))
 
 
@@ -57,7 +63,7 @@ def papers_slot(net: Parameters) -> MoveTable:
     delta = 1.0 if net.M == math.inf else net.delta
 
     # A busy slot. A full battery takes no quantum.
-    stored = delta * (i < i.max())
+    stored = delta * (i < len(i) - 1)
     admitted = (1 - f_pd) * f_ps * a
     missed = (1 - f_pd) * (1 - f_ps * a)
     served: Moves = {

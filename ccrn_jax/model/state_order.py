@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 
 from ccrn_jax.model.policy import Policy
 from ccrn_jax.model.tabulated import Tabulated, entries
+from ccrn_kernels.chains.table import Pair, Transposed
 from ccrn_kernels.execution.arrays import EitherArray, sums_by_group, xp
 
 Values = TypeVar("Values", bound=EitherArray)
@@ -93,9 +94,27 @@ def choices(
     return to_states(system, policy.a), to_states(system, policy.b)
 
 
+def choices_in_place(system: Tabulated, policy: Policy) -> Pair | Transposed:
+    """The same, but with no copy if the policy's second axis is the one that varies slowly."""
+    shape = system.shape
+    if longest_first(shape) != (1, 0) or system._seen is not None:
+        return choices(system, policy)
+
+    def as_it_lies(values: EitherArray) -> EitherArray:
+        batch = values.shape[:-2]
+        return xp.broadcast_to(values, batch + shape).reshape(*batch, math.prod(shape))
+
+    return Transposed((as_it_lies(policy.a), as_it_lies(policy.b)), row=shape[0])
+
+
 def _flattened(shape: tuple[int, ...], values: Values) -> Values:
     """From (..., *shape), or a shape that broadcasts to it, to one last axis in order of number."""
     batch = values.shape[: values.ndim - len(shape)]
-    axes = [len(batch) + axis for axis in longest_first(shape)]
     full = xp.broadcast_to(values, batch + shape)
-    return full.transpose((*range(len(batch)), *axes)).reshape(*batch, math.prod(shape))
+    return full.transpose(_axes_in_order(len(batch), shape)).reshape(*batch, math.prod(shape))
+
+
+@functools.lru_cache
+def _axes_in_order(batch_axes: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Those of a batch, and then those of its lattice from the longest."""
+    return *range(batch_axes), *(batch_axes + axis for axis in longest_first(shape))

@@ -134,6 +134,12 @@ def table_of(system: Tabulated) -> MoveTable:
     return system._table()
 
 
+@cached_for_floats
+def without_defaults(system: Tabulated) -> Tabulated:
+    """`system._without_defaults()`, as the same object each time, which caches find at once."""
+    return system._without_defaults()
+
+
 def states(system: Tabulated) -> int:
     """S, the number of states."""
     return math.prod(system._lattice)

@@ -22,7 +22,8 @@ from ccrn_jax.search.grid import Grid
 from ccrn_jax.search.linear_program import LinearProgram
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Region
-from ccrn_kernels.execution.threads import cores, with_current_device
+from ccrn_kernels.execution.cores import cores
+from ccrn_kernels.execution.threads import with_current_device
 
 _POINTS = 50  # the loads on a curve, unless its method is slow
 

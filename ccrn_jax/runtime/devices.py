@@ -17,7 +17,7 @@ from jaxtyping import Array, Int
 
 from ccrn_kernels.execution import placement
 from ccrn_kernels.execution.chunks import previous_power_of_two
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 
 T = TypeVar("T")
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ccrn_jax.runtime import compilation_cache
+from ccrn_kernels.execution import cores as allowed
 
 if TYPE_CHECKING:
     import distributed
@@ -44,10 +45,10 @@ def client(workers: int, cores: int | None = None) -> Iterator["distributed.Clie
 
 
 def _usable_cores() -> list[int]:
-    """The numbers of the cores on which this process may run."""
+    """The numbers of the cores on which this process may run, up to as many as it may use."""
     if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
+        return sorted(os.sched_getaffinity(0))[: allowed.cores()]
+    return list(range(allowed.cores()))
 
 
 def _share_of_cores(usable: Sequence[int], rank: int, workers: int) -> Sequence[int]:
@@ -61,6 +62,7 @@ def _worker_options(own_cores: Sequence[int]) -> dict[str, object]:
     """The arguments of the `distributed.Nanny` that starts a worker on these cores."""
     environment = {
         "PJRT_NPROC": str(len(own_cores)),  # the size of XLA's pool of threads
+        "OMP_NUM_THREADS": str(len(own_cores)),  # which Dask would set to 1
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # workers may share a GPU
         _CORES_VARIABLE: ",".join(str(core) for core in own_cores),
     }

@@ -13,7 +13,7 @@ from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.tabulated import Tabulated
 from ccrn_kernels.execution import chunks
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 
 # A low estimate for one core. It only shares out a time limit, and sizes the calls within it.
 WORK_A_SECOND = 3e9

@@ -14,7 +14,7 @@ from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.method import Method, Problem, Solution
 from ccrn_jax.search.polish import polished
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 
 # Multiply-adds of one solve at each load of a part. The part's optima then take about a second.
 _WORK_A_PART = 10**9

@@ -7,7 +7,7 @@ only from those below it:
     primitive/      one JAX primitive, and the choice of a back end
     native/  xla/   the back ends, in C++ and in pure JAX
     formulas/       array formulas that the layers above share
-    execution/      arrays, precision, devices, chunks, threads and forks
+    execution/      arrays, precision, devices, chunks, cores, threads and forks
     operations.py   what a back end is asked to do, as plain data
 """
 
@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING
 
 import lazy_loader
 
-# The hook must see every fork from the first import on. It does not import JAX.
+# These two must act before XLA starts, and before any fork. Neither imports JAX.
+from ccrn_kernels.execution import cores as cores
 from ccrn_kernels.primitive import fork_hook as fork_hook
 
 if TYPE_CHECKING:

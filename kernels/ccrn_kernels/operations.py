@@ -18,6 +18,7 @@ are its operands, which the tuples below name in the order that both back ends t
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -108,6 +109,8 @@ class Operation:
         quick: whether NaN may stand for a result that fails the checks of the quick method. The
             xla back end then need not compile the exact method.
         hurried: whether the time to compile counts, as for a GPU that is to join a running job.
+        transposed_row: if not 0, the choices are as in `table.Transposed`, with this `row`. Only
+            a direct call of the C++ kernel takes that.
     """
 
     name: str
@@ -119,6 +122,7 @@ class Operation:
     tail: int = 0
     quick: bool = False
     hurried: bool = False
+    transposed_row: int = 0
 
     @property
     def states(self) -> int:
@@ -226,9 +230,19 @@ class QueueOperands(NamedTuple):
     bypassed: Float[Array | np.ndarray, "*batch states"]
 
 
-def operand_shapes(operands: AveragesOperands | RootOperands | QueueOperands) -> tuple[Shape, ...]:
-    """The shape of each operand for one chain, as `Operation.operands` holds them."""
-    table = operands.table.shape
+@functools.lru_cache(maxsize=64)
+def on_table(
+    name: str,
+    pattern: Pattern,
+    first_mode_moves: int,
+    operands: tuple[str, ...],
+    table: Shape,
+    results: tuple[Shape, ...],
+    tail: int = 0,
+    quick: bool = False,
+    transposed_row: int = 0,
+) -> Operation:
+    """An operation on chains that share a table of this shape, with operands of these names."""
     states = table[:1]
     not_scalar = {
         "table": table,
@@ -237,4 +251,14 @@ def operand_shapes(operands: AveragesOperands | RootOperands | QueueOperands) ->
         "costs": states,
         "bypassed": states,
     }
-    return tuple(not_scalar.get(name, ()) for name in operands._fields)
+    shapes = tuple(not_scalar.get(name, ()) for name in operands)
+    return Operation(
+        name,
+        pattern,
+        first_mode_moves,
+        shapes,
+        results,
+        tail=tail,
+        quick=quick,
+        transposed_row=transposed_row,
+    )

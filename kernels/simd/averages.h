@@ -89,38 +89,39 @@ class Averager {
   // Eliminates in registers, by narrow.h or lattice.h.
   template <Index W, RowOrder Sequence>
   Attempt AttemptNarrow(const Chains<V>& chains, const V* weights, double restart) {
-    TwoModeSource<V, Sequence> source(problem_, chains, weights);
+    ChoiceWindow<V> choices(problem_, nullptr, chains);
+    TwoModeSource<V, Sequence> source(problem_, choices, weights);
     Tally<V> tally;
     V last_carried[kCarried];
     if constexpr (Sequence == RowOrder::kLattice) {
-      LatticeElimination<W, decltype(source)> elimination(source, restart, tally);
-      elimination.Run(problem_.band.states, last_carried);
+      LatticeElimination<W, decltype(source)> elimination(source, problem_.band.states, restart, tally);
+      elimination.Run(last_carried);
     } else {
       EliminateNarrow<W>(source, problem_.band.states, restart, tally, last_carried);
     }
-    return Conclude(source, restart, tally, last_carried);
+    return Conclude(choices, restart, tally, last_carried);
   }
 
   // Eliminates in the scratch memory, by wide.h.
   template <RowOrder Sequence>
   Attempt AttemptWide(const Chains<V>& chains, const V* weights, double restart) {
-    TwoModeSource<V, Sequence> source(problem_, chains, weights);
-    Tally<V> tally;
     const Order* order = Sequence == RowOrder::kOrdered ? problem_.order : nullptr;
+    ChoiceWindow<V> choices(problem_, order, chains);
+    TwoModeSource<V, Sequence> source(problem_, choices, weights);
+    Tally<V> tally;
     WideBand<V> band(problem_.band, order, WindowRows(problem_.band), scratch_);
     const auto load = [&](Index p, V* moves, V* carried) CCRN_INLINE_LAMBDA {
       carried[carry::kLeak] = Filled<V>(restart);
       source.Load(p, moves, carried + carry::kFirstSide);
     };
     band.template Eliminate<kCarried>(load, tally);
-    return Conclude(source, restart, tally, band.At(problem_.band.states - 1).carried);
+    return Conclude(choices, restart, tally, band.At(problem_.band.states - 1).carried);
   }
 
   // Reads the answer off what the last state carries, [kCarried].
-  template <class Source>
-  CCRN_INLINE Attempt Conclude(const Source& source, double restart, Tally<V>& tally,
+  CCRN_INLINE Attempt Conclude(const ChoiceWindow<V>& choices, double restart, Tally<V>& tally,
                                const V* last_carried) const {
-    const V per_step = source.Validity() * restart / last_carried[carry::kLeak];
+    const V per_step = choices.Validity() * restart / last_carried[carry::kLeak];
     tally.NoteLast(last_carried[carry::kLeak]);
     // A NaN comes from the input, so no other method would mend it.
     const auto is_number = per_step == per_step;
@@ -129,7 +130,7 @@ class Averager {
     const V log_z = needs_log_z ? tally.LogZ() : V{};
     const V first_reward = last_carried[carry::kFirstSide] * per_step;
     const V second_reward = last_carried[carry::kSecondSide] * per_step;
-    return {{{first_reward, second_reward}, log_z}, doubtful, source.Deterministic()};
+    return {{{first_reward, second_reward}, log_z}, doubtful, choices.Deterministic()};
   }
 
   // Puts the doubtful chains of an attempt to the slower tests of restart.h. Those that fail them

@@ -1,5 +1,7 @@
 // The ways into the kernel: an XLA custom call, a direct call, and the choice of instruction set.
 // Both kinds of call only describe their buffers. run.h checks that description, and does the work.
+#include <algorithm>
+#include <atomic>
 #include <chrono>
 #include <cstdio>
 #include <new>
@@ -11,6 +13,7 @@
 #include "call.h"
 #include "decisions/checks.h"
 #include "kernel.h"
+#include "own_threads.h"
 #include "parallel.h"
 #include "run.h"
 #include "xla/ffi/api/ffi.h"
@@ -27,7 +30,28 @@ namespace {
 namespace ffi = xla::ffi;
 
 const Kernel* selected = &baseline;
+std::atomic<Index> most_threads{1};
 thread_local char last_refusal[256];
+
+// XLA's pool, which may have more threads than the process was given cores.
+struct LimitedPool {
+  ffi::ThreadPool pool;
+
+  Index num_threads() const { return std::min<Index>(pool.num_threads(), most_threads); }
+
+  template <class Function>
+  void Schedule(Function function) {
+    pool.Schedule(std::move(function));
+  }
+};
+
+#ifdef CCRN_X86
+bool HasAvx512() { return __builtin_cpu_supports("avx512f"); }
+bool HasAvx2() { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+#else
+bool HasAvx512() { return false; }
+bool HasAvx2() { return false; }
+#endif
 
 ElementType TypeOf(const ffi::AnyBuffer& buffer) {
   if (buffer.element_type() == ffi::DataType::F64) return ElementType::kFloat64;
@@ -56,7 +80,8 @@ ffi::Error CallFromXla(ffi::ThreadPool pool, ffi::RemainingArgs inputs, ffi::Rem
     if (result.has_error()) return result.error();
     call.results.push_back(Describe(**result));
   }
-  Run(*selected, pool, call);
+  LimitedPool limited{pool};
+  Run(*selected, limited, call);
   return ffi::Error::Success();
 } catch (const std::invalid_argument& refusal) {
   return ffi::Error::InvalidArgument(refusal.what());
@@ -97,13 +122,15 @@ double Now() {
 }
 
 // Picks the instruction set called `name`, or the widest if that is empty. Returns its name, or
-// null if this processor does not have it.
+// null if this processor or this build does not have it.
 CCRN_EXPORT const char* ccrn_select(const char* name) {
   const std::string_view wanted = name;
   std::vector<const Kernel*> usable;  // the widest first
-#ifdef CCRN_X86
-  if (__builtin_cpu_supports("avx512f")) usable.push_back(&avx512);
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) usable.push_back(&avx2);
+#ifdef CCRN_HAS_avx512
+  if (HasAvx512()) usable.push_back(&avx512);
+#endif
+#ifdef CCRN_HAS_avx2
+  if (HasAvx2()) usable.push_back(&avx2);
 #endif
   usable.push_back(&baseline);
   for (const Kernel* candidate : usable) {
@@ -115,6 +142,14 @@ CCRN_EXPORT const char* ccrn_select(const char* name) {
   return nullptr;
 }
 
+// The name of the widest instruction set of this processor, whether or not this build has it.
+CCRN_EXPORT const char* ccrn_widest() {
+  return HasAvx512() ? "avx512" : HasAvx2() ? "avx2" : "baseline";
+}
+
+// Sets how many threads a call from XLA may use.
+CCRN_EXPORT void ccrn_limit_threads(int64_t count) { most_threads = count; }
+
 // How many chains a vector of the selected instruction set holds.
 CCRN_EXPORT int ccrn_lanes() { return static_cast<int>(selected->lanes); }
 
@@ -124,11 +159,12 @@ CCRN_EXPORT double ccrn_multiply_adds(int64_t rounds) { return selected->multipl
 // Runs an operation on arrays where they lie. `numbers` holds the offsets of the moves, and then
 // the address, the element type, the rows and the size of each input and each result.
 CCRN_EXPORT Status ccrn_call_in_place(const char* name, int64_t threads, int64_t move_count,
-                                      int64_t split, int64_t row, int64_t input_count,
+                                      int64_t split, int64_t row, int64_t transposed_row, int64_t input_count,
                                       int64_t result_count, const int64_t* numbers) {
   return StatusOf([&] {
     if (move_count < 0 || input_count < 0 || result_count < 0) Refuse("a count is negative");
     Call call{name, {numbers, numbers + move_count}, split, row, {}, {}};
+    call.transposed_row = transposed_row;
     numbers += move_count;
     call.inputs = ReadBuffers(numbers, input_count);
     call.results = ReadBuffers(numbers, result_count);

@@ -31,6 +31,8 @@ struct Call {
   Index row;                     // the length of a row, if the states form a lattice
   std::vector<Buffer> inputs;    // the flags that say which chains are active, then the operands
   std::vector<Buffer> results;
+  // If not 0, the states form a grid with rows this long, and choices list it a column at a time.
+  Index transposed_row = 0;
 
   const Buffer& Active() const { return inputs[0]; }
   const Buffer& Operand(Index k) const { return inputs[1 + k]; }

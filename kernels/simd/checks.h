@@ -36,6 +36,7 @@ class CallChecker {
     states_ = CountStates();
     CheckOffsets();
     if (signature_.kind == Kind::kQueue) CheckLattice();
+    if (call_.transposed_row != 0) CheckTransposed();
     CheckRowLengths();
     if (signature_.kind != Kind::kStored) CheckTables();
     return states_;
@@ -162,6 +163,13 @@ class CallChecker {
   void CheckLattice() const {
     if (call_.row < 1 || states_ % call_.row != 0) {
       Fail("'row' must divide the ", states_, " phases; got ", call_.row);
+    }
+  }
+
+  void CheckTransposed() const {
+    if (!signature_.takes_transposed) Fail("takes no transposed choices");
+    if (call_.transposed_row < 1 || states_ % call_.transposed_row != 0) {
+      Fail("'transposed_row' must divide the ", states_, " states; got ", call_.transposed_row);
     }
   }
 

@@ -13,7 +13,7 @@ namespace {
 
 // The probability of a two-mode chain's choice.
 double Choice(const OneChain& chain, Index mode, Index state) {
-  return Row(TwoModeOperands(chain.problem).choices[mode], chain.index)[state];
+  return Row(TwoModeOperands(chain.problem).choices[mode], chain.index)[ColumnOf(chain.problem, state)];
 }
 
 // The rate of move k from a state. A weight times a chance may be too small for a double.

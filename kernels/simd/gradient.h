@@ -46,7 +46,7 @@ CCRN_INLINE void MoveAnchors(V& anchors, V longest_time, const V* pi, Index stat
 // the reward until then, A⁻¹·1 is the time, and the anchor's row of A⁻¹ is in proportion to π.
 template <class V, Index W, class ReadRow>
 CCRN_INLINE V SolveAboutAnchors(V& anchors, Index earliest_anchor, Index states,
-                                Factors<V, W>& factors, ReadRow read_row) {
+                                Factors<V, W>& factors, ReadRow&& read_row) {
   V* pi = factors.Vector(anchored::kDistribution);
   V* h = factors.Vector(anchored::kRelativeValues);
   V* times = factors.Vector(anchored::kTimes);

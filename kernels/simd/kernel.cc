@@ -5,7 +5,6 @@
 #include "decisions/task.h"
 #include "distribution.h"
 #include "gradient.h"
-#include "queue/operations.h"
 #include "smallest_root.h"
 #include "stored_gradient.h"
 #include "two_mode_gradient.h"
@@ -13,13 +12,7 @@
 namespace ccrn {
 namespace {
 
-// An argument that only passes a type to a generic lambda.
-template <class T>
-struct TypeTag {
-  using Type = T;
-};
-
-// Likewise for a half-width.
+// An argument that only passes a half-width to a generic lambda.
 template <Index W>
 using WidthTag = std::integral_constant<Index, W>;
 
@@ -61,38 +54,6 @@ void RunGradient(const Problem& problem, const Share& share) {
   });
 }
 
-// Calls solve(TypeTag<the class that solves the cycles of a share's queues>). That depends on the
-// number type, and on whether the phase can fall while the queue is busy.
-template <class Solve>
-void WithCycles(const Problem& problem, const Share& share, Solve solve) {
-  const auto with_number = [&](auto number) {
-    using V = typename decltype(number)::Type;
-    if (problem.band.falling) return solve(TypeTag<TieredCycles<V, Pack>>());
-    solve(TypeTag<RisingCycles<V, Pack>>());
-  };
-  if (share.packed) return with_number(TypeTag<Pack>());
-  with_number(TypeTag<double>());
-}
-
-void RunQueueAverages(const Problem& problem, const Share& share) {
-  WithCycles(problem, share, [&](auto cycles) {
-    SolveQueueAverages<typename decltype(cycles)::Type>(problem, share);
-  });
-}
-
-template <bool Rough>
-void RunQueueGradient(const Problem& problem, const Share& share) {
-  WithCycles(problem, share, [&](auto cycles) {
-    SolveQueueGradient<typename decltype(cycles)::Type>(problem, share, Rough);
-  });
-}
-
-void RunQueueLevels(const Problem& problem, const Share& share) {
-  WithCycles(problem, share, [&](auto cycles) {
-    SolveQueueLevels<typename decltype(cycles)::Type>(problem, share);
-  });
-}
-
 // Keeps the multipliers busy, and returns the number of floating-point operations that it did.
 double MultiplyAdds(Index rounds) {
   constexpr Index kIndependent = 12;  // enough sums that none waits for its own last result
@@ -115,10 +76,10 @@ constexpr Kernel MakeKernel() {
   kernel.smallest_root = RunPackedOrLone<SolveSmallestRoot<Pack>, SolveSmallestRoot<double>>;
   kernel.distribution = RunDistribution;
   kernel.distribution_gradient = RunGradient<StoredGradient>;
-  kernel.queue_averages = RunQueueAverages;
-  kernel.queue_averages_gradient = RunQueueGradient<false>;
-  kernel.queue_averages_rough_gradient = RunQueueGradient<true>;
-  kernel.queue_levels = RunQueueLevels;
+  kernel.queue_averages = QueueSolvers<kLanes>::Averages;
+  kernel.queue_averages_gradient = QueueSolvers<kLanes>::Gradient;
+  kernel.queue_averages_rough_gradient = QueueSolvers<kLanes>::RoughGradient;
+  kernel.queue_levels = QueueSolvers<kLanes>::Levels;
   kernel.decisions = SolveDecisions<kLanes>;
   kernel.multiply_adds = MultiplyAdds;
   return kernel;

@@ -75,11 +75,17 @@ struct Problem {
   Index table_entries;   // of each state: its moves, and then its rewards
   bool table_is_varied;  // a gradient in the table is wanted, so even a move of no chance counts
   const Order* order;    // for that table, or null to go from the last state down
+  const Index* columns;  // [S] where a row of choices has each state, or null for its own number
   Index split;           // the moves before this belong to the first mode, the rest to the second
   const char* repeated;  // [K] whether a move is of the second mode, and the first has its offset
   Rows operands[kMostOperands];  // in the order of the operation's signature
   Result results[kMostResults];  // likewise
 };
+
+// Where a row of choices has that of a state.
+static CCRN_INLINE Index ColumnOf(const Problem& problem, Index state) {
+  return problem.columns ? problem.columns[state] : state;
+}
 
 // The chains that one call of a solver works on, and the memory that it may use.
 struct Share {
@@ -131,6 +137,15 @@ constexpr Index FactorScratch(const Band& band) {
 
 // Fills the rows of the problem's results that belong to the chains of the share.
 using Solver = void (*)(const Problem&, const Share&);
+
+// The solvers of queues. queue/solve.cc has them for each instruction set.
+template <Index Lanes>
+struct QueueSolvers {
+  static void Averages(const Problem&, const Share&);
+  static void Gradient(const Problem&, const Share&);
+  static void RoughGradient(const Problem&, const Share&);
+  static void Levels(const Problem&, const Share&);
+};
 
 struct DecisionTask;  // of decisions/task.h
 

@@ -25,6 +25,12 @@ typedef double Pack __attribute__((vector_size(sizeof(double) * kLanes)));
 template <class V>
 constexpr Index kLanesOf = sizeof(V) / sizeof(double);
 
+// An argument that only passes a type to a generic lambda.
+template <class T>
+struct TypeTag {
+  using Type = T;
+};
+
 constexpr Index Min(Index a, Index b) { return a < b ? a : b; }
 
 // A condition in each lane. Masks combine with & and |, `mask == 0` negates one, and `mask ? a : b`
@@ -163,39 +169,6 @@ CCRN_INLINE void Store(const Result& result, const Chains<V>& chains, Index colu
     result.data[chains[lane] * result.length + column] = Lane(values, lane);
   }
 }
-
-// A row ends before the hardware would see the pattern, so it is prefetched this many columns
-// ahead.
-constexpr Index kPrefetchColumns = 32;
-
-// Reads the columns of an operand from the last to the first, a tile at a time.
-template <class V>
-class BackwardReader {
- public:
-  CCRN_INLINE BackwardReader(const Rows& rows, const Chains<V>& chains)
-      : rows_(rows, chains), tile_start_(rows.length), fills_a_tile_(rows.length >= kLanesOf<V>) {}
-
-  // For reading in any other order.
-  CCRN_INLINE const LaneRows<V>& rows() const { return rows_; }
-
-  // One column, which may not come after the one that was read last.
-  CCRN_INLINE V operator[](Index column) {
-    assert(0 <= column && column < tile_start_ + kLanesOf<V>);
-    if (column < tile_start_) {
-      if (!fills_a_tile_) return rows_[column];
-      tile_start_ = column - Min(column, kLanesOf<V> - 1);
-      rows_.Tile(tile_start_, tile_);
-      if (tile_start_ >= kPrefetchColumns) rows_.Prefetch(tile_start_ - kPrefetchColumns);
-    }
-    return tile_[column - tile_start_];
-  }
-
- private:
-  V tile_[kLanesOf<V>] = {};
-  LaneRows<V> rows_;
-  Index tile_start_;  // the column in tile_[0]
-  bool fills_a_tile_;
-};
 
 // Writes the columns of a result from the last to the first, a tile at a time.
 template <class V>

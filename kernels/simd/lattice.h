@@ -48,14 +48,14 @@ inline bool WalksOnLattice(const Problem& problem) {
 template <Index L, class Source>
 class LatticeElimination {
  public:
-  CCRN_INLINE LatticeElimination(Source& source, double restart, Tally<Pack>& tally)
-      : source_(source), restart_(restart), tally_(tally) {}
+  CCRN_INLINE LatticeElimination(Source& source, Index states, double restart, Tally<Pack>& tally)
+      : source_(source), states_(states), restart_(restart), tally_(tally) {}
 
   // Eliminates every state but state 0, and writes what that then carries to `last_carried`.
-  CCRN_INLINE void Run(Index states, Pack* last_carried) {
-    assert(states % L == 0 && states >= 2 * L);
-    TakeLevel<kTop>(states - L);
-    for (Index lowest = states - 2 * L; lowest > 0; lowest -= L) TakeLevel<kMiddle>(lowest);
+  CCRN_INLINE void Run(Pack* last_carried) {
+    assert(states_ % L == 0 && states_ >= 2 * L);
+    TakeLevel<kTop>(states_ - L);
+    for (Index lowest = states_ - 2 * L; lowest > 0; lowest -= L) TakeLevel<kMiddle>(lowest);
     TakeLevel<kBottom>(0);
     EliminateBottom<L - 1>();
     CCRN_UNROLL for (Index i = 0; i < kCarried; ++i) last_carried[i] = bottom_[0][L + i];
@@ -69,16 +69,14 @@ class LatticeElimination {
   template <Height Level>
   CCRN_INLINE void TakeLevel(Index lowest) {
     const auto step = [](Index k) { return -LatticeOffset(L, k, /*along=*/-1); };
-    Pack choices[L][kModes];
-    CCRN_UNROLL for (Index column = L - 1; column >= 0; --column) {
-      source_.ReadChoices(lowest + column, choices[column]);
-    }
+    const Pack* from_highest = source_.choices().From(states_ - lowest - L, L);
     CCRN_UNROLL for (Index column = 0; column < L; ++column) {
       Pack moves[2 * L + 1];  // to the positions from L before its own to L after
       Pack carried[kCarried] = {Filled<Pack>(restart_)};
       // Unlike x + 0, x + -0 is always x, so the compiler drops the moves that stay absent.
       CCRN_UNROLL for (Pack& move : moves) move = -Pack{};
-      source_.BuildRow(lowest + column, choices[column], moves + L, carried + carry::kFirstSide,
+      const Pack* choices = from_highest + (L - 1 - column) * kModes;
+      source_.BuildRow(lowest + column, choices, moves + L, carried + carry::kFirstSide,
                        step);
       CCRN_UNROLL for (Index i = 0; i < L; ++i) {
         const bool in_level_above = column + i < L;
@@ -114,6 +112,7 @@ class LatticeElimination {
   }
 
   Source& source_;
+  const Index states_;
   const double restart_;
   Tally<Pack>& tally_;
   Pack finished_[L][kFinishedLength<L>];  // the latest finished row in each column of the grid

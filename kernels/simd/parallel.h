@@ -3,19 +3,27 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <condition_variable>
 #include <cstdint>
 #include <functional>
 #include <memory>
 #include <mutex>
 #include <new>
-#include <system_error>
 #include <thread>
-#include <vector>
 
 #include "kernel.h"
 
 namespace ccrn {
+
+// Returns once a condition holds, or after a moment. A thread that is about to sleep does this
+// first, since waking it again can take longer than a small call.
+template <class Condition>
+void WatchBriefly(Condition holds) {
+  using Clock = std::chrono::steady_clock;
+  const Clock::time_point end = Clock::now() + std::chrono::microseconds(200);
+  while (!holds() && Clock::now() < end) std::this_thread::yield();
+}
 
 // Hands out the numbers [0, count) to every thread that calls Work.
 //
@@ -56,6 +64,7 @@ class Tasks {
 
   // Waits for every task. Returns false if a thread could not get the memory that it needed.
   bool Wait() {
+    WatchBriefly([this] { return finished_ == count_; });
     std::unique_lock<std::mutex> lock(mutex_);
     all_finished_.wait(lock, [this] { return finished_ == count_; });
     return !out_of_memory_;
@@ -69,34 +78,10 @@ class Tasks {
   const Task task_;
   std::atomic<Index> next_{0};  // the first task that no thread has taken
 
-  std::mutex mutex_;  // guards what follows
+  std::mutex mutex_;  // guards what follows, though `finished_` may be read without it
   std::condition_variable all_finished_;
-  Index finished_ = 0;
+  std::atomic<Index> finished_{0};
   bool out_of_memory_ = false;
-};
-
-// A pool with the interface of XLA's, for calls that do not come through XLA.
-class OwnThreads {
- public:
-  explicit OwnThreads(Index count) : count_(count) {}
-  ~OwnThreads() {
-    for (std::thread& thread : threads_) thread.join();
-  }
-
-  Index num_threads() const { return count_; }
-
-  // Runs a function on a new thread, which the destructor waits for.
-  template <class Function>
-  void Schedule(Function function) {
-    try {
-      threads_.emplace_back(std::move(function));
-    } catch (const std::system_error&) {  // no thread to be had: the caller does its share
-    }
-  }
-
- private:
-  const Index count_;
-  std::vector<std::thread> threads_;
 };
 
 // Makes subnormal numbers count as 0 on this thread, for as long as it lives. They are a hundred

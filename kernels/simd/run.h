@@ -116,6 +116,18 @@ std::vector<char> RepeatedMoves(const Call& call) {
   return repeated;
 }
 
+// For transposed choices, the column of each state. Otherwise it is empty.
+std::vector<Index> ColumnsOfStates(const Call& call, Index states) {
+  const Index row = call.transposed_row;
+  std::vector<Index> columns;
+  if (row == 0) return columns;
+  columns.reserve(states);
+  for (Index i = 0; i < states / row; ++i) {
+    for (Index j = 0; j < row; ++j) columns.push_back(j * (states / row) + i);
+  }
+  return columns;
+}
+
 // The problem of a call that has been checked. What it points to, but for its arrays, is not set.
 Problem MakeProblem(const Call& call, const Signature& signature, Index states) {
   Problem problem{};
@@ -180,6 +192,8 @@ void Run(const Kernel& kernel, Pool& pool, const Call& call) {
   Problem problem = MakeProblem(call, operation.signature, states);
   const std::vector<char> repeated = RepeatedMoves(call);
   problem.repeated = repeated.data();
+  const std::vector<Index> columns = ColumnsOfStates(call, states);
+  problem.columns = columns.empty() ? nullptr : columns.data();
   const auto solve = [&](const Share& share) { (kernel.*operation.solver)(problem, share); };
 
   // The chains that share a table are solved together, one table after another.

@@ -57,11 +57,13 @@ struct Signature {
   Kind kind;
   Fields operands;
   Fields results;
+  bool takes_transposed = false;  // choices, as `Call` describes them
 };
 
 namespace signatures {
 
 constexpr bool kOptional = true;
+constexpr bool kTransposable = true;
 
 // One field a line.
 // clang-format off
@@ -96,7 +98,7 @@ constexpr Field kAveragesResults[] = {
     {"second reward", Extent::kOne},
     {"log Z", Extent::kOne, kOptional},
 };
-constexpr Signature kAverages{Kind::kTwoMode, kAveragesOperands, kAveragesResults};
+constexpr Signature kAverages{Kind::kTwoMode, kAveragesOperands, kAveragesResults, kTransposable};
 
 constexpr Field kAveragesGradientOperands[] = {
     {"table", Extent::kTable},
@@ -133,7 +135,8 @@ constexpr Field kSmallestRootResults[] = {
     {"second reward", Extent::kOne},
     {"found", Extent::kOne},
 };
-constexpr Signature kSmallestRoot{Kind::kTwoMode, kSmallestRootOperands, kSmallestRootResults};
+constexpr Signature kSmallestRoot{Kind::kTwoMode, kSmallestRootOperands, kSmallestRootResults,
+                                  kTransposable};
 
 constexpr Field kQueueOperands[] = {
     {"table", Extent::kTable},

@@ -9,12 +9,13 @@
 //   log_ratio        the difference of those logarithms, which is negative before the first root;
 //   log_denominator  the second of them.
 // Between two solved points, the first logarithm lies below its chord, and the second above the
-// secants of the neighbouring intervals. That bounds log_ratio, and an interval is "clear" if the
-// bound leaves no room for a root. The walk moves on only across intervals that are clear.
+// secants of the neighbouring intervals, and above a cubic through them. Each bounds log_ratio, and
+// an interval is "clear" if either leaves no room for a root. The walk moves on only across
+// intervals that are clear.
 //
-// docs/kernel.md has the proof, and the xla back end has the same walk. A point that is not there
-// is all NaN, so each comparison with it is false, and `Lesser` and `Greater` ignore it as their
-// first argument.
+// docs/kernel.md has the proofs, and the xla back end has the same walk without the cubic. A point
+// that is not there is all NaN, so each comparison with it is false, and `Lesser` and `Greater`
+// ignore it as their first argument.
 #pragma once
 
 #include "averages.h"
@@ -29,7 +30,7 @@ inline double GreatestReward(const Problem& problem, const Chains<double>& chain
   double greatest = 0;
   for (Index state = 0; state < problem.band.states; ++state) {
     const Outcomes reward = TableRow(problem, state).Reward(/*mode=*/0);
-    greatest = Greater(reward.Expected(choices[state]), greatest);
+    greatest = Greater(reward.Expected(choices[ColumnOf(problem, state)]), greatest);
   }
   return greatest;
 }
@@ -118,7 +119,6 @@ class Walk {
   static constexpr double kTolerance = 2e-15;   // of the residual, relative to the target
   static constexpr double kResolution = 1e-14;  // of x, relative
   static constexpr double kLongestStep = 8;     // in u
-  static constexpr double kCaution = 9;         // with 8, an even curvature would only just clear
   static constexpr double kMostRounds = 1e6;
   static constexpr double kLeastWeight = 1e-200;  // of the second mode, so that u is finite
 
@@ -208,10 +208,47 @@ class Walk {
     const V crossing = right_gap / (left_gap + right_gap);
     const V peak =
         reached_.log_ratio + crossing * (ahead_.log_ratio - reached_.log_ratio + left_gap);
-    const Mask<V> proved = (peak <= 4.0 * noise_) & (ahead_.residual <= 1.0);
+    Mask<V> has_no_root = peak <= 4.0 * noise_;
+    if (Any((has_no_root == 0) & (beyond_.x > before_.x))) {
+      has_no_root |= CubicClears(left_gap, left_stretch, right_gap, right_stretch);
+    }
+    const Mask<V> proved = has_no_root & (ahead_.residual <= 1.0);
     const Mask<V> too_short_to_split = ahead_.x - reached_.x <= kResolution * reached_.x;
     const Mask<V> is_first_point = IsNaN(reached_.x);
     return is_first_point | ((proved | too_short_to_split) & (reached_.residual < -1.0));
+  }
+
+  // The lanes on which the cubic through all four points proves that no root lies between the
+  // middle two. The gaps and the stretches are those of `IsClearAhead`.
+  //
+  // Let f be the denominator over the exponential of its logarithm's chord, so that f = 1 at both
+  // ends of the interval. It is a sum of exponentials in u, so its fourth derivative is positive,
+  // and it lies above that cubic there. At a share s of the way along, the cubic is 1 - s·(1 - s)·q,
+  // where q is linear in s. The numerator, in the same unit, is at most (1 - s)·R₀ + s·R₁, where R
+  // is the ratio at each end. So there is no root if q never exceeds (√(1 - R₀) + √(1 - R₁))².
+  CCRN_INLINE Mask<V> CubicClears(V left_gap, V left_stretch, V right_gap, V right_stretch) const {
+    const V to_left = 1.0 / left_stretch;  // the neighbouring points are at s = -to_left
+    const V to_right = 1.0 / right_stretch;  // and at s = 1 + to_right
+    const V q_left = MostGrowth(left_gap * to_left) / (to_left * (1.0 + to_left));
+    const V q_right = MostGrowth(right_gap * to_right) / (to_right * (1.0 + to_right));
+    const V q_slope = (q_right - q_left) / (1.0 + to_left + to_right);
+    const V most_q = Greater(q_left + to_left * q_slope, q_right - to_right * q_slope);
+    const V room = Sqrt(LeastMargin(reached_)) + Sqrt(LeastMargin(ahead_));
+    // Where the second weight meets its cap, f changes from one such sum to another.
+    const Mask<V> is_one_sum = (1.0 - before_.x <= cap_) | (1.0 - beyond_.x >= cap_);
+    return (most_q * (1 + 1e-9) < room * room) & is_one_sum;
+  }
+
+  // At most 1 - R, or 0. It follows from e^y ≥ 1 + y + y²/2, at y = -log R.
+  CCRN_INLINE V LeastMargin(const Point& point) const {
+    const V y = Greater(-point.log_ratio - noise_, V{});
+    const V growth = y + 0.5 * y * y;
+    return growth / (1.0 + growth);
+  }
+
+  // At least e^y - 1, for y ≥ 0, from e^z ≤ (2 + z) / (2 - z) at z = y / 2. NaN if y is too large.
+  static CCRN_INLINE V MostGrowth(V y) {
+    return y < 3.9 ? 16.0 * y / ((4.0 - y) * (4.0 - y)) : Filled<V>(kNaN);
   }
 
   // Estimates the second derivative of log_denominator as twice the divided difference of the three
@@ -278,13 +315,18 @@ class Walk {
   }
 
   // The span s in u, from `origin` on, over which the bound would use up the margin |log_ratio|:
-  //   slope·s/2 + kCaution·curvature·s²/16 = margin,
+  //   slope·s/2 + caution·curvature·s²/16 = margin,
   // or kLongestStep if that is less. Half way along, the terms are what log_ratio has gained and
-  // how far the secants are below the chord.
+  // how far the bound is below the chord. Under an even curvature the secants would only just clear
+  // with a caution of 8, and the cubic with about 2 + 8·margin. The first interval has no
+  // neighbour before it, so it is made shorter, unless so few steps are needed that the root
+  // matters more.
   CCRN_INLINE V SpanLikelyToClear(const Point& origin, V inverse_slope) const {
     const V margin = Abs(origin.log_ratio);
     const V slope = Greater(1.0 / inverse_slope, V{});
-    const V span = 4.0 * margin / (slope + Sqrt(slope * slope + kCaution * curvature_ * margin));
+    const V between_neighbours = Lesser(2.8 + 7.0 * margin, Filled<V>(9));
+    const V caution = (rounds_ == 1.0) & (curvature_ > 16.0) ? Filled<V>(16) : between_neighbours;
+    const V span = 4.0 * margin / (slope + Sqrt(slope * slope + caution * curvature_ * margin));
     return Lesser(span, Filled<V>(kLongestStep));
   }
 

@@ -6,6 +6,7 @@
 // without an Order it writes the same ones for every row.
 #pragma once
 
+#include "choices.h"
 #include "functions.h"
 #include "lattice.h"
 #include "operands.h"
@@ -18,7 +19,7 @@ namespace {
 enum class RowOrder {
   kLastDown,  // position p is state S - 1 - p
   kOrdered,   // the positions are those of `problem.order`
-  kLattice,   // the moves are those of lattice.h, which calls `ReadChoices` and `BuildRow` itself
+  kLattice,   // the moves are those of lattice.h, which calls `BuildRow` itself
 };
 
 // Builds the rows of two-mode chains from their table. With `yes` the choice of a mode in a state,
@@ -28,14 +29,13 @@ template <class V, RowOrder Sequence>
 class TwoModeSource {
  public:
   // `weights` is [2 modes].
-  CCRN_INLINE TwoModeSource(const Problem& problem, const Chains<V>& chains, const V* weights)
+  CCRN_INLINE TwoModeSource(const Problem& problem, ChoiceWindow<V>& choices, const V* weights)
       : band_(problem.band),
         split_(problem.split),
         repeated_(problem.repeated),
         table_(problem.table),
         order_(problem.order),
-        choices_{{TwoModeOperands(problem).choices[0], chains},
-                 {TwoModeOperands(problem).choices[1], chains}},
+        choices_(choices),
         weights_{weights[0], weights[1]} {
     assert(!kOrdered || order_ != nullptr);
   }
@@ -46,17 +46,10 @@ class TwoModeSource {
     const auto step = [&](Index k) {
       return kOrdered ? order_->steps[p * band_.count + k] : -band_.offsets[k];
     };
-    V choices[kModes];
-    ReadChoices(state, choices);
-    BuildRow(state, choices, moves, rewards, step);
+    BuildRow(state, choices_.From(p), moves, rewards, step);
   }
 
-  // Writes the choices of a state, [2 modes]. Without an Order, read the states from the last down.
-  CCRN_INLINE void ReadChoices(Index state, V* choices) {
-    CCRN_UNROLL for (Index mode = 0; mode < kModes; ++mode) {
-      choices[mode] = kOrdered ? choices_[mode].rows()[state] : choices_[mode][state];
-    }
-  }
+  CCRN_INLINE ChoiceWindow<V>& choices() const { return choices_; }
 
   // Writes move k of a state to moves[step(k)], and its rewards, [2 modes].
   template <class Step>
@@ -69,7 +62,6 @@ class TwoModeSource {
       const V no = 1.0 - yes;
       const V weighted_yes = weights_[mode] * yes;
       const V weighted_no = weights_[mode] * no;
-      variance_bits_ |= BitsOf(yes * no + 0.0);  // adding 0 turns -0 into 0
 
       const Index first = mode == 0 ? 0 : split;
       const Index end = mode == 0 ? split : count;
@@ -84,14 +76,6 @@ class TwoModeSource {
     }
   }
 
-  // A factor for the results: NaN if a choice so far was outside [0, 1], and otherwise 1.
-  CCRN_INLINE V Validity() const {
-    return variance_bits_ >> kSignShift ? Filled<V>(kNaN) : Filled<V>(1);
-  }
-
-  // The lanes on which every choice so far was 0 or 1.
-  CCRN_INLINE auto Deterministic() const { return variance_bits_ == 0; }
-
  private:
   static constexpr bool kOrdered = Sequence == RowOrder::kOrdered;
   static constexpr bool kLattice = Sequence == RowOrder::kLattice;
@@ -101,29 +85,9 @@ class TwoModeSource {
   const char* const repeated_;
   const double* const table_;
   const Order* const order_;
-  BackwardReader<V> choices_[kModes];
+  ChoiceWindow<V>& choices_;
   const V weights_[kModes];
-  // The bitwise or of every yes·(1 - yes), which is negative outside [0, 1] and zero at its ends.
-  Bits<V> variance_bits_ = {};
 };
-
-// Prefetches the choices that the chains of a share from its `first` on will read first, if there
-// are such chains. An Order jumps about in a row, so it needs much more of the row.
-template <class V>
-CCRN_INLINE void PrefetchChoices(const Problem& problem, const Share& share, Index first) {
-  constexpr Index kColumnsForAnOrder = 1024;
-  constexpr Index kColumnsInACacheLine = 8;
-  if (first >= share.count) return;
-  const Chains<V> chains(share, first);
-  const Index states = problem.band.states;
-  const Index columns = Min(states, problem.order ? kColumnsForAnOrder : kPrefetchColumns);
-  CCRN_UNROLL for (Index mode = 0; mode < kModes; ++mode) {
-    const LaneRows<V> choices(TwoModeOperands(problem).choices[mode], chains);
-    for (Index back = 1; back <= columns; back += kColumnsInACacheLine) {
-      choices.Prefetch(states - back);
-    }
-  }
-}
 
 // Reads the rows of stored chains, in a unit of time in which the moves of a state add up to at
 // most 1, as the tests of restart.h need. The unit is a power of two, so it changes no digit.

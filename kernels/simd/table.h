@@ -17,7 +17,12 @@ struct Outcomes {
   double declined;
 
   CCRN_INLINE bool IsPresent() const { return chosen != 0 || declined != 0; }
-  CCRN_INLINE double Expected(double yes) const { return yes * chosen + (1 - yes) * declined; }
+  CCRN_INLINE double GainOfChoosing() const { return chosen - declined; }
+
+  template <class V>
+  CCRN_INLINE V Expected(V yes) const {
+    return yes * chosen + (1.0 - yes) * declined;
+  }
 };
 
 // Where a table of so many moves has the `chosen` of a state's entry. Its `declined` comes next.

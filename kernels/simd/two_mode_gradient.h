@@ -18,21 +18,32 @@ class TwoModeGradient {
   // Writes the moves of position p and returns its reward, for p = 0, 1, ... in turn. It is not a
   // lambda, since GCC and Clang want the attributes of a mutable one in different places.
   template <RowOrder Sequence>
-  struct RowReader {
-    TwoModeGradient& owner;
-    TwoModeSource<V, Sequence> source;
+  class RowReader {
+   public:
+    CCRN_INLINE explicit RowReader(TwoModeGradient& owner)
+        : owner_(owner),
+          choices_(owner.problem_, Sequence == RowOrder::kOrdered ? owner.problem_.order : nullptr,
+                   owner.chains_),
+          source_(owner.problem_, choices_, owner.weights_) {}
+
+    RowReader(const RowReader&) = delete;  // its source refers to its choices
 
     CCRN_INLINE V operator()(Index p, V* moves) {
       V rewards[kModes];
-      source.Load(p, moves, rewards);
-      owner.validity_ = source.Validity();
-      return owner.cotangents_[0] * rewards[0] + owner.cotangents_[1] * rewards[1];
+      source_.Load(p, moves, rewards);
+      if (p + 1 == owner_.problem_.band.states) owner_.validity_ = choices_.Validity();
+      return owner_.cotangents_[0] * rewards[0] + owner_.cotangents_[1] * rewards[1];
     }
+
+   private:
+    TwoModeGradient& owner_;
+    ChoiceWindow<V> choices_;
+    TwoModeSource<V, Sequence> source_;
   };
 
   template <RowOrder Sequence>
   CCRN_INLINE RowReader<Sequence> ReadRows() {
-    return {*this, TwoModeSource<V, Sequence>(problem_, chains_, weights_)};
+    return RowReader<Sequence>(*this);
   }
 
   // The rows are not scaled.
@@ -48,55 +59,11 @@ class TwoModeGradient {
   // weight. Each result below is the derivative of those in one of their symbols.
   template <class Mass, class Slope>
   CCRN_INLINE void StoreResults(Mass mass, Slope slope) const {
-    const AveragesGradientOperands operands(problem_);
     const AveragesGradientResults results(problem_);
-    const Band band = problem_.band;
-    CCRN_UNROLL for (Index mode = 0; mode < kModes; ++mode) {
-      const Index first_move = mode == 0 ? 0 : problem_.split;
-      const Index end_move = mode == 0 ? problem_.split : band.count;
-      // Copies, which the compiler need not read again after each store.
-      const Result in_table = results.in_table;
-      const Result in_choices = results.in_choices[mode];
-      BackwardReader<V> choices(operands.choices[mode], chains_);
-      BackwardWriter<V> in_choices_writer(in_choices, chains_);
-      V along_weight = {};
-      for (Index state = band.states - 1; state >= 0; --state) {
-        const TableRow table(problem_.table, band.count, state);
-        const V yes = choices[state];
-        const V along_reward = cotangents_[mode] * mass(state);
-
-        // The sum over the mode's moves of slope·chance, for each outcome of the choice.
-        V if_chosen = {};
-        V if_declined = {};
-        for (Index k = first_move; k < end_move; ++k) {
-          const V along_move = slope(state, k);
-          const Outcomes chance = table.Move(k);
-          if_chosen += along_move * chance.chosen;
-          if_declined += along_move * chance.declined;
-        }
-        along_weight += yes * if_chosen + (1.0 - yes) * if_declined;
-
-        if (IsWanted(in_choices)) {
-          const Outcomes reward = table.Reward(mode);
-          const double gain = reward.chosen - reward.declined;
-          const V along_choice = weights_[mode] * (if_chosen - if_declined) + along_reward * gain;
-          in_choices_writer.Put(state, along_choice * validity_);
-        }
-
-        if (!IsWanted(in_table)) continue;
-        // Shares the derivative along an entry's expected value between its two outcomes.
-        const auto store_entry = [&](Index entry, V along_expected) {
-          const Index column = TableOffset(band.count, state, entry);
-          Store(in_table, chains_, column, along_expected * yes);
-          Store(in_table, chains_, column + 1, along_expected * (1.0 - yes));
-        };
-        for (Index k = first_move; k < end_move; ++k) {
-          store_entry(k, weights_[mode] * slope(state, k));
-        }
-        store_entry(band.count + mode, along_reward);
-      }
-      const Result& in_weight = results.in_weights[mode];
-      if (IsWanted(in_weight)) Store(in_weight, chains_, 0, along_weight * validity_);
+    for (Index mode = 0; mode < kModes; ++mode) {
+      if (IsWanted(results.in_choices[mode])) InChoices(mode, mass, slope, results.in_choices[mode]);
+      if (IsWanted(results.in_weights[mode])) InWeight(mode, slope, results.in_weights[mode]);
+      if (IsWanted(results.in_table)) InTable(mode, mass, slope, results.in_table);
     }
   }
 
@@ -108,6 +75,67 @@ class TwoModeGradient {
         weights_{Scalars(operands.weights[0], chains), Scalars(operands.weights[1], chains)},
         cotangents_{Scalars(operands.cotangents[0], chains),
                     Scalars(operands.cotangents[1], chains)} {}
+
+  CCRN_INLINE Index FirstMove(Index mode) const { return mode == 0 ? 0 : problem_.split; }
+  CCRN_INLINE Index EndMove(Index mode) const {
+    return mode == 0 ? problem_.split : problem_.band.count;
+  }
+
+  template <class Mass, class Slope>
+  CCRN_INLINE void InChoices(Index mode, Mass mass, Slope slope, const Result& result) const {
+    // Copies, which the compiler need not read again after each store.
+    const double* const values = problem_.table;
+    const Index count = problem_.band.count;
+    const Index first_move = FirstMove(mode);
+    const Index end_move = EndMove(mode);
+    const V weight = weights_[mode] * validity_;
+    const V cotangent = cotangents_[mode] * validity_;
+
+    BackwardWriter<V> writer(result, chains_);
+    for (Index state = problem_.band.states - 1; state >= 0; --state) {
+      const TableRow table(values, count, state);
+      V along_moves = {};
+      for (Index k = first_move; k < end_move; ++k) {
+        along_moves += slope(state, k) * table.Move(k).GainOfChoosing();
+      }
+      const V along_reward = mass(state) * table.Reward(mode).GainOfChoosing();
+      writer.Put(state, weight * along_moves + cotangent * along_reward);
+    }
+  }
+
+  template <class Slope>
+  CCRN_INLINE void InWeight(Index mode, Slope slope, const Result& result) const {
+    const LaneRows<V> choices(AveragesGradientOperands(problem_).choices[mode], chains_);
+    V along_weight = {};
+    for (Index state = 0; state < problem_.band.states; ++state) {
+      const TableRow table(problem_, state);
+      const V yes = choices[state];
+      for (Index k = FirstMove(mode); k < EndMove(mode); ++k) {
+        along_weight += slope(state, k) * table.Move(k).Expected(yes);
+      }
+    }
+    Store(result, chains_, 0, along_weight * validity_);
+  }
+
+  template <class Mass, class Slope>
+  CCRN_INLINE void InTable(Index mode, Mass mass, Slope slope, const Result& result) const {
+    const LaneRows<V> choices(AveragesGradientOperands(problem_).choices[mode], chains_);
+    for (Index state = 0; state < problem_.band.states; ++state) {
+      const V yes = choices[state];
+      for (Index k = FirstMove(mode); k < EndMove(mode); ++k) {
+        StoreEntry(result, state, k, yes, weights_[mode] * slope(state, k));
+      }
+      StoreEntry(result, state, problem_.band.count + mode, yes, cotangents_[mode] * mass(state));
+    }
+  }
+
+  // Shares the derivative along an entry's expected value between its two outcomes.
+  __attribute__((noinline)) void StoreEntry(const Result& in_table, Index state, Index entry, V yes,
+                                            V along_expected) const {
+    const Index column = TableOffset(problem_.band.count, state, entry);
+    Store(in_table, chains_, column, along_expected * yes);
+    Store(in_table, chains_, column + 1, along_expected * (1.0 - yes));
+  }
 
   const Problem& problem_;
   const Chains<V> chains_;

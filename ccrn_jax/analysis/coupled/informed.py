@@ -30,7 +30,7 @@ from ccrn_jax.analysis.coupled.operating_point import LEAST_LOAD
 from ccrn_jax.analysis.rough_ceiling import NO_POLICY, rough_ceiling
 from ccrn_jax.model.chains import is_rising
 from ccrn_jax.model.tabulated import Tabulated, states, table_of
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.primitive import backend
 
 # These decide how near the bound comes to the best that is possible, and never whether it is one.

@@ -9,7 +9,7 @@ from ccrn_jax.analysis.decoupled.rates import with_busy_deliveries
 from ccrn_jax.analysis.results import OperatingPoint, where_stable
 from ccrn_jax.model.chains import slot_chain, slot_weights
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.state_order import choices
+from ccrn_jax.model.state_order import choices_in_place
 from ccrn_jax.model.tabulated import Tabulated, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy
 from ccrn_kernels.execution.arrays import xp
@@ -39,7 +39,7 @@ def primary_point(
     table = table_of(system)
     start, end = root_range(system, lambda_p) if within is None else within
     equation = Equation(table.most_idle, table.least_service, lambda_p, start, end)
-    root = slot_chain(system).smallest_root(choices(system, policy), equation, active)
+    root = slot_chain(system).smallest_root(choices_in_place(system, policy), equation, active)
     rho, (extra_service, delivered), found = root
     _, idle_share = slot_weights(system, rho)
     return OperatingPoint(

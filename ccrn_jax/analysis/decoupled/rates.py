@@ -13,7 +13,7 @@ from ccrn_jax.analysis.batches import Active, Loads
 from ccrn_jax.analysis.results import Rates
 from ccrn_jax.model.chains import delivery_chain, slot_chain, slot_weights
 from ccrn_jax.model.policy import Policy
-from ccrn_jax.model.state_order import band_width, choices, to_lattice
+from ccrn_jax.model.state_order import band_width, choices, choices_in_place, to_lattice
 from ccrn_jax.model.tabulated import Tabulated, entries, states, table_of
 from ccrn_kernels.chains.chunked import RunsOnNumpy, solve_footprint
 from ccrn_kernels.execution.arrays import EitherArray
@@ -45,7 +45,8 @@ def service_rates(system: Tabulated, policy: Policy, rho: Loads, active: Active)
     """μp and μs. The kernel sums over π as it eliminates, so π itself is never formed."""
     weights = slot_weights(system, rho)
     _, idle_share = weights
-    extra_service, delivered = slot_chain(system).averages(choices(system, policy), weights, active)
+    yes = choices_in_place(system, policy)
+    extra_service, delivered = slot_chain(system).averages(yes, weights, active)
     return Rates(
         mu_p=table_of(system).least_service + extra_service,  # equation 2
         mu_s=with_busy_deliveries(system, policy, rho, idle_share * delivered, active),

@@ -18,8 +18,8 @@ from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy
 from ccrn_kernels.execution import placement
 from ccrn_kernels.execution import threads as kernel_threads
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.execution.precision import in_float64
-from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.sharing import card, tally
 
 Counts: TypeAlias = Int[np.ndarray, "cases runs"]

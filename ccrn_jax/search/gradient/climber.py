@@ -24,8 +24,8 @@ from ccrn_jax.search.gradient import ascent, uncompiled
 from ccrn_jax.search.gradient.ascent import Advanced
 from ccrn_jax.search.gradient.state import NONE_HELD, Ascent, Operands, Options
 from ccrn_kernels.execution import chunks, placement
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.execution.precision import in_float64
-from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.sharing import job
 
 # Roughly what one step of one ascent costs, by which batches are sized.

@@ -16,8 +16,8 @@ from jaxtyping import Bool, Int
 
 from ccrn_kernels.chains import chunked
 from ccrn_kernels.execution import caching, chunks, placement
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.execution.precision import in_float64
-from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.primitive.internals import outside_any_trace
 from ccrn_kernels.sharing import card, job, tally
 from ccrn_kernels.sharing.team import Team
@@ -36,7 +36,7 @@ def has_nan(result: object) -> Bool[np.ndarray, "rows"]:
     return np.any(by_array, axis=0)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class BatchJob(Generic[Shared, Result]):
     """One function of many entries. It is a `sharing.job.Job`, whose items are the entries.
 
@@ -61,10 +61,27 @@ class BatchJob(Generic[Shared, Result]):
     def run(self, rows: Callable[[slice], Inputs]) -> Result:
         """All the results, as NumPy arrays. `rows` gives the inputs of a slice of them."""
         cards = card.roster()
-        if (cards.chosen and self.count > 0) or (cards.may_join and self._is_long()):
+        if self._is_for(cards):
             return self._shared_with(cards, rows)
         tally.add({tally.CPU: self.count})
         return self._on_host(rows, self.count)
+
+    def run_at_once(self, *inputs: object) -> Result | None:
+        """The results of one plain call on inputs that broadcast, or None if it takes `run`.
+
+        Flattening a small batch and cutting it into chunks would take longer than solving it.
+        """
+        if self.count == 0 or self._is_for(card.roster()):
+            return None
+        with placement.on_host():
+            footprint = functools.partial(self.footprint, self.shared)
+            if not chunked.is_one_plain_call(self.function, self.count, footprint):
+                return None
+            tally.add({tally.CPU: self.count})
+            return chunked.call(self.function, self.shared, *inputs, np.True_)
+
+    def _is_for(self, cards: card.Roster) -> bool:
+        return bool((cards.chosen and self.count > 0) or (cards.may_join and self._is_long()))
 
     def _shared_with(self, cards: card.Roster, rows: Callable[[slice], Inputs]) -> Result:
         def on_cpu(entries: slice) -> Result:

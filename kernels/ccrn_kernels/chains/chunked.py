@@ -11,8 +11,8 @@ from typing import Generic, ParamSpec, TypeVar
 import numpy as np
 
 from ccrn_kernels.execution import caching, chunks
+from ccrn_kernels.execution.cores import cores, may_oversubscribe
 from ccrn_kernels.execution.precision import in_float64
-from ccrn_kernels.execution.threads import cores
 from ccrn_kernels.primitive import backend
 from ccrn_kernels.primitive.internals import outside_any_trace
 
@@ -57,6 +57,19 @@ def queue_footprint(phases: int) -> int:
     return 24 * phases**2
 
 
+def is_one_plain_call(function: object, count: int, footprint: Callable[[], int]) -> bool:
+    """Whether `in_chunks` would take so many entries in one chunk, and compile nothing."""
+    return _is_uncompiled(function) and (count == 1 or count <= _uncompiled_chunk(footprint()))
+
+
+def _uncompiled_chunk(footprint: int) -> int:
+    return max(2 * _CHUNK_VALUES // footprint, 8 * cores())
+
+
+def _is_uncompiled(function: object) -> bool:
+    return isinstance(function, RunsOnNumpy) and backend.uses_native()
+
+
 def in_chunks(
     function: Callable[..., Result],
     shared: object,
@@ -74,30 +87,30 @@ def in_chunks(
         count: the number of entries.
         footprint: of one entry.
     """
-    most_entries = max(_CHUNK_VALUES // footprint, 1)
-
-    if isinstance(function, RunsOnNumpy) and backend.uses_native():
+    if _is_uncompiled(function):
 
         def solve_unpadded(chunk: slice) -> Result:
-            return _call(function, shared, *rows(chunk), np.True_)
+            return call(function, shared, *rows(chunk), np.True_)
 
-        # The kernel has its own threads. A second one here overlaps NumPy's part with it.
-        size = max(2 * most_entries, 8 * cores())
-        return chunks.join_chunks(solve_unpadded, count=count, size=size, threads=2)
+        # The kernel has a thread on each core. One more here overlaps NumPy's part with it.
+        threads = 2 if may_oversubscribe() else 1
+        size = _uncompiled_chunk(footprint)
+        return chunks.join_chunks(solve_unpadded, count=count, size=size, threads=threads)
 
     # Something is compiled for each size of chunk. So there are few sizes, and chunks are padded.
+    most_entries = max(_CHUNK_VALUES // footprint, 1)
     enough = chunks.next_power_of(8, max(count, _LEAST_CHUNK_VALUES // footprint))
     size = min(enough, chunks.previous_power_of_two(most_entries))
 
     def solve_padded(chunk: slice) -> Result:
         inputs, active = chunks.padded(rows(chunk), size)
-        return _call(function, shared, *inputs, active)
+        return call(function, shared, *inputs, active)
 
     # XLA keeps most of a chunk on one CPU core.
     return chunks.join_chunks(solve_padded, count=count, size=size, threads=cores())
 
 
-def _call(function: Callable[..., Result], *arguments: object) -> Result:
+def call(function: Callable[..., Result], *arguments: object) -> Result:
     """The function's result in NumPy arrays. It is compiled, unless it is a `RunsOnNumpy`."""
     if isinstance(function, RunsOnNumpy):
         with np.errstate(all="ignore"):  # branches that `where` discards divide by zero

@@ -32,7 +32,7 @@ from ccrn_kernels.operations import (
     QueueOperands,
     Shape,
     Table,
-    operand_shapes,
+    on_table,
 )
 from ccrn_kernels.primitive import calls, flat_batch
 
@@ -133,7 +133,7 @@ class QueueChain:
     ) -> Averages:
         """The means. They are zero where not `active`, and NaN where a choice is no probability."""
         operands = self._operands(choices, load, bypassed)
-        operation = self._operation("queue_averages", operands, results=((), (), ()))
+        operation = self._operation("queue_averages", results=((), (), ()))
         return Averages(*calls.run(operation, active, *operands))
 
     def native_gradient(
@@ -154,9 +154,10 @@ class QueueChain:
         """
         operands = self._operands(choices, load, bypassed)
         name = "queue_averages_rough" if rough else "queue_averages"
-        operation = self._operation(name, operands, results=((), (), ()))
+        operation = self._operation(name, results=((), (), ()))
         in_choices = operation.differentiated(varied=(1, 2)).transposed()
-        arrays = [np.asarray(array) for array in (active, *operands, *cotangents)]
+        arrays = [np.asarray(active, bool)]
+        arrays += [np.asarray(array, float) for array in (*operands, *cotangents)]
         first, second = flat_batch.call(direct.gradients, in_choices, arrays)
         return first, second
 
@@ -173,22 +174,16 @@ class QueueChain:
         operands = self._operands(choices, load, bypassed)._replace(costs=0 * self.costs)
         phases = len(self.table)
         results = (phases,), (phases,), (), (count,)
-        operation = self._operation("queue_levels", operands, results, tail=count)
+        operation = self._operation("queue_levels", results, tail=count)
         return Levels(*calls.run(operation, active, *operands))
 
     def _operands(self, choices: Pair, load: PerChain, bypassed: Flags | None) -> QueueOperands:
         as_numbers = np.zeros(len(self.table)) if bypassed is None else bypassed.astype(float)
         return QueueOperands(self.table, *choices, self.costs, load, as_numbers)
 
-    def _operation(
-        self, name: str, operands: QueueOperands, results: tuple[Shape, ...], tail: int = 0
-    ) -> Operation:
+    def _operation(self, name: str, results: tuple[Shape, ...], tail: int = 0) -> Operation:
         """The operation of this name, whose results have these shapes for one chain."""
-        return Operation(
-            name,
-            self.pattern,
-            self.first_mode_moves,
-            operands=operand_shapes(operands),
-            results=results,
-            tail=tail,
+        moves = self.first_mode_moves
+        return on_table(
+            name, self.pattern, moves, QueueOperands._fields, self.table.shape, results, tail
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxtyping import Float
 
@@ -14,6 +15,26 @@ from ccrn_kernels.operations import Offsets, Table
 Moves = tuple[Float[EitherArray, "2 moves states"], Offsets]
 # One array for the first mode and one for the second.
 Pair = tuple[EitherArray, EitherArray]
+
+
+class Transposed(NamedTuple):
+    """Choices whose states form a grid with rows of length `row`, listed a column at a time.
+
+    The C++ kernel reads them as they lie, since a copy in order can take longer than the solve.
+    """
+
+    choices: Pair  # each (..., S)
+    row: int
+
+    def in_order(self) -> Pair:
+        """The same choices, listed by the number of their state."""
+
+        def by_rows(values: EitherArray) -> EitherArray:
+            *batch, states = values.shape
+            by_column = values.reshape(*batch, self.row, states // self.row)
+            return by_column.swapaxes(-1, -2).reshape(values.shape)
+
+        return by_rows(self.choices[0]), by_rows(self.choices[1])
 
 
 def tabulate(

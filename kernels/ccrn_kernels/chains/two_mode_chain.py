@@ -21,7 +21,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ccrn_kernels.chains import band_chain
-from ccrn_kernels.chains.table import Moves, Pair, tabulate
+from ccrn_kernels.chains.table import Moves, Pair, Transposed, tabulate
 from ccrn_kernels.execution.arrays import EitherArray, in_jax, xp
 from ccrn_kernels.execution.precision import float64
 from ccrn_kernels.execution.tangents import jvp_along
@@ -32,14 +32,13 @@ from ccrn_kernels.operations import (
     AveragesOperands,
     Choices,
     Offsets,
-    Operation,
     Pattern,
     PerChain,
     RootOperands,
     Table,
-    operand_shapes,
+    on_table,
 )
-from ccrn_kernels.primitive import calls
+from ccrn_kernels.primitive import backend, calls
 
 # The table's last two columns.
 _FIRST_REWARD = -2
@@ -119,13 +118,14 @@ class TwoModeChain:
         diagonals, offsets = band.canonical(self.diagonals(choices, weights), self.offsets)
         return band_chain.distribution(diagonals, self.pattern._replace(offsets=offsets), active)
 
-    def averages(self, choices: Pair, weights: Pair, active: Active) -> Pair:
+    def averages(self, choices: Pair | Transposed, weights: Pair, active: Active) -> Pair:
         """The two rewards averaged over that distribution, which is never formed.
 
         They are zero where not `active`, and NaN where a choice is not a probability.
         """
+        choices, row = self._readable(choices, active, *weights)
         operands = AveragesOperands(self.table, *choices, *weights)
-        first, second = self._run("averages", operands, active, results=2)
+        first, second = self._run("averages", operands, active, results=2, transposed_row=row)
         return first, second
 
     def average_and_log_z(
@@ -139,11 +139,20 @@ class TwoModeChain:
         first, _, log_z = self._run("averages", operands, active, results=3, quick=True)
         return first, log_z
 
-    def smallest_root(self, choices: Pair, equation: Equation, active: Active) -> Root:
+    def smallest_root(self, choices: Pair | Transposed, equation: Equation, active: Active) -> Root:
         """The first x at which the left side reaches the target. It is proved to be the first."""
-        if in_jax(self, choices, equation):
+        choices, row = self._readable(choices, active, *equation)
+        if in_jax(self.table, *choices, *equation):
             return _differentiable_root(self, choices, equation, active)
-        return _root(self, choices, equation, active)
+        return _root(self, choices, equation, active, row)
+
+    def _readable(self, choices: Pair | Transposed, *others: object) -> tuple[Pair, int]:
+        """The choices as the back end can read them, and their `Operation.transposed_row`."""
+        if not isinstance(choices, Transposed):
+            return choices, 0
+        if not in_jax(self.table, *choices.choices, *others) and backend.uses_native():
+            return choices
+        return choices.in_order(), 0
 
     def _run(
         self,
@@ -153,15 +162,18 @@ class TwoModeChain:
         *,
         results: int,
         quick: bool = False,
+        transposed_row: int = 0,
     ) -> list[Array]:
         """So many results of the operation of this name. Each is one number a chain."""
-        operation = Operation(
+        operation = on_table(
             name,
             self.pattern,
             self.first_mode_moves,
-            operands=operand_shapes(operands),
+            operands._fields,
+            self.table.shape,
             results=((),) * results,
             quick=quick,
+            transposed_row=transposed_row,
         )
         return calls.run(operation, active, *operands)
 
@@ -174,18 +186,26 @@ def _without_staying(moves: Moves) -> Moves:
     """The moves whose offset is not 0."""
     chances, offsets = moves
     moving = [move for move, offset in enumerate(offsets) if offset != 0]
-    return chances[:, moving], tuple(offsets[move] for move in moving)
+    return chances.take(np.array(moving, int), axis=1), tuple(offsets[move] for move in moving)
 
 
-def _root(chain: TwoModeChain, choices: Pair, equation: Equation, active: Active) -> Root:
+def _root(
+    chain: TwoModeChain, choices: Pair, equation: Equation, active: Active, transposed_row: int = 0
+) -> Root:
     """The smallest root, from the kernel. An empty interval has none."""
     active = active & (equation.start <= equation.end)
-    operands = RootOperands(chain.table, *choices, **equation._asdict())
-    x, first, second, found = chain._run("smallest_root", operands, active, results=4)
+    operands = RootOperands._make((chain.table, *choices, *equation))
+    x, first, second, found = chain._run(
+        "smallest_root", operands, active, results=4, transposed_row=transposed_row
+    )
     return Root(x, (first, second), found > 0)
 
 
-_differentiable_root = jax.custom_jvp(_root)
+@jax.custom_jvp
+def _differentiable_root(
+    chain: TwoModeChain, choices: Pair, equation: Equation, active: Active
+) -> Root:
+    return _root(chain, choices, equation, active)
 
 
 @float64()

@@ -10,11 +10,11 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
 import jax
 
-from ccrn_kernels.execution.arrays import is_tracer
+from ccrn_kernels.execution.arrays import are_plain, is_tracer
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -63,7 +63,7 @@ def on_host() -> contextlib.AbstractContextManager[None]:
     if _place.get() == "host":
         return contextlib.nullcontext()
     if _place.get() is None and platform() == "cpu":
-        return _setting(_place, "host")
+        return _Setting(_place, "host")
     return _back_from_a_gpu()
 
 
@@ -73,7 +73,7 @@ def _back_from_a_gpu() -> Iterator[None]:
     with (
         jax.default_device("cpu") if must_move else contextlib.nullcontext(),
         _is_on_card(False),
-        _setting(_place, "host"),
+        _Setting(_place, "host"),
     ):
         yield
 
@@ -85,7 +85,7 @@ def on_card() -> Iterator[None]:
     The exact method would be most of the time to compile, and is slow there. So a hard chain gets
     NaN, and the caller must solve it again `on_host`.
     """
-    with _is_on_card(True), _setting(_place, "card"):
+    with _is_on_card(True), _Setting(_place, "card"):
         yield
 
 
@@ -104,17 +104,22 @@ def on_devices(chosen: Devices) -> Iterator[None]:
     if not chosen:
         yield
         return
-    with jax.default_device(chosen[0]), _setting(_users_devices, chosen):
+    with jax.default_device(chosen[0]), _Setting(_users_devices, chosen):
         yield
 
 
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[Value], value: Value) -> Iterator[None]:
-    before = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(before)
+class _Setting(Generic[Value]):
+    """A context in which a variable has a value."""
+
+    def __init__(self, variable: contextvars.ContextVar[Value], value: Value) -> None:
+        self._variable = variable
+        self._value = value
+
+    def __enter__(self) -> None:
+        self._before = self._variable.set(self._value)
+
+    def __exit__(self, *_: object) -> None:
+        self._variable.reset(self._before)
 
 
 class CopiedToHost:
@@ -173,7 +178,7 @@ def _devices_of(values: Iterable[object]) -> Devices:
             if source_devices:
                 return source_devices
         attributes = getattr(value, "__dict__", {}).values()
-        for part in (value, *attributes):
+        for part in (value,) if are_plain(attributes) else (value, *attributes):
             if isinstance(part, jax.Array) and not is_tracer(part) and part.committed:
                 holders = part.sharding.addressable_devices
                 return tuple(sorted(holders, key=lambda device: device.id))

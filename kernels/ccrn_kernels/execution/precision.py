@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ccrn_kernels.execution import forks
-from ccrn_kernels.execution.arrays import is_tracer
+from ccrn_kernels.execution.arrays import are_plain, is_tracer
 
 Result = TypeVar("Result")
 
@@ -24,7 +24,8 @@ def traced(*trees: object) -> bool:
         ValueError: if it is, but float64 is off.
         RuntimeError: if it is, in a forked process that cannot run compiled work.
     """
-    if not any(map(is_tracer, jax.tree.leaves(trees))):
+    leaves = trees if are_plain(trees) else jax.tree_util.tree_leaves(trees)
+    if are_plain(leaves) or not any(map(is_tracer, leaves)):
         return False
     forks.require_xla()
     if not jax.enable_x64.value:
@@ -44,7 +45,7 @@ def numbers(name: str, value: object) -> Any:
         ValueError: if it is not a real number or a rectangular array of them. The message calls it
             `name`.
     """
-    if isinstance(value, np.ndarray) and value.dtype == np.float64:
+    if type(value) is float or (isinstance(value, np.ndarray) and value.dtype == np.float64):
         return np.asarray(value)
     if traced(value):
         return _traced_numbers(name, value)

@@ -1,7 +1,6 @@
-"""What work on several threads needs: how many there can be, and the caller's device."""
+"""Carries the caller's device over to work on another thread."""
 
 import contextvars
-import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -9,13 +8,6 @@ import jax
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def with_current_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

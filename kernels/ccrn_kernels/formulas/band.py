@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ccrn_kernels.execution.arrays import xp
 from ccrn_kernels.operations import Offsets
@@ -24,14 +26,20 @@ def canonical(diagonals: Diagonals, offsets: Offsets) -> tuple[Diagonals, Offset
     A chain with no move that could stay among its states gets one diagonal of zeros.
     """
     *batch, _, states = diagonals.shape
-    kept = tuple(dict.fromkeys(offset for offset in offsets if abs(offset) < states))
+    kept, inside = _moves_inside(offsets, states)
     if not kept:
         return xp.zeros_like(diagonals, shape=(*batch, 1, states)), (1,)
     if kept != offsets:
         diagonals = _summed_by_offset(diagonals, offsets, kept)
-    ends = targets(kept, states)
-    inside = (ends >= 0) & (ends < states)
     return xp.where(inside, diagonals, 0.0), kept
+
+
+@functools.lru_cache(maxsize=8)
+def _moves_inside(offsets: Offsets, states: int) -> tuple[Offsets, Bool[np.ndarray, "kept states"]]:
+    """The distinct offsets that can stay among the states, and from which states they do."""
+    kept = tuple(dict.fromkeys(offset for offset in offsets if abs(offset) < states))
+    ends = targets(kept, states)
+    return kept, (ends >= 0) & (ends < states)
 
 
 def _summed_by_offset(diagonals: Diagonals, offsets: Offsets, kept: Offsets) -> Diagonals:

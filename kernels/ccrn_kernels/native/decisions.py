@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.native import direct, loader
 from ccrn_kernels.operations import Shape
 from ccrn_kernels.processes import DecisionProcess, Limits, Questions, Solved

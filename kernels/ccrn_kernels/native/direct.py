@@ -7,13 +7,13 @@ Operands have the chains on their first axis. One with fewer rows than there are
 row repeated for consecutive chains, without a copy.
 """
 
+import ctypes
 import dataclasses
 import struct
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.native import loader
 from ccrn_kernels.operations import Operation, Pattern
 
@@ -25,18 +25,28 @@ _OUT_OF_MEMORY = 2
 
 
 def call(
-    operation: Operation, chains: int, active: ArrayLike, *operands: ArrayLike
+    operation: Operation, chains: int, active: np.ndarray, *operands: np.ndarray
 ) -> list[np.ndarray]:
     """The results of an operation that is no derivative, each with one row for each chain."""
-    inputs = [np.require(active, bool, ["CONTIGUOUS", "ALIGNED"])]
-    inputs += [np.require(operand, float, ["CONTIGUOUS", "ALIGNED"]) for operand in operands]
+    inputs = [active, *operands]
+    for position, array in enumerate(inputs):
+        flags = array.flags
+        if not (flags.c_contiguous and flags.aligned):
+            inputs[position] = array.copy()
     results = [np.empty((chains, *shape)) for shape in operation.results]
-    fill_results(operation.name, operation.pattern, operation.first_mode_moves, inputs, results)
+    fill_results(
+        operation.name,
+        operation.pattern,
+        operation.first_mode_moves,
+        inputs,
+        results,
+        operation.transposed_row,
+    )
     return results
 
 
 def gradients(
-    operation: Operation, chains: int, active: ArrayLike, *operands: ArrayLike
+    operation: Operation, chains: int, active: np.ndarray, *operands: np.ndarray
 ) -> list[np.ndarray]:
     """The same for a first derivative in reverse, whose last operands are the cotangents."""
     (derivative,) = operation.derivatives
@@ -56,6 +66,7 @@ def fill_results(
     first_mode_moves: int,
     inputs: list[np.ndarray],
     results: list[np.ndarray],
+    transposed_row: int = 0,
 ) -> None:
     """Hands arrays to the kernel just as they are, and it writes into `results`.
 
@@ -68,13 +79,17 @@ def fill_results(
     """
     words = list(pattern.offsets)
     for array in inputs + results:
-        words += _description(array)
+        element_type = _ELEMENT_TYPES.get(array.dtype, _OTHER_TYPE)
+        rows = len(array) if array.ndim else 0
+        words += _address(array), element_type, rows, array.size
+    threads = 1 if results and results[0].shape[:1] == (1,) else cores()  # asking takes a while
     status = loader.library().ccrn_call_in_place(
         name.encode(),
-        cores(),
+        threads,
         len(pattern.offsets),
         first_mode_moves,
         pattern.row,
+        transposed_row,
         len(inputs),
         len(results),
         struct.pack(f"{len(words)}q", *words),
@@ -90,10 +105,9 @@ def check_status(status: int) -> None:
         raise MemoryError("out of memory in the banded kernel")
 
 
-def _description(array: np.ndarray) -> tuple[int, int, int, int]:
-    """What the kernel is told of an array: its address, element type, rows and size."""
-    # The kernel reads `size` values from the address on, so an array with gaps has no address.
-    address = array.ctypes.data if array.flags.c_contiguous else 0
-    element_type = _ELEMENT_TYPES.get(array.dtype, _OTHER_TYPE)
-    rows = len(array) if array.ndim else 0
-    return address, element_type, rows, array.size
+def _address(array: np.ndarray) -> int:
+    """Where the values begin. The kernel reads on from there, so an array with gaps gets 0."""
+    try:  # the quickest way
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # it is read-only or empty, or has gaps
+        return array.ctypes.data if array.flags.c_contiguous else 0

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import jax
 import jaxlib
 
 from ccrn_kernels.execution import placement
+from ccrn_kernels.execution.cores import cores
 
 FFI_TARGET = "ccrn_call"  # XLA's name for the kernel
 
@@ -61,7 +63,8 @@ def _library_or_reason() -> ctypes.CDLL | Unavailable:
     try:
         kernel = _open()
         _declare_types(kernel)
-        _select_instruction_set(kernel)
+        _warn_if_narrow(_select_instruction_set(kernel), kernel.ccrn_widest().decode())
+        kernel.ccrn_limit_threads(cores())
         register(FFI_TARGET, kernel.ccrn_call)
     except Unavailable as reason:
         return reason
@@ -80,7 +83,7 @@ def _open() -> ctypes.CDLL:
         kernel = ctypes.CDLL(str(built[0]))
     except OSError as error:
         raise Unavailable(f"the SIMD kernel does not load ({error}); install again") from error
-    if not hasattr(kernel, "ccrn_decide"):
+    if not hasattr(kernel, "ccrn_limit_threads"):
         raise Unavailable("the SIMD kernel was built from another version; install again")
     return kernel
 
@@ -89,12 +92,25 @@ def _declare_types(kernel: ctypes.CDLL) -> None:
     """Tells ctypes the signatures of the functions in simd/binding.cc."""
     kernel.ccrn_last_refusal.restype = ctypes.c_char_p
     kernel.ccrn_select.restype = ctypes.c_char_p
+    kernel.ccrn_widest.restype = ctypes.c_char_p
     kernel.ccrn_multiply_adds.restype = ctypes.c_double
     kernel.ccrn_multiply_adds.argtypes = [ctypes.c_int64]
     kernel.ccrn_call_in_place.restype = ctypes.c_int
-    kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 6, ctypes.c_void_p]
+    kernel.ccrn_call_in_place.argtypes = [ctypes.c_char_p, *[ctypes.c_int64] * 7, ctypes.c_void_p]
+    kernel.ccrn_limit_threads.argtypes = [ctypes.c_int64]
     kernel.ccrn_decide.restype = ctypes.c_int
     kernel.ccrn_decide.argtypes = [ctypes.c_char_p, ctypes.c_int64]
+
+
+def _warn_if_narrow(chosen: str, widest: str) -> None:
+    """A build from source has only its own machine's widest set, and a cluster's nodes may differ."""
+    if chosen != widest and not os.environ.get("CCRN_SIMD"):
+        logging.getLogger(__name__).warning(
+            "the SIMD kernel was built on another kind of processor, so it uses %s where %s would "
+            "be faster. To suit every kind, install again with CCRN_ALL_SIMD=1",
+            chosen,
+            widest,
+        )
 
 
 def _select_instruction_set(kernel: ctypes.CDLL) -> str:
@@ -103,6 +119,7 @@ def _select_instruction_set(kernel: ctypes.CDLL) -> str:
     chosen: bytes | None = kernel.ccrn_select(wanted.encode())
     if chosen is None:
         raise ValueError(
-            f"CCRN_SIMD must be avx512, avx2 or baseline, and on this processor; got {wanted!r}"
+            "CCRN_SIMD must be avx512, avx2 or baseline, and on this processor and in this build; "
+            f"got {wanted!r}. To build all three, install again with CCRN_ALL_SIMD=1"
         )
     return chosen.decode()

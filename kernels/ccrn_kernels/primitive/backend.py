@@ -22,6 +22,9 @@ class CpuBackend(NamedTuple):
     reason: str
 
 
+_NATIVE = CpuBackend("native", reason="")
+
+
 def cpu_backend() -> CpuBackend:
     """The back end that CCRN_BACKEND names, or else the native one if it can be loaded.
 
@@ -40,18 +43,21 @@ def cpu_backend() -> CpuBackend:
             raise ValueError(f"CCRN_BACKEND=native, but {reason}") from None
         _warn_once(str(reason))
         return CpuBackend("xla", str(reason))
-    return CpuBackend("native", reason="")
+    return _NATIVE
 
 
 def uses_native() -> bool:
     """Whether work would run on the C++ kernel, which reads NumPy arrays and compiles nothing."""
-    return not uses_gpu_forms() and cpu_backend().name == "native"
+    return not _is_for_a_gpu() and cpu_backend().name == "native"
 
 
 def uses_gpu_forms() -> bool:
     """Whether work would run on the forms of elimination that are made for a GPU."""
-    on_gpu = placement.is_on_card() or placement.platform() != "cpu"
-    return on_gpu or cpu_backend().name == "xla-gpu"
+    return _is_for_a_gpu() or cpu_backend().name == "xla-gpu"
+
+
+def _is_for_a_gpu() -> bool:
+    return placement.is_on_card() or placement.platform() != "cpu"
 
 
 @functools.cache

@@ -33,12 +33,12 @@ def run(operation: Operation, active: ArrayLike, *operands: ArrayLike) -> list[A
     with `active` to the shape of the batch. The results are NumPy's unless some input is JAX's.
     NumPy's are worked out on the host.
     """
-    if in_jax(active, operands):
+    if in_jax(active, *operands):
         with float64():
             converted = [jnp.asarray(operand, np.float64) for operand in operands]
             return _through_jax(operation, jnp.asarray(active, bool), *converted)
 
-    arrays = [np.asarray(active, bool), *(np.asarray(operand, np.float64) for operand in operands)]
+    arrays = [np.asarray(active, bool)] + [np.asarray(operand, float) for operand in operands]
     with placement.on_host():
         if backend.uses_native():
             return flat_batch.call(direct.call, operation, arrays)

@@ -7,7 +7,7 @@ of the batch, which broadcast, and then its own axes, whose shape the operation 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,11 +17,11 @@ from ccrn_kernels.native import ffi
 from ccrn_kernels.operations import Operation, Shape
 
 
-class _HasShape(Protocol):
-    """An array, or JAX's type of one."""
+class _Layout(NamedTuple):
+    """How an array's batch axes are made into one."""
 
-    @property
-    def shape(self) -> Shape: ...
+    widened: Shape | None  # the shape to broadcast it to first, if any
+    as_rows: Shape
 
 
 def call_in_program(
@@ -39,36 +39,44 @@ def call_in_program(
 
 def call(back_end: Callable[..., list], operation: Operation, arrays: Sequence) -> list:
     """The results of `back_end(operation, chains, *flat arrays)`, in the shape of the batch."""
-    shapes = batch_shapes(operation, arrays)
-    batch = np.broadcast_shapes(*shapes)
+    batch, layouts = _plan(operation.operands, *[array.shape for array in arrays])
     chains = math.prod(batch)
     if chains == 0:
         return [np.zeros(batch + own) for own in operation.results]
-    flat = [_as_rows(array, shape, batch) for array, shape in zip(arrays, shapes, strict=True)]
+    flat = [
+        (array if widened is None else xp.broadcast_to(array, widened)).reshape(as_rows)
+        for array, (widened, as_rows) in zip(arrays, layouts, strict=True)
+    ]
     results = back_end(operation, chains, *flat)
+    if not batch:
+        return [result[0] for result in results]  # NumPy's numbers are quicker than its arrays
     return [result.reshape(batch + result.shape[1:]) for result in results]
 
 
-def batch_shapes(operation: Operation, arrays: Sequence[_HasShape]) -> list[Shape]:
-    """The shape of each array without its own axes."""
-    own_shapes = ((), *operation.operands)
+def batch_shapes(own_shapes: Sequence[Shape], shapes: Sequence[Shape]) -> list[Shape]:
+    """The shape of each array without its own axes, given those of the operands."""
     return [
-        array.shape[: len(array.shape) - len(own)]
-        for array, own in zip(arrays, own_shapes, strict=True)
+        shape[: len(shape) - len(own)] for shape, own in zip(shapes, ((), *own_shapes), strict=True)
     ]
 
 
-def _as_rows(array: Array, its_batch: Shape, batch: Shape) -> Array:
-    """An array whose batch axes have the shape `its_batch`, with those axes made into one.
+@functools.lru_cache(maxsize=64)
+def _plan(own_shapes: tuple[Shape, ...], *shapes: Shape) -> tuple[Shape, list[_Layout]]:
+    """The shape of the batch, and how to flatten each array. A loop of calls repeats its shapes."""
+    of_each = batch_shapes(own_shapes, shapes)
+    batch = np.broadcast_shapes(*of_each)
+    return batch, [_layout(shape, its, batch) for shape, its in zip(shapes, of_each, strict=True)]
+
+
+def _layout(shape: Shape, its_batch: Shape, batch: Shape) -> _Layout:
+    """For an array whose batch axes have the shape `its_batch`.
 
     A back end repeats each row for consecutive chains. So an array is broadcast to `batch` only as
     far as the last axis that it varies along, and one that all chains share stays one row.
     """
-    own = array.shape[len(its_batch) :]
+    own = shape[len(its_batch) :]
     padded = (1,) * (len(batch) - len(its_batch)) + its_batch
     varying_axes = [axis for axis, size in enumerate(padded) if size > 1]
     leading = varying_axes[-1] + 1 if varying_axes else 0
     needed = batch[:leading] + padded[leading:]
-    if needed != padded:
-        array = xp.broadcast_to(array, needed + own)
-    return array.reshape(math.prod(needed), *own)
+    return _Layout(None if needed == padded else needed + own, (math.prod(needed), *own))

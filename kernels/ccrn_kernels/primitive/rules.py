@@ -81,7 +81,8 @@ def _type_rule(
     *types: "ShapedArray", operation: Operation, cpu_backend: str
 ) -> list["ShapedArray"]:
     """The type of each result: float64, with the batch's axes and sharding and then its own."""
-    batch = np.broadcast_shapes(*flat_batch.batch_shapes(operation, types))
+    shapes = [each.shape for each in types]
+    batch = np.broadcast_shapes(*flat_batch.batch_shapes(operation.operands, shapes))
     own_ranks = [0, *map(len, operation.operands)]  # the flags have no axes of their own
     of_batch = types[0].update(
         shape=batch,
@@ -138,7 +139,8 @@ def _vmap_rule(
         for array, axis in zip(arrays, mapped_axes, strict=True)
     ]
     # Broadcasting lines axes up from the right, so the first ones meet only if the ranks agree.
-    ranks = [len(shape) for shape in flat_batch.batch_shapes(operation, mapped_first)]
+    shapes = [array.shape for array in mapped_first]
+    ranks = [len(shape) for shape in flat_batch.batch_shapes(operation.operands, shapes)]
     aligned = [
         jnp.expand_dims(array, range(1, 1 + max(ranks) - rank))
         for array, rank in zip(mapped_first, ranks, strict=True)

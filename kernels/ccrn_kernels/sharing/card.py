@@ -103,6 +103,7 @@ class Roster:
 
 
 CPU_ONLY = Roster()
+_NO_CARDS = Roster(may_join=())
 
 
 def roster() -> Roster:
@@ -111,7 +112,9 @@ def roster() -> Roster:
         return CPU_ONLY
     if jax.default_device.value is None:
         cards = present()
-        if not cards or placement.has_cpu():
+        if not cards:
+            return _NO_CARDS
+        if placement.has_cpu():
             return Roster(may_join=cards)
     return Roster(chosen=chosen())  # by the default device, or since JAX has no CPU
 

@@ -20,7 +20,7 @@ from typing import Generic, Self
 import numpy as np
 
 from ccrn_kernels.execution import placement
-from ccrn_kernels.execution.threads import cores
+from ccrn_kernels.execution.cores import cores
 from ccrn_kernels.sharing import tally
 from ccrn_kernels.sharing.card import Roster
 from ccrn_kernels.sharing.driver import Driver

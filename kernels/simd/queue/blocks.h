@@ -4,6 +4,7 @@
 
 #include <cassert>
 #include <cstring>
+#include <type_traits>
 
 #include "layout.h"
 
@@ -103,24 +104,31 @@ class Blocks {
   }
 
   // c = a·b. Here and below, c is neither of the others.
-  void Multiply(Matrix c, Matrix a, Matrix b) const { Product<false>(c, a, b, size_, stride_); }
+  void Multiply(Matrix c, Matrix a, Matrix b) const { Product({c, a, b, size_, false}, stride_); }
 
   // c += a·b
-  void AddProduct(Matrix c, Matrix a, Matrix b) const { Product<true>(c, a, b, size_, stride_); }
+  void AddProduct(Matrix c, Matrix a, Matrix b) const { Product({c, a, b, size_, true}, stride_); }
 
   // c += a·b, where c and b have so many columns.
   void AddWideProduct(Matrix c, Matrix a, Matrix b, Index columns) const {
-    Product<true>(c, a, b, size_, columns);
+    Product({c, a, b, size_, true}, columns);
   }
 
   // c += a·b, where a has so many columns and b so many rows.
   void AddLongProduct(Matrix c, Matrix a, Matrix b, Index inner) const {
-    Product<true>(c, a, b, inner, stride_);
+    Product({c, a, b, inner, true}, stride_);
+  }
+
+  // to += factor·from, for two rows.
+  void AddRow(V* to, V factor, const V* from) const {
+    for (Index j = 0; j < stride_ / kRunLength; ++j) {
+      reinterpret_cast<Run*>(to)[j] += factor * reinterpret_cast<const Run*>(from)[j];
+    }
   }
 
   // Replaces the moves with (I - moves)⁻¹, and overwrites `lost`. This is Gauss-Jordan elimination
   // with GTH's pivots: 1 - moves[k][k] is found as the sum of all else that leaves row k.
-  void Invert(Leaking<V> matrix) const {
+  __attribute__((noinline)) void Invert(Leaking<V> matrix) const {
     const Matrix m = matrix.moves;
     V* lost = matrix.lost;
     const Index runs = stride_ / kRunLength;
@@ -148,34 +156,74 @@ class Blocks {
  private:
   static constexpr Index kRunLength = sizeof(Run) / sizeof(V);
 
-  // Sets c to a·b, or adds that to it, for a [size][inner] and b [inner][columns].
-  template <bool Adding>
-  void Product(Matrix c, Matrix a, Matrix b, Index inner, Index columns) const {
-    assert(c.data != a.data && c.data != b.data);
+  // The largest tile. Its sums, a row of b and an entry of a fill the 16 registers of AVX2. Numbers
+  // that are no machine type gain nothing from tiles.
+  static constexpr Index kTileRows = std::is_class_v<Run> ? 1 : 4;
+  static constexpr Index kTileRuns = std::is_class_v<Run> ? 1 : 3;
+
+  // c = a·b, or c += a·b, where a has `inner` columns.
+  struct Factors {
+    Matrix c;
+    Matrix a;
+    Matrix b;
+    Index inner;
+    bool adding;
+  };
+
+  // Works through c a strip of columns at a time.
+  __attribute__((noinline)) void Product(const Factors& factors, Index columns) const {
+    assert(factors.c.data != factors.a.data && factors.c.data != factors.b.data);
     assert(columns % kRunLength == 0);
-    for (Index j = 0; j < columns; j += kRunLength) {
-      Index i = 0;
-      for (; i + 8 <= size_; i += 8) Tile<8, Adding>(c, a, b, i, j, inner);
-      for (; i + 4 <= size_; i += 4) Tile<4, Adding>(c, a, b, i, j, inner);
-      for (; i < size_; ++i) Tile<1, Adding>(c, a, b, i, j, inner);
+    for (Index j = 0; j < columns;) {
+      const Index left = (columns - j) / kRunLength;
+      // A strip of one run has too few sums to keep the multipliers busy, so 4 is cut in half.
+      const Index runs = left == 4 && kTileRuns == 3 ? 2 : left < kTileRuns ? left : kTileRuns;
+      Strip<kTileRuns>(factors, j, runs);
+      j += runs * kRunLength;
     }
   }
 
-  // The part of a product that fits in registers: `Height` rows from i, and the run at column j.
-  template <Index Height, bool Adding>
-  static void Tile(Matrix c, Matrix a, Matrix b, Index i, Index j, Index inner) {
-    const auto run = [=](Matrix m, Index row) -> Run& {
-      return *reinterpret_cast<Run*>(m[row] + j);
-    };
-    Run sums[Height];
-#pragma GCC unroll 8
-    for (Index r = 0; r < Height; ++r) sums[r] = Adding ? run(c, i + r) : Run{};
-    for (Index k = 0; k < inner; ++k) {
-#pragma GCC unroll 8
-      for (Index r = 0; r < Height; ++r) sums[r] += a[i + r][k] * run(b, k);
+  // So many runs from column j on. It counts down to that from `Runs`.
+  template <Index Runs>
+  CCRN_INLINE void Strip(const Factors& factors, Index j, Index runs) const {
+    if constexpr (Runs > 1) {
+      if (runs < Runs) return Strip<Runs - 1>(factors, j, runs);
     }
-#pragma GCC unroll 8
-    for (Index r = 0; r < Height; ++r) run(c, i + r) = sums[r];
+    Index i = 0;
+    for (; i + kTileRows <= size_; i += kTileRows) Tile<kTileRows, Runs>(factors, i, j);
+    if constexpr (kTileRows == 4) {
+      if (size_ - i == 3) Tile<3, Runs>(factors, i, j);
+      if (size_ - i == 2) Tile<2, Runs>(factors, i, j);
+      if (size_ - i == 1) Tile<1, Runs>(factors, i, j);
+    }
+  }
+
+  // The part of a product that fits in registers, from row i and column j on.
+  template <Index Rows, Index Runs>
+  static CCRN_INLINE void Tile(const Factors& factors, Index i, Index j) {
+    const Matrix c = factors.c.FromRow(i).FromColumn(j);
+    const Matrix a = factors.a.FromRow(i);
+    const Matrix b = factors.b.FromColumn(j);
+    const auto runs_of = [](Matrix m, Index row) { return reinterpret_cast<Run*>(m[row]); };
+    const Index inner = factors.inner;
+
+    Run sums[Rows][Runs];
+    CCRN_UNROLL for (Index r = 0; r < Rows; ++r) {
+      CCRN_UNROLL for (Index n = 0; n < Runs; ++n) {
+        sums[r][n] = factors.adding ? runs_of(c, r)[n] : Run{};
+      }
+    }
+    for (Index k = 0; k < inner; ++k) {
+      Run of_b[Runs];
+      CCRN_UNROLL for (Index n = 0; n < Runs; ++n) of_b[n] = runs_of(b, k)[n];
+      CCRN_UNROLL for (Index r = 0; r < Rows; ++r) {
+        const V of_a = a[r][k];
+        CCRN_UNROLL for (Index n = 0; n < Runs; ++n) sums[r][n] += of_a * of_b[n];
+      }
+    }
+    CCRN_UNROLL for (Index r = 0; r < Rows; ++r) {
+      CCRN_UNROLL for (Index n = 0; n < Runs; ++n) runs_of(c, r)[n] = sums[r][n];
+    }
   }
 
   const Index size_;    // the rows, and the columns before padding

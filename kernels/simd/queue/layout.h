@@ -88,7 +88,7 @@ inline Index CycleScratch(const Band& band, const Layout& layout) {
   if (!band.falling) return any_pass;
 
   const Index block = layout.line_length * layout.stride;
-  const Index work = 16 * block + (2 * layout.places + 16) * layout.stride + 3 * band.states + 512;
+  const Index work = 16 * block + (2 * layout.places + 18) * layout.stride + 3 * band.states + 512;
   const Index powers_of_a_block = (KeptPowers(layout) + 2) * (block + layout.line_length + 1) + 40;
   return any_pass + layout.Volume() + work + (layout.lines + 1) * powers_of_a_block;
 }

@@ -30,9 +30,9 @@ class LogarithmicReduction {
         level_(blocks.Take(arena)),
         climbed_(blocks.Take(arena)),
         product_(blocks.Take(arena)),
-        step_leaves_(arena.Take<V>(size_)),
-        step_slots_(arena.Take<V>(size_)),
-        spare_(arena.Take<V>(size_)) {}
+        step_(arena.Take<Totals>(size_)),
+        next_step_(arena.Take<Totals>(size_)),
+        lost_(arena.Take<V>(size_)) {}
 
   // Fills the results. `served` and `kept` are D and K of cycles.h within the line, and `leaving`
   // is what the rows of D + K lack of 1.
@@ -42,17 +42,14 @@ class LogarithmicReduction {
     blocks_.Set(rise_, [&](Index i, Index j) { return load * kept[i][j]; });
     blocks_.Set(level_,
                 [&](Index i, Index j) { return load * served[i][j] + no_arrival * kept[i][j]; });
-    for (Index i = 0; i < size_; ++i) {
-      step_leaves_[i] = leaving[i];
-      step_slots_[i] = V{} + 1.0;
-    }
+    for (Index i = 0; i < size_; ++i) next_step_[i] = {leaving[i], V{} + 1.0};
     SkipLevelMoves();
 
     blocks_.Copy(results.ends, fall_);
     blocks_.Copy(climbed_, rise_);
     for (Index i = 0; i < size_; ++i) {
-      results.leaves[i] = step_leaves_[i];
-      results.slots[i] = step_slots_[i];
+      results.leaves[i] = step_[i].leaves;
+      results.slots[i] = step_[i].slots;
     }
     for (Index round = 0; round < kMostDoublings; ++round) {
       if (!AnyAbove(blocks_.Total(rise_), kNegligibleRise)) break;
@@ -60,8 +57,9 @@ class LogarithmicReduction {
       SkipLevelMoves();
       blocks_.AddProduct(results.ends, climbed_, fall_);
       for (Index i = 0; i < size_; ++i) {
-        results.leaves[i] += blocks_.RowTimes(climbed_, i, step_leaves_);
-        results.slots[i] += blocks_.RowTimes(climbed_, i, step_slots_);
+        const Totals more = Weighted(step_, [&](Index j) { return climbed_[i][j]; });
+        results.leaves[i] += more.leaves;
+        results.slots[i] += more.slots;
       }
       SetToProduct(climbed_, climbed_, rise_);
     }
@@ -77,6 +75,24 @@ class LogarithmicReduction {
   // The next term is smaller than the last by the chance to rise, so this is below rounding.
   static constexpr double kNegligibleRise = 1e-17;
 
+  // Of a step that begins in some phase.
+  struct Totals {
+    V leaves;  // the chance that it leaves the line
+    V slots;   // its mean slots
+  };
+
+  // The sum over the phases j of weight(j)·totals[j].
+  template <class Weight>
+  Totals Weighted(const Totals* totals, Weight weight) const {
+    Totals sum = {};
+    for (Index j = 0; j < size_; ++j) {
+      const V factor = weight(j);
+      sum.leaves += factor * totals[j].leaves;
+      sum.slots += factor * totals[j].slots;
+    }
+    return sum;
+  }
+
   // Sets one of this class's blocks, which may be a or b, to a·b. It trades places with the spare
   // block, since a copy of a small block costs about as much as the product.
   void SetToProduct(Matrix& block, Matrix a, Matrix b) {
@@ -86,41 +102,33 @@ class LogarithmicReduction {
     block = product;
   }
 
-  // Makes one step of every two.
+  // Makes one step of every two, whose totals go to `next_step_`.
   void PairSteps() {
-    AddSecondStep(step_leaves_);
-    AddSecondStep(step_slots_);
+    for (Index i = 0; i < size_; ++i) {
+      const Totals second = Weighted(step_, [&](Index j) { return fall_[i][j] + rise_[i][j]; });
+      next_step_[i] = {step_[i].leaves + second.leaves, step_[i].slots + second.slots};
+    }
     blocks_.Multiply(level_, fall_, rise_);
     blocks_.AddProduct(level_, rise_, fall_);
     SetToProduct(fall_, fall_, fall_);
     SetToProduct(rise_, rise_, rise_);
   }
 
-  // total += (fall + rise)·total
-  void AddSecondStep(V* total) const {
-    for (Index i = 0; i < size_; ++i) {
-      spare_[i] = blocks_.RowTimes(fall_, i, total) + blocks_.RowTimes(rise_, i, total);
-    }
-    for (Index i = 0; i < size_; ++i) total[i] += spare_[i];
-  }
-
-  // Lets a step run on through the moves that keep the level, until one changes it.
+  // Lets a step run on through the moves that keep the level, until one changes it. That takes the
+  // totals from `next_step_` to `step_`.
   void SkipLevelMoves() {
     for (Index i = 0; i < size_; ++i) {
-      spare_[i] = step_leaves_[i] + blocks_.RowSum(fall_, i) + blocks_.RowSum(rise_, i);
+      V lost = next_step_[i].leaves;
+      for (Index j = 0; j < size_; ++j) lost += fall_[i][j] + rise_[i][j];
+      lost_[i] = lost;
     }
-    blocks_.Invert({level_, blocks_.ones(), spare_});
+    blocks_.Invert({level_, blocks_.ones(), lost_});
     const Matrix visits = level_;
     SetToProduct(fall_, visits, fall_);
     SetToProduct(rise_, visits, rise_);
-    AddUpVisits(visits, step_leaves_);
-    AddUpVisits(visits, step_slots_);
-  }
-
-  // total = visits·total
-  void AddUpVisits(Matrix visits, V* total) const {
-    for (Index i = 0; i < size_; ++i) spare_[i] = blocks_.RowTimes(visits, i, total);
-    for (Index i = 0; i < size_; ++i) total[i] = spare_[i];
+    for (Index i = 0; i < size_; ++i) {
+      step_[i] = Weighted(next_step_, [&](Index j) { return visits[i][j]; });
+    }
   }
 
   const Blocks<V, Run>& blocks_;
@@ -130,9 +138,9 @@ class LogarithmicReduction {
   const Matrix level_;    // of one that keeps the level
   Matrix climbed_;        // the product of the rises of all rounds so far
   Matrix product_;        // room for the next product
-  V* const step_leaves_;  // [size] the chance that a step leaves the line
-  V* const step_slots_;   // [size] the mean slots of a step
-  V* const spare_;        // [size] a vector while it is being worked out
+  Totals* const step_;       // [size]
+  Totals* const next_step_;  // [size] while they are being worked out
+  V* const lost_;            // [size] the chance that a step does not keep the level
 };
 
 }  // namespace

@@ -108,27 +108,29 @@ class TierAdjoints : public CycleAdjoints<TieredCycles<V, Run>, BusyPeriod<V>> {
     return d_own.length * end.length + d_own.reward * end.reward + d_own.held * end.held;
   }
 
-  // Sets Kᵀ, Nᵀ and B = K·N within a line, where N = (I - λ·Y)⁻¹.
+  // Sets Kᵀ, Nᵀ and B = λ·K·N within a line, where N = (I - λ·Y - (1 - λ)·K)⁻¹.
   void PrepareLine(Index line) {
+    const V load = cycles_.load();
     const Matrix inverse = operand_;
     cycles_.MovesWithin(line, table_.Kept(), kept_);
     blocks_.Transpose(kept_transposed_, kept_);
-    cycles_.InvertWithin(line, V{}, V{} + 1.0, inverse);
+    cycles_.InvertWithin(line, 1.0 - load, load, inverse);
     blocks_.Transpose(inverse_transposed_, inverse);
 
-    // B shrinks the weights K·w + s by the line's surplus s.
+    // B shrinks the weights λ·K·w + s by the line's surplus s.
     const Leaking<V> b = powers_of_b_.Reset(weights_of_b_);
     const V* surplus = cycles_.Surplus(line);
     blocks_.Multiply(b.moves, kept_, inverse);
+    blocks_.Set(b.moves, [&](Index i, Index j) { return load * b.moves[i][j]; });
     for (Index i = 0; i < size_; ++i) {
-      weights_of_b_[i] = blocks_.RowTimes(kept_, i, cycles_.Weights(line)) + surplus[i];
+      weights_of_b_[i] = load * blocks_.RowTimes(kept_, i, cycles_.Weights(line)) + surplus[i];
       b.lost[i] = surplus[i];
     }
   }
 
   // Finds Z and W from the line a to the line b = `to`, once those to all later lines are known:
   //
-  //     Z[a,b] = Nᵀ·(Z₀[a,b] + λ·Kᵀ·U) + Bᵀ·Z[a,b]·H[b,b]ᵀ
+  //     Z[a,b] = Nᵀ·(Z₀[a,b] + λ·Kᵀ·U) + Bᵀ·Z[a,b]·G[b,b]ᵀ
   //     W[a,b] = λ·(U + Z[a,b]·G[b,b]ᵀ) + (1 - λ)·Z[a,b]
   //
   // U is T[a,b] plus the sum of Z[a,c]·G[b,c]ᵀ over c > b. Z₀ includes what earlier lines passed
@@ -150,12 +152,12 @@ class TierAdjoints : public CycleAdjoints<TieredCycles<V, Run>, BusyPeriod<V>> {
                              g_transposed_.FromRow(layout_.stride), later_places);
     }
 
-    // Z. The series is summed for Zᵀ, since it is the rows of H and B whose losses are known.
+    // Z. The series is summed for Zᵀ, since it is the rows of G and B whose losses are known.
     blocks_.Multiply(operand_, kept_transposed_, d_load_y_);
     blocks_.Set(operand_, [&](Index i, Index j) { return d_g[i][j] + load * operand_[i][j]; });
     blocks_.Multiply(d_g, inverse_transposed_, operand_);
     blocks_.Transpose(operand_, d_g);
-    SumSeries(blocks_, cycles_.PowersOfH(to), operand_, powers_of_b_, series_scratch_);
+    SumSeries(blocks_, cycles_.PowersOfG(to), operand_, powers_of_b_, series_scratch_);
     blocks_.Transpose(d_g, operand_);
 
     // W, and the load's part in G = (1 - λ)·Y + λ·Y·G and in the totals.

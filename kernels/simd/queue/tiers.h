@@ -49,8 +49,8 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
         y_(arena.Take<V>(layout.Volume())),
         weights_(arena.Take<V>(band.states)),
         surplus_(arena.Take<V>(band.states)),
-        powers_of_h_(arena.Take<Powers>(layout.lines)),
-        powers_of_a_(blocks, layout, arena),
+        powers_of_g_(arena.Take<Powers>(layout.lines)),
+        powers_of_r_(blocks, layout, arena),
         reduction_(blocks, arena),
         served_(blocks.Take(arena)),
         kept_(blocks.Take(arena)),
@@ -64,7 +64,7 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
         right_side_(arena.Take<V>(size_)) {
     assert(band.falling);
     for (Index line = 0; line < layout.lines; ++line) {
-      new (powers_of_h_ + line) Powers(blocks, layout, arena);
+      new (powers_of_g_ + line) Powers(blocks, layout, arena);
     }
   }
 
@@ -76,7 +76,7 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
     Zero(y_, layout.Volume());
     for (Index line = layout.lines - 1; line >= 0; --line) {
       SolveDiagonalBlock(line);
-      SetH(line);
+      ResetPowersOfG(line);
       SetWeights(line);
       SolveLaterBlocks(line);
       SolveTotals(line);
@@ -123,8 +123,8 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
   Matrix G(Index from, Index to) const { return BlockOf(g_, from, to); }
   Matrix Y(Index from, Index to) const { return BlockOf(y_, from, to); }
 
-  // Of H within a line.
-  Powers& PowersOfH(Index line) const { return powers_of_h_[line]; }
+  // Of G within a line.
+  Powers& PowersOfG(Index line) const { return powers_of_g_[line]; }
 
   // The w and s of a line, each [size].
   V* Weights(Index line) const { return weights_ + line * size_; }
@@ -168,18 +168,23 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
     for (Index i = 0; i < size_; ++i) slot_leaves_[i] = ChanceToLeave(line, i, table.Busy());
     reduction_.Solve(load_, served_, kept_, slot_leaves_, {g, period_leaves_, Weights(line)});
     blocks.Copy(y, served_);
-    blocks.AddProduct(y, kept_, g);
+    AddKeptTimes(line, y, g);
   }
 
-  // Sets H = (1 - λ)·I + λ·G within a line.
-  void SetH(Index line) {
-    const Matrix g = G(line, line);
-    const Leaking<V> h = PowersOfH(line).Reset(blocks.ones());
-    blocks.Set(h.moves, [&](Index i, Index j) {
-      const double identity = i == j ? 1 : 0;
-      return load_ * g[i][j] + (1.0 - load_) * identity;
-    });
-    for (Index i = 0; i < size_; ++i) h.lost[i] = load_ * period_leaves_[i];
+  void ResetPowersOfG(Index line) {
+    const Leaking<V> g = PowersOfG(line).Reset(blocks.ones());
+    blocks.Copy(g.moves, G(line, line));
+    for (Index i = 0; i < size_; ++i) g.lost[i] = period_leaves_[i];
+  }
+
+  // y += K·g, for K within a line. Most of K is zero.
+  void AddKeptTimes(Index line, Matrix y, Matrix g) const {
+    const Index first = line * size_;
+    for (Index i = 0; i < size_; ++i) {
+      ForEachMove(first + i, table.Kept(), [&](Index, Index t, V chance) {
+        if (t < first + size_) blocks.AddRow(y[i], chance, g[t - first]);
+      });
+    }
   }
 
   // Sets w and s. The mean slots within the line always serve as weights, with a surplus of 1. But
@@ -209,20 +214,24 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
     return sum;
   }
 
-  // Finds G and Y from a line a to each later line b in turn. With N = (I - λ·Y[a,a])⁻¹,
+  // Finds G and Y from a line a to each later line b in turn. With K and Y taken within line a,
   //
-  //     G[a,b] = N·(known[b]·H[b,b] + λ·via_earlier[b]) + A·G[a,b]·H[b,b]        A = N·K[a,a]
-  //     Y[a,b] = known[b] + K[a,a]·G[a,b]
+  //     N = (I - λ·Y - (1 - λ)·K)⁻¹        R = λ·N·K
+  //     G[a,b] = N·((1 - λ)·known[b] + λ·(known[b]·G[b,b] + via_earlier[b])) + R·G[a,b]·G[b,b]
+  //     Y[a,b] = known[b] + K·G[a,b]
   //
-  // where via_earlier[b] is the sum of Y[a,c]·G[c,b] over the lines a < c < b.
+  // where via_earlier[b] is the sum of Y[a,c]·G[c,b] over the lines a < c < b. The series for G[a,b]
+  // has a term for each level that the queue climbs.
   void SolveLaterBlocks(Index line) {
     if (line + 1 == layout.lines) return;
-    InvertWithin(line, V{}, V{} + 1.0, inverse_);
+    const V no_arrival = 1.0 - load_;
+    InvertWithin(line, no_arrival, load_, inverse_);
 
-    // A shrinks the weights by N·s.
-    const Leaking<V> a = powers_of_a_.Reset(Weights(line));
-    for (Index i = 0; i < size_; ++i) a.lost[i] = blocks.RowTimes(inverse_, i, Surplus(line));
-    blocks.Multiply(a.moves, inverse_, kept_);
+    // R shrinks the weights by N·s.
+    const Leaking<V> r = powers_of_r_.Reset(Weights(line));
+    for (Index i = 0; i < size_; ++i) r.lost[i] = blocks.RowTimes(inverse_, i, Surplus(line));
+    blocks.Set(product_, [&](Index i, Index j) { return load_ * kept_[i][j]; });
+    blocks.Multiply(r.moves, inverse_, product_);
 
     AddKnownPartOfY(line);
     Zero(via_earlier_.data, size_ * layout.places);
@@ -230,11 +239,13 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
       const Matrix g = G(line, to);
       const Matrix y = Y(line, to);
       const Matrix via_earlier = via_earlier_.FromColumn(to * layout.stride);
-      blocks.Set(product_, [&](Index i, Index j) { return load_ * via_earlier[i][j]; });
-      blocks.AddProduct(product_, y, PowersOfH(to).First());
+      blocks.AddProduct(via_earlier, y, PowersOfG(to).First());
+      blocks.Set(product_, [&](Index i, Index j) {
+        return no_arrival * y[i][j] + load_ * via_earlier[i][j];
+      });
       blocks.Multiply(g, inverse_, product_);
-      SumSeries(blocks, powers_of_a_, g, PowersOfH(to), product_);
-      blocks.AddProduct(y, kept_, g);
+      SumSeries(blocks, powers_of_r_, g, PowersOfG(to), product_);
+      AddKeptTimes(line, y, g);
 
       const Index later_places = layout.places - (to + 1) * layout.stride;
       if (later_places > 0) {
@@ -298,10 +309,10 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
   V* const y_;                 // Y, stored as G is
   V* const weights_;           // [phases] w
   V* const surplus_;           // [phases] s
-  Powers* const powers_of_h_;  // [lines]
+  Powers* const powers_of_g_;  // [lines]
 
   // The rest serve one line at a time.
-  Powers powers_of_a_;
+  Powers powers_of_r_;
   LogarithmicReduction<V, Run> reduction_;
   const Matrix served_;       // D within the line
   const Matrix kept_;         // K within the line
