@@ -43,12 +43,15 @@ wheel: | $(BIN)/pip
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
+# Python makes bytecode of what it imports, which is far less than pip would make of everything.
 $(VENV)/has-core: $(SOURCES) | $(BIN)/pip
-	@echo "Installing into $(VENV), and compiling the C++ kernel. That takes two or three minutes."
-	$(PIP) .
+	@echo "Installing into $(VENV), and compiling the C++ kernel. That takes a minute or two."
+	PIP_COMPILE=0 $(PIP) .
 	@touch $@
 
-# The package is installed by now, so this adds the extra's own and compiles nothing.
+# The package is installed by now, so this adds the extra's own and compiles no C++. Tests start
+# many processes, which may not be allowed to write bytecode.
 $(VENV)/has-%: $(VENV)/has-core
 	$(PIP) "ccrn-jax[$*]"
+	-$(BIN)/python -m compileall -qq -j 0 $(VENV)/lib
 	@touch $@

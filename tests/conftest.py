@@ -58,7 +58,7 @@ def instruction_set(request, monkeypatch):
         assert loader.instruction_set()[0] == request.param
         yield
     except ValueError:
-        pytest.skip(f"this processor has no {request.param}")
+        pytest.skip(f"this processor or this build has no {request.param}")
     finally:
         monkeypatch.undo()
         loader.instruction_set()

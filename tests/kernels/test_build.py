@@ -18,7 +18,8 @@ TOOLS = {name: shutil.which(name) for name in ("cmake", "make", "as", "ld", "sh"
 def test_clang_accepts_the_kernel():
     defined = ["-DCCRN_ISA=baseline", '-DCCRN_ISA_NAME=""', "-DCCRN_LANES=2"]
     strict = ["-std=c++17", "-Wall", "-Wextra", "-Werror", "-fsyntax-only"]
-    subprocess.run(["clang++", *defined, *strict, KERNELS / "simd/kernel.cc"], check=True)
+    sources = [KERNELS / "simd/kernel.cc", KERNELS / "simd/queue/solve.cc"]
+    subprocess.run(["clang++", *defined, *strict, *sources], check=True)
 
 
 @pytest.mark.skipif(not all(TOOLS.values()) or not shutil.which("g++"), reason="no build tools")

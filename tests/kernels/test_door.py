@@ -269,3 +269,13 @@ def test_no_move_of_any_table_may_leave_the_states(name):
             call.inputs["table"] = call.inputs["table"].repeat(2, axis=0)
             call.inputs["table"][1, state, move, choice] = 0.1
             assert_refused(call, f"'table' has a move from state {state} to {end}, outside")
+
+
+@each_operation
+@pytest.mark.parametrize("row", [-1, 4, 2 * STATES])
+def test_transposed_choices_must_fit(name, row):
+    call = good_call(name)
+    words = "must divide" if name in ("averages", "smallest_root") else "takes no transposed"
+    arrays = list(call.inputs.values()), list(call.results.values())
+    with pytest.raises(ValueError, match=words):
+        kernel_direct.fill_results(name, call.pattern, call.split, *arrays, transposed_row=row)

@@ -10,7 +10,9 @@ import pytest
 
 import dense
 from ccrn_kernels import stationary
+from ccrn_kernels.chains.table import Transposed
 from ccrn_kernels.chains.two_mode_chain import TwoModeChain
+from ccrn_kernels.formulas.equation import Equation
 from ccrn_kernels.native import loader
 from ccrn_kernels.primitive import backend
 from samples import assert_close
@@ -93,6 +95,34 @@ def test_another_order_keeps_the_start_of_a_reducible_chain(instruction_set):
     chain = dataclasses.replace(chain, table=table)
     expected = plainly(chain, choices, weights)[0]
     assert_close(chain.averages(choices, weights, np.True_), expected, 1e-12)
+
+
+@pytest.mark.parametrize(("width", "levels"), [(2, 41), (5, 3), (5, 20), (9, 8), (12, 5)])
+@pytest.mark.parametrize("batch", [1, 67])
+def test_transposed_choices(instruction_set, width, levels, batch):
+    """With 0s and 1s among them, and traps that send some chains the exact way."""
+    row = max(width - 1, 2)
+    chain, choices, weights = problem(levels * row, width, batch, lattice=width > 2)
+    table = chain.table.copy()
+    table[[3, -2], :-2, 0] *= 1e-250
+    chain = dataclasses.replace(chain, table=table)
+    choices = tuple(np.where(np.arange(batch)[:, None] % 2, x, x > 0.1) for x in choices)
+    by_column = [x.reshape(batch, levels, row).swapaxes(1, 2).reshape(x.shape) for x in choices]
+    transposed = Transposed(tuple(by_column), row)
+    np.testing.assert_array_equal(transposed.in_order(), choices)
+
+    equation = Equation(cap=1.0, base=0.1, target=weights[0] / 3, start=0.0, end=0.99)
+    for solve, argument in (chain.averages, weights), (chain.smallest_root, equation):
+        actual, expected = (solve(each, argument, np.True_) for each in (transposed, choices))
+        np.testing.assert_array_equal(jax.tree.leaves(actual), jax.tree.leaves(expected))
+
+
+def test_a_build_for_another_processor_says_so(monkeypatch, caplog):
+    monkeypatch.delenv("CCRN_SIMD", raising=False)
+    loader._warn_if_narrow("avx2", widest="avx2")
+    assert not caplog.text
+    loader._warn_if_narrow("baseline", widest="avx2")
+    assert "uses baseline where avx2 would be faster" in caplog.text
 
 
 def test_concurrent_calls_on_many_threads(instruction_set):

@@ -103,7 +103,7 @@ def _declare_types(kernel: ctypes.CDLL) -> None:
 
 
 def _warn_if_narrow(chosen: str, widest: str) -> None:
-    """A build from source has only its own machine's widest set, and a cluster's nodes may differ."""
+    """A build from source suits its own machine, and a cluster's nodes may differ from that."""
     if chosen != widest and not os.environ.get("CCRN_SIMD"):
         logging.getLogger(__name__).warning(
             "the SIMD kernel was built on another kind of processor, so it uses %s where %s would "

@@ -72,7 +72,7 @@ GRADIENTS = jax.jit(
 )
 
 
-@pytest.mark.parametrize(("M", "N"), [(0, 400), (2, 100), (float("inf"), 200)])
+@pytest.mark.parametrize(("M", "N"), [(0, 400), (2, 100), (8, 30), (float("inf"), 200)])
 @settings(max_examples=10)
 @given(seed=seeds)
 def test_no_narrow_hump_is_stepped_over(M, N, seed):
