@@ -325,7 +325,8 @@ class Walk {
     const V margin = Abs(origin.log_ratio);
     const V slope = Greater(1.0 / inverse_slope, V{});
     const V between_neighbours = Lesser(2.8 + 7.0 * margin, Filled<V>(9));
-    const V caution = (rounds_ == 1.0) & (curvature_ > 16.0) ? Filled<V>(16) : between_neighbours;
+    const Mask<V> is_first_of_many = (rounds_ == 1.0) & (curvature_ > 16.0);
+    const V caution = is_first_of_many ? Filled<V>(16) : between_neighbours;
     const V span = 4.0 * margin / (slope + Sqrt(slope * slope + caution * curvature_ * margin));
     return Lesser(span, Filled<V>(kLongestStep));
   }
