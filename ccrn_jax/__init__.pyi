@@ -15,7 +15,9 @@ from .model.network import Network as Network
 from .model.played.now import Now as Now
 from .model.played.system import System as System
 from .model.policy import Policy as Policy
+from .report.comparison_plots import plot_comparison as plot_comparison
 from .report.plots import plot_regions as plot_regions
+from .report.policy_plots import plot_policy as plot_policy
 from .report.styles import plot_style as plot_style
 from .report.sweep_plots import plot_sweep as plot_sweep
 from .search.api import optimize as optimize

@@ -1,8 +1,10 @@
 """Numbers and tables as text that fits a terminal. The name of a quantity decides its format."""
 
+import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from ccrn_jax.model.parameters import FIELDS
 
 WIDTH = 80  # characters
 MISSING = "-"  # stands for NaN
+ROUNDING = 1e-12  # a smaller gap is shown as 0
+
+Columns: TypeAlias = dict[str, list[str]]  # the cells of each, by its name
 
 # What users type themselves, and so expect to see with no padding zeros or commas.
 _SETTINGS = {*FIELDS, "max_delay", "time_limit", "within", "tolerance", "lambda_s", "seed"}
@@ -39,29 +44,29 @@ def _float_cell(name: str, value: float) -> str:
         return MISSING
     if name in _SETTINGS:
         return f"{value:.6g}"
-    if name == "lambda_p" and 1e-12 < round(value, 6) - value < 1e-8:
-        # A load just below a round limit is rounded down, since the limit itself may be unstable.
-        return f"{value - 5e-7:.6f}"
     if name == "slots_needed":
         return f"{value:,.0f}"
     if name.endswith("seconds"):
         return f"{value:.3f}"
     if name.endswith("gap"):
-        return "0" if value == 0 else f"{value:.1e}"
+        return "0" if abs(value) < ROUNDING else f"{value:.1e}"
     if value == 0 or 1e-4 <= value < 1e4:
         return f"{value:.6f}"
     return f"{value:.2e}"
 
 
-def pairs(values: Mapping[str, object], as_typed: bool = False) -> str:
-    """Text such as "M = 3, N = 3", wrapped so that a name stays on the line of its value."""
+def pairs(values: Mapping[str, object], as_typed: bool = False, frame: str = "{}") -> str:
+    """Text such as "M = 3, N = 3", wrapped so that a name stays on the line of its value.
+
+    `frame` has any words that go before and after it, with {} between them.
+    """
     equals = f"{_UNBREAKABLE}={_UNBREAKABLE}"
     cells = {
         name: setting(x) if as_typed and isinstance(x, float) else cell(name, x)
         for name, x in values.items()
     }
     joined = ", ".join(f"{name}{equals}{shown}" for name, shown in cells.items())
-    wrapped = textwrap.fill(joined, WIDTH, break_on_hyphens=False)
+    wrapped = textwrap.fill(frame.format(joined), WIDTH, break_on_hyphens=False)
     return wrapped.replace(_UNBREAKABLE, " ")
 
 
@@ -82,6 +87,22 @@ def table(columns: Mapping[str, Sequence[object]], keys: int = 1) -> str:
             blocks.append(block)
         block.append(column)
     return "\n\n".join(_side_by_side(block) for block in blocks)
+
+
+def sentences(*each: str) -> str:
+    """A paragraph of those that are not empty."""
+    return textwrap.fill(" ".join(filter(None, each)), WIDTH, break_on_hyphens=False)
+
+
+def html_table(columns: Columns, caption: str, footer: str = "") -> str:
+    """The same table for a notebook."""
+
+    def row(tag: str, cells: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(each)}</{tag}>' for each in cells)}</tr>"
+
+    body = "".join(row("td", cells) for cells in zip(*columns.values(), strict=True))
+    whole = f"<table><caption>{html.escape(caption)}</caption>{row('th', [*columns])}{body}</table>"
+    return f"{whole}<p>{html.escape(footer)}</p>" if footer else whole
 
 
 def _aligned(name: str, values: Sequence[object]) -> list[str]:

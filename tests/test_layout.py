@@ -198,6 +198,6 @@ def test_the_released_names_stay():
     names = """Network Policy transition_matrix stationary service_rates evaluate optimize region
         simulate compare Exact Grid Gradient LinearProgram Rates OperatingPoint Optimum Region
         Simulation Comparison plot_regions read_policy queues Queues Branch
-        sweep Sweep save load plot_sweep plot_style System Now"""
+        sweep Sweep save load plot_sweep plot_style System Now plot_comparison plot_policy"""
     assert set(ccrn_jax.__all__) == set(names.split())
     assert all(callable(getattr(ccrn_jax, name)) for name in ccrn_jax.__all__)

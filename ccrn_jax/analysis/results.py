@@ -7,10 +7,11 @@ import math
 from typing import TypeAlias
 
 import jax
+import numpy as np
 from jaxtyping import Bool, Float
 
 from ccrn_jax.analysis.answer import Answer
-from ccrn_kernels.execution.arrays import EitherArray, is_all, xp
+from ccrn_kernels.execution.arrays import EitherArray, xp
 
 # NumPy's arrays, unless the analysis ran under a JAX transformation.
 Values: TypeAlias = Float[EitherArray, "*batch"]
@@ -119,7 +120,7 @@ class SystemQueues(Queues):
 
 def where_stable(point: OperatingPoint) -> OperatingPoint:
     """The same point, with μs = 0 and NaN for the other numbers wherever it is not stable."""
-    if is_all(point.stable):
+    if point.stable is np.True_:  # a lone point, whose numbers no caller can write to
         return point
     blanked = jax.tree.map(lambda values: xp.where(point.stable, values, math.nan), point)
     mu_s = xp.where(point.stable, point.mu_s, 0.0)

@@ -4,9 +4,10 @@ Each public function has its command's name, and takes the flags that `commands.
 A case is one network, with its model and any bound on delay. Flags that list values make several.
 """
 
+import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,8 +22,12 @@ from ccrn_jax.model.given import Net
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.search import api as searches
 from ccrn_jax.search import sweeps
+from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Optimum
 from ccrn_jax.search.sweeps import Combination, Sweep
+
+if TYPE_CHECKING:
+    from ccrn_jax.search.lineup import Lineup
 
 _SIMULATED_POINTS = 8  # the most loads of a region that --simulate plays
 
@@ -36,7 +41,7 @@ def region(given: commands.Region) -> None:
     seed = inputs.numbers(seed=given.methods.seed)
     settings = simulation.settings(_SIMULATED_POINTS, **run_lengths, **seed)
 
-    report = Report("region", given.outputs, given.plots)
+    report = Report("region", given.outputs, given.plots, every_load=given.lambda_p is not None)
     loads = inputs.loads_or_points(given.lambda_p, given.points, searches.POINTS)
     regions = _search(given, report, loads)
     if given.simulate:
@@ -79,23 +84,29 @@ def queues(given: commands.Queues) -> None:
 
 
 def simulate(given: commands.Simulate) -> None:
-    """Plays a policy slot by slot in each case."""
-    options = inputs.numbers(lambda_s=given.lambda_s, **vars(given.runs), seed=given.seed)
+    """Plays a policy slot by slot in each case, and under each load of the secondary user."""
+    options = inputs.numbers(**vars(given.runs), seed=given.seed)
+    own_loads = inputs.secondary_loads(given.lambda_s)
     report = Report("simulate", given.outputs, given.plots)
     asked = _read_policy_question(given, models.DEFAULT, report)
 
     policies = [asked.policy_for(case.net) for case in asked.cases]  # a bad one fails before work
     results = []
-    for case, policy in zip(asked.cases, policies, strict=True):
+    for (case, policy), lambda_s in itertools.product(
+        zip(asked.cases, policies, strict=True), own_loads
+    ):
         with progress.bar("slots") as bar:
-            result = simulation.simulate(case.net, policy, asked.loads, **options, progress=bar)
+            result = simulation.simulate(
+                case.net, policy, asked.loads, lambda_s, **options, progress=bar
+            )
         results.append(result)
     report.deliver(Sweep(tuple(results)))
 
 
 def compare(given: commands.Compare) -> None:
-    """Runs and times the default methods on one case."""
+    """Runs and times several methods on one case."""
     from ccrn_jax.search import comparison  # optax is slow to import
+    from ccrn_jax.search.lineup import Lineup
 
     cases = inputs.cases(given.networks, given.model, given.max_delay)
     loads = inputs.loads_or_points(given.lambda_p, given.points, comparison.POINTS)
@@ -104,14 +115,14 @@ def compare(given: commands.Compare) -> None:
     net, model, max_delay = cases[0]
     load_count = loads.number()
 
-    levels = inputs.numbers(levels=given.levels).get("levels")
-    methods = comparison.default_methods(net, model, max_delay, load_count, levels)
-    if "full grid" not in methods:
-        remedy = "; --levels 2 asks for it" if levels is None else ""
-        terminal.note(f"the full grid is left out as too large{remedy}")
+    settings = inputs.numbers(levels=given.levels, time_limit=given.time_limit)
+    if "time_limit" in settings:
+        settings["time_limit"] = checks.positive("time_limit", settings["time_limit"])
+    lineup = Lineup(net, models.choose(net, model, max_delay), load_count, **settings)
+    methods = lineup.default() if given.method is None else _named_methods(given.method, lineup)
 
-    report = Report("compare", given.outputs, given.plots)
-    report.check(cases, loads=len(methods) * load_count)
+    report = Report("compare", given.outputs, given.plots, every_load=given.lambda_p is not None)
+    report.check(cases, loads=len(methods) * load_count, network=given.networks.network)
     started = report.deliver_best_if_stopped()
     with progress.bar("methods") as bar:
         parts = comparison.compare_methods(
@@ -121,10 +132,31 @@ def compare(given: commands.Compare) -> None:
             model,
             points=int(loads.points),
             max_delay=max_delay,
+            time_limit=lineup.time_limit,
             progress=bar,
             started=started,
         )
     report.deliver(parts)
+    if given.method is None and "full grid" not in methods:
+        terminal.note("the full grid is too large to finish; with --time-limit it takes part")
+
+
+def _named_methods(text: str, lineup: "Lineup") -> dict[str, Method | str]:
+    """Those that --method lists, with the settings that suit the problem."""
+    makers: dict[str, Callable[[], Method | str]] = {
+        "exact": lambda: "exact",
+        "grid": lambda: lineup.grid("full"),
+        "identical": lambda: lineup.grid("identical"),
+        "gradient": lineup.gradient,
+        "branch": lineup.branch,
+        "lp": lambda: "lp",
+    }
+    names = inputs.names(text)
+    for name in names:
+        checks.one_of("method", name, makers)
+    if lineup.levels is not None and not {"grid", "branch"} & set(names):
+        raise checks.BadValue("levels", "needs grid or branch among the methods")
+    return {name: makers[name]() for name in names}
 
 
 def figures(given: commands.Figures) -> None:
@@ -156,7 +188,7 @@ def _search(
     load_count = loads.number()
     simulating = isinstance(given, commands.Region) and given.simulate
     methods = [inputs.method(given.methods, case, seed_has_other_use=simulating) for case in cases]
-    report.check(cases, load_count, checkpoint=checkpoint)
+    report.check(cases, load_count, checkpoint=checkpoint, network=given.networks.network)
 
     if len(cases) > 1:
         progress_bar = progress.bar(unit="", title="sweep")
@@ -192,7 +224,7 @@ def _read_policy_question(
     report.check(cases=[], loads=0, policy=given.policies.policy)  # the paths, before it is read
     policy = inputs.policy(given.policies, loads)
     cases = inputs.cases(given.networks, model, policy_file=policy.file)
-    report.check(cases, loads.size)
+    report.check(cases, loads.size, network=given.networks.network)
     return _PolicyQuestion(cases, loads, policy.for_network)
 
 

@@ -93,7 +93,7 @@ class Queues(Command):
 
 @dataclass(frozen=True, kw_only=True)
 class Compare(Command):
-    """Exact, grid, branch and gradient on one network, side by side."""
+    """Gradient against grid: how near each method comes on one network, and at what cost."""
 
     example = "-M 2 -N 2 --plot compare.png"
 
@@ -102,7 +102,9 @@ class Compare(Command):
     points: flags.Points = None
     model: flags.Models = "decoupled"
     max_delay: flags.MaxDelay = None
+    method: flags.MethodList = None
     levels: flags.Levels = None
+    time_limit: flags.TimeLimit = None
     device: flags.Device = "auto"
     outputs: flags.Outputs
     plots: flags.Plots

@@ -15,7 +15,7 @@ from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case, parameters
 from ccrn_jax.cli import flags, values
 from ccrn_jax.model.played.explored import Explored
-from ccrn_jax.report import plots, policy_plots, styles, sweep_plots
+from ccrn_jax.report import comparison_plots, plots, policy_plots, styles, sweep_plots
 from ccrn_jax.search.results import Optimum, Region
 from ccrn_jax.search.sweeps import Combination
 
@@ -36,7 +36,7 @@ _AXIS_RESULTS = {
     "compare": _SEARCH,
     "evaluate": _POINT,
     "queues": _LENGTHS,
-    "simulate": [*_POINT, *_LENGTHS, *_SIMULATED],
+    "simulate": [*_POINT, *_LENGTHS, *_SIMULATED, "lambda_s"],
 }
 _SIZE_SEPARATOR = re.compile(r"\s*[x×]\s*|[, ]")
 
@@ -81,11 +81,12 @@ class Drawing:
         loads = cases[0].loads
         if default_axes and self.kind == "optimize" and len(cases) == 1 and loads == 1:
             (best,) = cast(Sequence[Optimum], results)
-            return policy_plots.policy_figure(best, self.given.title)
-
+            return policy_plots.plot_policy(best, self.given.title)
         if default_axes and self.kind == "compare":
-            figure = plots.comparison_figure(cast("Mapping[str, Comparison]", results))
-        elif default_axes and self.kind == "region" and loads > 1:
+            parts = cast("Mapping[str, Comparison]", results)
+            return comparison_plots.plot_comparison(parts, self.given.title)
+
+        if default_axes and self.kind == "region" and loads > 1:
             figure = plots.regions_figure(list(cast(Sequence[Region], results)), cases)
         else:
             axes = sweep_plots.draw(cases, x=_column(self.given.x), y=_column(self.given.y))

@@ -66,7 +66,9 @@ _NETWORK_FIELDS = [
 ]
 _SYSTEM = _system("NAME", "secondaries, multipacket, markov-harvest, age, or FILE.py:CLASS.")
 _SET = _system("NAME=VALUE", "A field of it. Repeat for more, and list values to sweep.")
+_SAVED = _network("FILE", "Take them from a saved result. Flags beside it win.")
 _SYSTEM_FIELDS = [
+    ("network", Annotated[File, _SAVED], None),
     ("system", Annotated[Text, _SYSTEM], None),
     ("set", Annotated[list[str] | None, _SET], None),
 ]
@@ -76,7 +78,7 @@ _Networks = dataclasses.make_dataclass("Networks", [*_NETWORK_FIELDS, *_SYSTEM_F
 
 
 class Networks(_Networks):  # type: ignore[misc, valid-type]
-    """A flag for each parameter of a `Network`, and two for a `System`. Each may list values."""
+    """A flag for each parameter of a `Network`, which may list values, and three for a system."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,9 +140,9 @@ class Runs:
 class Outputs:
     """Where the numbers go."""
 
-    output: Annotated[File, _output("FILE", "Save as .csv, .json or .mat.", "-o", "--output")] = (
-        None
-    )
+    output: Annotated[
+        File, _output("FILE", "Save as .csv, .json, .mat or .tex.", "-o", "--output")
+    ] = None
     json: Annotated[bool, _output(None, "Print JSON in place of the table.", "--json")] = False
 
 
@@ -178,9 +180,13 @@ MaxDelay = Annotated[
 ]
 Tail = Annotated[str, _problem("LENGTHS", "Give the chance of a longer primary queue (1,10,100).")]
 Levels = Annotated[Text, _method("D", "Of the full grid and of branch (as are quick).")]
+MethodList = Annotated[
+    Text, _method("NAMES", "Of exact, grid, identical, gradient, branch and lp (all but lp).")
+]
+TimeLimit = Annotated[Text, _method("SECONDS", "For each method. It then gives its best so far.")]
 Gap = Annotated[bool, _problem(None, "Work out the tightest gap even where that is slow.", "--gap")]
 Device = Annotated[str, _problem("NAME", "auto, cpu or gpu (auto: a GPU joins a long job).")]
-SecondaryLoad = Annotated[Text, _problem("LOAD", "Secondary packets a slot (it always has one).")]
+SecondaryLoad = Annotated[Text, _problem("LOADS", "Secondary packets a slot (it always has one).")]
 Seed = Annotated[Text, _simulation("K", "Of the random numbers (0).")]
 Simulate = Annotated[bool, _simulation(None, "Add simulated points.", "--simulate")]
 Json = Annotated[bool, _output(None, "Print JSON.", "--json")]

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ from jaxtyping import Float
 from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.cli import flags, own_systems, values
+from ccrn_jax.cli.terminal import note
 from ccrn_jax.formats.policy_files import PolicyFile
+from ccrn_jax.formats.saved_networks import saved_networks
 from ccrn_jax.model.given import Net
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.parameters import FIELDS, SIZES
 from ccrn_jax.model.policy import Policy
+from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search import api, sweeps
 from ccrn_jax.search.method import Method
 
@@ -40,28 +44,52 @@ def cases(
 ) -> list[sweeps.Combination]:
     """Every combination of the listed parameters, models and bounds on delay, each checked.
 
-    A policy's file gives M and N where the flags do not.
+    The file of --network gives what the flags do not. Failing that, a policy's file gives M and N.
     """
     given = {name: text for name in FIELDS if (text := getattr(networks, name)) is not None}
     first_network: Net
+    saved = [] if networks.network is None else saved_networks(networks.network)
+    if saved and networks.system is not None:
+        raise checks.BadValue("network", "cannot go with --system; give its fields with --set")
     if networks.system is not None:
         first_network, lists = own_systems.with_lists(networks.system, networks.set or [], given)
     elif networks.set:
         raise checks.BadValue("set", "needs --system")
+    elif saved and not isinstance(saved[0], Network):
+        first_network, lists = _saved_system(saved, given), {}
     else:
-        lists = _parameter_lists(given, policy_file)
+        lists = _parameter_lists(given, saved, policy_file)
         first_values: dict[str, Any] = {name: listed[0] for name, listed in lists.items()}
         first_network = Network(**first_values)
-    model_names = [name.strip().lower() for name in model.split(",")]
+    model_names = list(models.MODELS) if model.strip().lower() == "both" else names(model)
     delays = None if max_delay is None else values.reals("max_delay", max_delay, most=math.inf)
+    swept: dict[str, Sequence[object]] = {**lists, "model": model_names, "max_delay": delays or []}
+    for name, listed in swept.items():
+        if len(set(listed)) < len(listed):
+            note(f"{name} has a value twice, which counts once")
     return sweeps.combinations(first_network, model_names, delays, lists, most=MAX_SWEEP)
 
 
+def names(text: str) -> list[str]:
+    """Those of a list such as "grid,gradient"."""
+    return [name.lower() for name in re.split(r"\s*,\s*|\s+", text.strip())]
+
+
+def _saved_system(saved: Sequence[Tabulated], given: dict[str, str]) -> Tabulated:
+    """A user's system from a file, which holds its table of moves and none of its code."""
+    if given or len(saved) > 1:
+        problem = "holds only tables of moves, which cannot be changed or swept; use --system"
+        raise checks.BadValue("network", problem)
+    return saved[0]
+
+
 def _parameter_lists(
-    given: dict[str, str], policy_file: PolicyFile | None
+    given: dict[str, str], saved: Sequence[Tabulated], policy_file: PolicyFile | None
 ) -> dict[str, list[float]]:
-    """The values of M, of N, and of each other parameter that was given."""
-    lists = {}
+    """The values of M, of N, and of each other parameter that was given or saved."""
+    lists = {
+        name: list(dict.fromkeys(getattr(net, name) for net in saved)) for name in FIELDS if saved
+    }
     for name, text in given.items():
         lists[name] = values.several(name, text) if name in SIZES else values.reals(name, text)
     for name in SIZES:
@@ -78,6 +106,17 @@ def loads(text: str) -> Float[np.ndarray, "*loads"]:
     lambda_p = np.array(values.reals("lambda_p", text), float).squeeze()
     checks.probabilities("lambda_p", lambda_p)
     return lambda_p
+
+
+def secondary_loads(text: str | None) -> Sequence[float | None]:
+    """Those of --lambda-s, each once. None stands for a user who always has a packet."""
+    if text is None:
+        return [None]
+    listed = list(dict.fromkeys(values.reals("lambda_s", text)))
+    checks.probabilities("lambda_s", np.array(listed, float).squeeze())
+    if len(listed) > MAX_SWEEP:
+        raise checks.BadValue("lambda_s", f"is limited to {MAX_SWEEP} values; got {len(listed):,}")
+    return listed
 
 
 class LoadsOrPoints(NamedTuple):

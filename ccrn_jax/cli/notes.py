@@ -43,9 +43,10 @@ def _on_search(case: Case) -> Iterator[str]:
     method = case.labels.get("method")
     if method is None:
         return
+    is_compared = "name" in case.labels  # its summary then says whether it finished
     if method == "grid" and case.summary["evaluated"] == 0:
         yield "the search stopped before any policy was tried: this is just the first of the grid"
-    elif not case.summary["complete"]:
+    elif not case.summary["complete"] and not is_compared:
         yield _UNFINISHED.get(method, "the result could not be confirmed at every load")
 
     if not np.all(case.columns.get("delay_met", True)):

@@ -33,6 +33,7 @@ class Report:
     kind: str
     outputs: flags.Outputs
     plots: flags.Plots = dataclasses.field(default_factory=flags.Plots)
+    every_load: bool = True  # whether to print each, as for loads that the user listed
 
     def check(self, cases: Sequence[Combination], loads: int, **inputs: Path | None) -> None:
         """Raises `BadValue` if the results of these cases at so many loads could not be delivered.
@@ -58,14 +59,16 @@ class Report:
             self._drawing().check(cases)
 
     def deliver(self, results: "Results", cases: Sequence[Case] | None = None) -> None:
-        """Gives any notes on the results, and then saves, draws and prints them.
+        """Saves, draws and prints the results, and then gives any notes on them.
 
         `cases` stand in for the results' own, for a command that adds columns to them.
         """
         if not cases:
             _, cases = as_cases(results)
-        notes.on_results(cases)
-        self._save_draw_and_print(results, cases)
+        try:
+            self._save_draw_and_print(results, cases)
+        finally:
+            notes.on_results(cases)
 
     def deliver_best_if_stopped(self) -> StartedSearches:
         """Returns an empty record, to which the command adds each search that it starts.
@@ -78,17 +81,29 @@ class Report:
 
     def _save_draw_and_print(self, results: "Results", cases: Sequence[Case]) -> None:
         """If one of the three fails, the later ones still run."""
+        written = []
         try:
             try:
                 if self.outputs.output:
                     export.write(self.outputs.output, self.kind, cases)
+                    written.append(self.outputs.output)
             finally:
                 if self.plots.plot:
                     self._drawing().save(results, cases, self.plots.plot)
+                    written.append(self.plots.plot)
         finally:
             stopping.set_final_report(None)  # or a signal would print the results twice
-            as_text = export.document if self.outputs.json else tables.results
-            print(as_text(self.kind, cases), flush=True)
+            self._print(cases, written)
+
+    def _print(self, cases: Sequence[Case], written: Sequence[Path]) -> None:
+        """JSON stands alone. A table is followed by the files that were written."""
+        if self.outputs.json:
+            print(export.document(self.kind, cases), flush=True)
+            return
+        paragraphs = [tables.results(self.kind, cases, self.every_load)]
+        if written:
+            paragraphs.append(f"Wrote {' and '.join(map(str, written))}.")
+        print(*paragraphs, sep="\n\n", flush=True)
 
     def _deliver_unfinished(self, results: list[Optimum]) -> None:
         """Prints the best so far, and saves it unless that would replace a file. No figure."""
@@ -103,7 +118,7 @@ class Report:
         kind = "region" if self.kind == "compare" else self.kind  # the searches have no times
         try:
             cases = [case for result in results for case in result._cases()]
-            Report(kind, outputs)._save_draw_and_print(results, cases)
+            Report(kind, outputs, every_load=self.every_load)._save_draw_and_print(results, cases)
         except OSError as error:
             note(str(error))
 

@@ -77,6 +77,10 @@ def _range(name: str, text: str) -> list[float]:
     if not is_well_formed or step <= 0 or last < first:
         raise BadValue(name, f"needs a rising range, as first:step:last; got {text}")
     steps = (last - first) / step
+    if len(parts) == 3 and steps < 1:
+        swapped = f"{first}:{last}:{step}"
+        advice = f"; for steps of {last} up to {step}, write {swapped}" if last > 0 else ""
+        note(f"{flag(name)} {text} is first:step:last, which gives only {first}{advice}")
     if steps >= MAX_VALUES:
         raise BadValue(name, f"is limited to {MAX_VALUES:,} values; {text} has more")
     return [one(name, str(first + k * step)) for k in range(int(steps) + 1)]

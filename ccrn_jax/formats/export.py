@@ -23,6 +23,7 @@ from jaxtyping import Float, Shaped
 
 from ccrn_jax import checks, files
 from ccrn_jax.analysis.cases import Case, in_file_order, tidy
+from ccrn_jax.formats import latex
 from ccrn_jax.formats.saved_systems import packed_table
 from ccrn_jax.model.given import described
 from ccrn_jax.model.played.explored import Explored
@@ -33,7 +34,7 @@ _Table: TypeAlias = Mapping[str, Sequence[_Cell]]
 # For a, b and any distribution, one matrix for each row of the tidy table.
 _Matrices: TypeAlias = dict[str, list[Float[np.ndarray, "battery relay"]]]
 
-SUFFIXES = (".csv", ".json", ".mat")
+SUFFIXES = (".csv", ".json", ".mat", ".tex")
 # The most states, summed over all loads and cases, whose policies a file holds. `read_policy` takes
 # any file within these.
 _MOST_STATES = {".json": 5_000_000, ".mat": 10_000_000, ".csv": 1_000_000}
@@ -47,6 +48,8 @@ def check_size(argument: str, suffix: str, kind: str, states: int) -> None:
 
     The error blames `argument`, the name under which the user asked for the file.
     """
+    if suffix == ".tex":
+        return
     holds_policies = suffix != ".csv" or kind in _KINDS_WITH_POLICY_IN_CSV
     most = _MOST_STATES[suffix]
     if holds_policies and states > most:
@@ -63,7 +66,7 @@ def write(path: Path, kind: str, cases: Sequence[Case], swept: bool = False) -> 
     if suffix == ".json":
         content = f"{document(kind, cases, swept)}\n".encode()
     else:
-        encode = {".csv": _csv_file, ".mat": _mat_file}[suffix]
+        encode = {".csv": _csv_file, ".mat": _mat_file, ".tex": latex.tabular}[suffix]
         content = encode(kind, cases)
     files.replace(path, content)
 

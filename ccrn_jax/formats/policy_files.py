@@ -142,14 +142,20 @@ class PolicyFile:
         same_size = [each for each in self._candidates if not differences(each, SIZES)]
         if not same_size:
             labels = self._candidates[0].labels
-            saved = ", ".join(f"{name} = {labels.get(name, math.nan):g}" for name in SIZES)
-            raise Unreadable(f"was saved for {saved}, not M = {net.M}, N = {net.N}")
+            sizes = ", ".join(f"{name} = {labels.get(name, math.nan):g}" for name in SIZES)
+            raise Unreadable(f"was saved for {sizes}, not M = {net.M}, N = {net.N}")
         same_network = [each for each in same_size if not differences(each, PROBABILITIES)]
         if same_network:
             return same_network
-        name = differences(same_size[0], PROBABILITIES)[0]
-        saved = f"{name} = {same_size[0].labels[name]:g}"
-        warnings.warn(f"{self._path} was saved for {saved}, not {wanted[name]:g}", stacklevel=4)
+        saved = same_size[0].labels
+        names = differences(same_size[0], PROBABILITIES)
+        if net.f_rd is None and saved.get("f_rd") == saved.get("f_sd"):  # it only follows f_sd
+            names = [name for name in names if name != "f_rd"]
+        changes = "; ".join(f"{name} = {saved[name]:g}, not {wanted[name]:g}" for name in names)
+        warnings.warn(
+            f"{self._path} was saved for {changes}. On the command line, --network takes its own",
+            stacklevel=4,
+        )
         return same_size
 
     @contextlib.contextmanager

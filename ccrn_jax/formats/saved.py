@@ -52,12 +52,13 @@ _ANALYSIS_SETTINGS = ("model", "lambda_s", "slots", "runs", "seed", "warmup")
 
 
 def save(result: Result | Mapping[str, "Comparison"], path: str | os.PathLike[str]) -> None:
-    """Writes a result to a file, as the command's `-o` does. No number is rounded.
+    """Writes a result to a file, as the command's `-o` does.
 
     Args:
         result: what any analysis or search returned, `sweep` and `compare` included.
         path: the file, which is replaced whole or left as it was. Its suffix gives the format:
-            .json, which `load` opens, or .csv or .mat, which hold a table for other programs.
+            .json, which `load` opens, or .csv or .mat, which hold a table for other programs. Those
+            round no number. A .tex file has the printed table as a LaTeX `tabular`.
 
     Raises:
         ValueError: if `result` is no result, if the suffix is another, if the folder is missing or
@@ -100,11 +101,9 @@ def as_cases(result: object) -> tuple[str, list[Case]]:
     if not (isinstance(result, Mapping) and _holds_comparisons(result)):
         problem = f"must be what an analysis or a search gave; got {result!r:.60}"
         raise checks.BadValue("result", problem)
-    cases = []
-    for name, comparison in result.items():
-        case = comparison._cases()[0]
-        cases.append(dataclasses.replace(case, settings={"name": name} | case.settings))
-    return "compare", cases
+    from ccrn_jax.search.comparison import Comparisons  # optax is slow to import
+
+    return "compare", Comparisons(result)._cases()
 
 
 def _holds_comparisons(parts: Mapping[str, object]) -> bool:
@@ -143,7 +142,7 @@ def load(
     """
     path = contents.as_path(path)
     try:
-        if path.suffix.lower() in (".csv", ".mat"):
+        if path.suffix.lower() in (".csv", ".mat", ".tex"):
             raise Unreadable(
                 "is a table for other programs; save as .json, or use read_policy on it"
             )
@@ -230,10 +229,12 @@ def _read_region(record: _Record) -> Region:
 
 def _read_comparisons(document: _Record) -> "Comparison | dict[str, Comparison]":
     """The dictionary that `compare` returned, or one of its values that was saved alone."""
+    from ccrn_jax.search.comparison import Comparisons  # optax is slow to import
+
     records = _records(document)
     if "name" not in records[0]:
         return _read_comparison(records[0])
-    return {record["name"]: _read_comparison(record) for record in records}
+    return Comparisons({record["name"]: _read_comparison(record) for record in records})
 
 
 def _read_comparison(record: _Record) -> "Comparison":

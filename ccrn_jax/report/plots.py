@@ -1,4 +1,4 @@
-"""Plots of regions and comparisons. None of this touches Matplotlib's global state.
+"""Plots of regions. None of this touches Matplotlib's global state.
 
 A stable throughput region is drawn as its boundary: the highest secondary throughput μs at each
 primary load λp.
@@ -6,31 +6,24 @@ primary load λp.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 
 from ccrn_jax import checks
-from ccrn_jax.analysis import models
 from ccrn_jax.analysis.cases import Case, parameters, varying
-from ccrn_jax.analysis.interface import HasOptimum
 from ccrn_jax.model.given import checked_system
-from ccrn_jax.report import styles, wording
+from ccrn_jax.report import notebooks, styles, wording
 from ccrn_jax.search.api import LAST_LOAD, optimize
 from ccrn_jax.search.exact import Exact
 from ccrn_jax.search.results import Region
 
-if TYPE_CHECKING:
-    from ccrn_jax.search.comparison import Comparison
-
 _PerPoint: TypeAlias = Float[np.ndarray, "points"]
 
-_SMALLEST_GAP = 1e-13  # a smaller gap is drawn here, since a logarithmic axis has no 0
 _NEAR_THE_END = 1e-6  # a load this close to `lambda_p_max` counts as the end of the region
 
 
@@ -68,17 +61,22 @@ def plot_regions(
     if labels is not None and len(labels) != len(regions):
         raise checks.BadValue("labels", f"must number {len(regions)}; got {len(labels)}")
     ax = ax or styles.new_axes()[0]
-    _draw_boundaries(ax, regions, labels or _default_labels(regions))
+    draw_boundaries(ax, regions, labels or _default_labels(regions))
+    if not labels and varying([_settings(region) for region in regions]) == ["method"]:
+        numbers = styles.lines_of_methods([region._cases()[0] for region in regions])
+        for line, number in zip(ax.lines[-len(regions) :], numbers, strict=True):
+            line.set(**styles.line(number))
     styles.legend(ax)
+    notebooks.show_after_cell(ax.figure)
     return ax
 
 
 def regions_figure(regions: Sequence[Region], cases: Sequence[Case]) -> Figure:
     """A figure of the regions, with any simulated points that the case of each holds."""
-    _refuse_empty(regions)
+    refuse_empty(regions)
     (ax,) = styles.new_axes()
     labels = _default_labels(regions)
-    _draw_boundaries(ax, regions, labels)
+    draw_boundaries(ax, regions, labels)
     for index, (case, label) in enumerate(zip(cases, labels, strict=True)):
         if "simulated_mu_s_error" in case.columns:
             _draw_simulated(ax, case, label, index)
@@ -104,57 +102,13 @@ def _draw_simulated(ax: Axes, case: Case, label: str, index: int) -> None:
     )
 
 
-def comparison_figure(parts: Mapping[str, "Comparison"]) -> Figure:
-    """Three panels, each with a line for each method of a comparison.
-
-    They show its region, its gap at each load, and its largest gap as time goes on. The gap is to
-    the exact optimum if the model has one, and else to the best that any method found.
-    """
-    regions = [part.region for part in parts.values()]
-    _refuse_empty(regions)
-    region_ax, load_ax, time_ax = styles.new_axes(3)
-    _draw_boundaries(region_ax, regions, labels=list(parts))
-
-    if isinstance(models.choose(regions[0].network, regions[0].model), HasOptimum):
-        best = np.max([region.mu_s + np.nan_to_num(region.gap) for region in regions], axis=0)
-        gap_label = "gap to the exact optimum"
-    else:
-        best = np.max([region.mu_s for region in regions], axis=0)
-        gap_label = "gap to the best found"
-
-    for index, part in enumerate(parts.values()):
-        style = styles.line(index, marked=True) | {"markersize": 4}
-        region_ax.lines[index].set(**style, markevery=0.2)
-        gaps = np.maximum(best - part.trace_mu_s, _SMALLEST_GAP)  # (times, loads)
-        load_ax.semilogy(part.region.lambda_p, gaps[-1], **style)
-        largest = gaps.max(axis=1)
-        time_ax.loglog(part.trace_seconds, largest, drawstyle="steps-post", markevery=[-1], **style)
-
-    styles.legend(region_ax)
-    load_ax.set(xlabel=wording.axis_label("lambda_p"), ylabel=gap_label)
-    time_ax.set(xlabel="seconds, without compilation", ylabel="largest gap over the loads")
-    _set_time_ticks(time_ax)
-    for ax in (load_ax, time_ax):
-        ax.set_ylim(_SMALLEST_GAP / 5, 1)
-        ax.grid(alpha=0.25)
-    return styles.figure_of(region_ax)
-
-
-def _set_time_ticks(ax: Axes) -> None:
-    """Marks a logarithmic x axis with plain numbers: 1, 10, 100, and on a short one 3, 30 too."""
-    decades = np.ptp(np.log10(ax.get_xlim()))
-    multiples = (1, 3) if decades < 2.5 else (1,)
-    ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=6))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.tick_params(which="minor", labelbottom=False)
-
-
-def _refuse_empty(regions: Sequence[Region]) -> None:
+def refuse_empty(regions: Sequence[Region]) -> None:
+    """Raises `BadValue` if none of them has a stable point."""
     if not any(region.stable.any() for region in regions):
         raise checks.BadValue("plot", "would be empty: no point is stable")
 
 
-def _draw_boundaries(ax: Axes, regions: Sequence[Region], labels: Sequence[str]) -> None:
+def draw_boundaries(ax: Axes, regions: Sequence[Region], labels: Sequence[str]) -> None:
     """Adds one line for each region, and sets the axes to run from 0 to just past them all."""
     for region, label in zip(regions, labels, strict=True):
         loads, mu_s = _boundary(region)

@@ -9,9 +9,11 @@ For a user's system the last thing that is seen goes to the right, and all the o
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
@@ -21,11 +23,12 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from ccrn_jax import checks
 from ccrn_jax.analysis import models
 from ccrn_jax.model.given import checked_system
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.tabulated import Tabulated
-from ccrn_jax.report import styles, sweep_plots, wording
+from ccrn_jax.report import notebooks, styles, sweep_plots, wording
 from ccrn_jax.search.results import Optimum
 from ccrn_kernels.execution.arrays import EitherArray
 
@@ -46,11 +49,28 @@ _UNVISITED: styles.Options = {
 }
 
 
-def policy_figure(best: Optimum, title: str | None = None) -> Figure:
-    """A figure of the optimum at one load: a, b and, if it is stable, its model's distribution.
+def plot_policy(best: Optimum, title: str | None = None) -> Figure:
+    """Draws the best policy at one load: a, b and, if it is stable, where it spends its slots.
 
-    The default title gives what was asked, and μs.
+    Args:
+        best: what `optimize` returned for one load.
+        title: by default, what was asked, and μs.
+
+    Returns:
+        A new figure that pyplot does not track: save it with `savefig`. A notebook shows it.
+
+    Raises:
+        ValueError: if `best` is no `Optimum`, or has several loads.
+
+    Example:
+        >>> import ccrn_jax as ccrn
+        >>> figure = ccrn.plot_policy(ccrn.optimize(ccrn.Network(M=3, N=3), 0.25))
+        >>> figure.axes[2].get_title()
+        'share of slots in each state'
     """
+    checks.instance("best", best, Optimum)
+    asked = sweep_plots.title(best._cases())
+    best = _at_its_one_load(best)
     net = checked_system(best.network)
     a_title, b_title = _TITLES if isinstance(net, Network) else _TITLES_OF_A_SYSTEM
     if best.stable:
@@ -81,9 +101,19 @@ def policy_figure(best: Optimum, title: str | None = None) -> Figure:
         keys.append(Patch(label="never visited", **_UNVISITED))
     if keys:
         figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
-    asked = sweep_plots.title(best._cases())
     styles.set_title(figure, title, automatic=f"{asked}:  {outcome}")
+    notebooks.show_after_cell(figure)
     return figure
+
+
+def _at_its_one_load(best: Optimum) -> Optimum:
+    """The fields that are drawn, with no axis of loads."""
+    if np.size(best.lambda_p) != 1:
+        problem = f"must be the optimum at one load; got {np.size(best.lambda_p):,} loads"
+        raise checks.BadValue("best", problem)
+    first = (0,) * np.ndim(best.lambda_p)
+    drawn = {name: getattr(best, name) for name in ("lambda_p", "stable", "rho", "mu_s", "policy")}
+    return dataclasses.replace(best, **jax.tree.map(lambda x: np.asarray(x)[first], drawn))
 
 
 def _as_matrix(values: ArrayLike | EitherArray) -> np.ndarray:

@@ -6,9 +6,10 @@ Lengths are in inches. Figures are made without pyplot, so they need no display 
 import contextlib
 import contextvars
 import io
+import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -18,6 +19,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ccrn_jax import checks, files
+from ccrn_jax.analysis.cases import Case
+from ccrn_jax.report import notebooks
 
 # Keyword arguments or settings for Matplotlib, whose types differ from key to key.
 Options: TypeAlias = dict[Any, Any]
@@ -27,6 +30,8 @@ Options: TypeAlias = dict[Any, Any]
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>ph"
+
+_LINE_OF_METHOD = {"grid": 0, "gradient": 1, "branch": 2, "lp": 3, "identical": 4, "exact": 6}
 
 _SHORTEST_SIDE = 1.5
 _LONGEST_SIDE = 50
@@ -131,7 +136,7 @@ def new_axes(panels: int = 1) -> list[Axes]:
     else:
         usual_size = (max(5.4, 4.2 * panels), 3.9)
         rows_and_columns = (1, panels)
-    figure = Figure(layout.size or usual_size, layout="constrained")
+    figure = notebooks.figure_class()(layout.size or usual_size, layout="constrained")
     axes = figure.subplots(*rows_and_columns, squeeze=False)
     return list(axes.flat)
 
@@ -202,6 +207,18 @@ def line(index: int, marked: bool = False) -> Options:
     return style
 
 
+def lines_of_methods(cases: Sequence[Case]) -> list[int]:
+    """A line number for each case of a comparison, so that a method looks alike in every figure."""
+    numbers: list[int | None] = []
+    for case in cases:
+        labels = case.labels
+        is_identical = labels["method"] == "grid" and labels.get("family") == "identical"
+        usual = _LINE_OF_METHOD["identical" if is_identical else labels["method"]]
+        numbers.append(None if usual in numbers else usual)
+    spare = (number for number in itertools.count() if number not in _LINE_OF_METHOD.values())
+    return [next(spare) if number is None else number for number in numbers]
+
+
 def legend(ax: Axes) -> None:
     """Adds a legend if any line has a label. A long one goes below the axes."""
     _, labels = ax.get_legend_handles_labels()
@@ -215,6 +232,18 @@ def legend(ax: Axes) -> None:
         ax.legend(**options)
     else:
         _legend_below(ax, options)
+
+
+def legend_of_figure(figure: Figure) -> None:
+    """Adds one legend below all the panels, in as many columns as fit."""
+    options: Options = {"loc": "outside lower center", "frameon": False, "columnspacing": 1}
+    options |= {"fontsize": None if _layout.get().one_column else "small", "handlelength": 2.5}
+    labels = sum(len(ax.get_legend_handles_labels()[1]) for ax in figure.axes)
+    for columns in range(labels, 0, -1):
+        keys = figure.legend(**options, ncols=columns)
+        if columns == 1 or keys.get_window_extent().width < 0.98 * figure.bbox.width:
+            return
+        keys.remove()
 
 
 def _legend_below(ax: Axes, options: Options) -> None:

@@ -23,7 +23,7 @@ from ccrn_jax.analysis.base_result import Result
 from ccrn_jax.analysis.cases import Case, parameters, shared, telling_apart, tidy
 from ccrn_jax.formats.saved import as_cases
 from ccrn_jax.model.parameters import SIZES
-from ccrn_jax.report import styles, wording
+from ccrn_jax.report import notebooks, styles, wording
 
 if TYPE_CHECKING:
     from ccrn_jax.search.comparison import Comparison
@@ -34,6 +34,7 @@ _Flags: TypeAlias = Bool[np.ndarray, "rows"]
 
 _MOST_MARKED = 25  # a line with more points marks only some
 _CURVE = "curve"  # the id by which Matplotlib's lines of results are told from crosses and rules
+_ENDLESS_DELAY = 1e6  # slots
 _ROWS_OF_CROSSES = 8
 _BETWEEN_CROSSES = 0.03  # from one row to the next, as a share of the height of the axes
 
@@ -66,7 +67,8 @@ def plot_sweep(
     """Draws one column of a sweep, or of any other result, against another.
 
     There is a line for each value of whatever else varies. An unstable point leaves a gap in its
-    line and a cross on the axis, and `inf` stands apart at the right.
+    line and a cross on the axis, and `inf` stands apart at the right. A delay of millions of slots,
+    as at the end of a region, is left out if it would dwarf the others.
 
     Args:
         swept: what `sweep`, or any other analysis or search, returned.
@@ -91,7 +93,9 @@ def plot_sweep(
         ['$M = 1$', '$M = 3$']
     """
     _, cases = as_cases(swept)
-    return draw(cases, x, y, ax)
+    ax = draw(cases, x, y, ax)
+    notebooks.show_after_cell(ax.figure)
+    return ax
 
 
 def draw(cases: Sequence[Case], x: str | None, y: str | None, ax: Axes | None = None) -> Axes:
@@ -115,6 +119,8 @@ def draw(cases: Sequence[Case], x: str | None, y: str | None, ax: Axes | None = 
     if x == "max_delay":
         x_values[np.isnan(x_values)] = math.inf  # a case that has no bound
     y_values = np.where(stable | y_is_for_all_loads, table[y], np.nan)
+    x_values = _without_endless_delays(x, x_values)
+    y_values = _without_endless_delays(y, y_values)
     has_x = ~np.isnan(x_values)
     if not (has_x & np.isfinite(y_values)).any():
         cause = f"{y} is not known at any {x}" if stable.any() else "no point is stable"
@@ -137,9 +143,21 @@ def draw(cases: Sequence[Case], x: str | None, y: str | None, ax: Axes | None = 
         at_infinity=np.isinf(x_values),
         crossed=has_x & ~stable & np.isnan(y_values),
     )
-    _draw_lines(ax, lines, points)
+    earlier_curves = sum(each.get_gid() == _CURVE for each in ax.lines)
+    numbers: Sequence[int] = range(earlier_curves, earlier_curves + len(lines))
+    if apart == ["name"] and not earlier_curves:
+        numbers = styles.lines_of_methods(cases)
+    _draw_lines(ax, lines, points, numbers)
     _annotate(ax, table, x, y, points)
     return ax
+
+
+def _without_endless_delays(name: str, values: _Column) -> _Column:
+    """A delay at the very edge of stability, as at a region's last load, would flatten the rest."""
+    is_ordinary = values < _ENDLESS_DELAY
+    if name != "primary_delay" or not is_ordinary.any():
+        return values
+    return np.where(is_ordinary | (values < 1e3 * values[is_ordinary].max()), values, np.nan)
 
 
 def _holds_numbers(column: Sequence[object]) -> bool:
@@ -202,14 +220,14 @@ def _lay_out_x_axis(ax: Axes, values: _Column, are_whole: bool) -> _Column:
     return np.where(np.isinf(values), place_of_infinity, values)
 
 
-def _draw_lines(ax: Axes, lines: Sequence[_Line], points: _Points) -> None:
-    """Draws each line and its crosses, in a look that no curve on these axes has yet."""
-    earlier_curves = [each for each in ax.lines if each.get_gid() == _CURVE]
-    for index, line in enumerate(lines):
-        style = styles.line(len(earlier_curves) + index, marked=True)
+def _draw_lines(ax: Axes, lines: Sequence[_Line], points: _Points, numbers: Sequence[int]) -> None:
+    """Draws each line and its crosses, in the look of its number."""
+    for index, (line, number) in enumerate(zip(lines, numbers, strict=True)):
+        style = styles.line(number, marked=True)
         style["markevery"] = 0.1 if len(line.rows) > _MOST_MARKED else None
         own_points = points.at(line.rows)
-        _draw_curve(ax, own_points, line.label, style)
+        is_empty = not (np.isfinite(own_points.y).any() or own_points.crossed.any())
+        _draw_curve(ax, own_points, "" if is_empty else line.label, style)
         _draw_crosses(ax, own_points, row=index % _ROWS_OF_CROSSES, colour=style["color"])
 
 

@@ -1,117 +1,135 @@
 """Results as text for a terminal.
 
 A result arrives as its `kind`, such as "optimize" or "simulate", and its cases: one `Case` for each
-network, model and method. Their tidy table has a row for each case and load.
+network, model and method.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ccrn_jax import text
-from ccrn_jax.analysis.cases import Case, shared, telling_apart, tidy
+from ccrn_jax.analysis import findings, shown, standings
+from ccrn_jax.analysis.cases import Case, shared, telling_apart
 from ccrn_jax.model.network import Network
 
-_Table: TypeAlias = Mapping[str, Sequence[object]]
 _ByState: TypeAlias = Float[np.ndarray, "*shape"]
 
 # The largest table of states that is printed.
 _MOST_ROWS = 40
 _MOST_COLUMNS = 14
-# A user's system has its own means in place of these.
-_ONLY_OF_A_NETWORK = {
-    *("battery", "wasted_energy", "secondary_queue", "secondary_delay"),
-    *("relay_growing", "secondary_growing"),
-}
+# How many loads a short table shows: of one region, and of each of several or of a comparison.
+_LOADS_OF_ONE = 11
+_LOADS_OF_EACH = 6
+_MOST_REGIONS = 4  # that get a table each
 
 
-def results(kind: str, cases: Sequence[Case]) -> str:
-    """All that a command prints of a result, in paragraphs.
+def results(kind: str, cases: Sequence[Case], every_load: bool = True) -> str:
+    """All that a command prints of a result: what was asked, and then paragraphs of results.
 
-    They are what all cases share, the results at each load, and any results that hold for all
-    loads. A single stable point also shows its best policy or its distribution.
+    Unless `every_load`, a region or a comparison shows only some of its loads.
     """
-    table = tidy(cases)
-    differing = telling_apart(cases)
-    columns = {name: table[name] for name in (*differing, *_results_to_show(cases, table))}
-
-    paragraphs = [text.pairs(shared(cases), as_typed=True)]
-    if kind == "simulate":
-        paragraphs.append(_estimates(_as_typed(columns, differing)))
+    asked = shared(cases)
+    if kind == "compare":
+        paragraphs = _comparison(cases, every_load)
+    elif kind == "region":
+        paragraphs = _regions(cases, every_load)
+    elif kind == "simulate":
+        paragraphs = _estimates(shown.by_load(cases).columns)
     else:
-        paragraphs.append(text.table(_as_typed(columns, differing), keys=len(differing) + 1))
+        paragraphs = _points(kind, cases)
+    return "\n\n".join([text.pairs(asked, as_typed=True), *paragraphs])
+
+
+def _comparison(cases: Sequence[Case], every_load: bool) -> list[str]:
+    """The summary, and then each method's μs."""
+    loads = _some_loads(cases[0], cases[0].loads if every_load else _LOADS_OF_EACH)
+    each = [shown.by_load([shown.at_loads(case, loads)]).columns for case in cases]
+    mu_s = {standings.name_of(case): own["mu_s"] for case, own in zip(cases, each, strict=True)}
+    by_load = text.table({"lambda_p": each[0]["lambda_p"], **mu_s})
+    return [
+        text.table(standings.as_text(standings.standings(cases))),
+        findings.of_comparison(cases),
+        f"mu_s at {_how_many(loads, cases[0])}\n{by_load}",
+    ]
+
+
+def _regions(cases: Sequence[Case], every_load: bool) -> list[str]:
+    """A table and a finding for each of a few regions, or a row for each of many."""
+    if len(cases) > _MOST_REGIONS:
+        tables = [text.table(*shown.by_load(cases))] if every_load else []
+        return [*tables, _summaries(cases)]
+
+    differing = telling_apart(cases)
+    most_loads = _LOADS_OF_ONE if len(cases) == 1 else _LOADS_OF_EACH
+    paragraphs = []
+    for case in cases:
+        loads = _some_loads(case, case.loads if every_load else most_loads)
+        own = {name: value for name, value in case.labels.items() if name in differing}
+        heading = ", ".join(filter(None, [text.pairs(own, as_typed=True), _how_many(loads, case)]))
+        table = text.table(*shown.by_load([shown.at_loads(case, loads)]))
+        paragraphs += [f"{heading}\n{table}", findings.of_region(case)]
+    return paragraphs
+
+
+def _some_loads(case: Case, most: int) -> Int[np.ndarray, "loads"]:
+    """Up to so many loads, evenly spread from end to end. Those that were simulated come first."""
+    simulated = np.flatnonzero(~np.isnan(case.columns.get("simulated_mu_s", math.nan)))
+    if len(simulated) and most < case.loads:
+        return simulated
+    return np.unique(np.linspace(0, case.loads - 1, most).round().astype(int))
+
+
+def _how_many(loads: Int[np.ndarray, "loads"], case: Case) -> str:
+    if len(loads) < case.loads:
+        return f"{len(loads)} of {case.loads:,} loads (-o and --json have them all):"
+    return "1 load:" if case.loads == 1 else f"{case.loads:,} loads:"
+
+
+def _points(kind: str, cases: Sequence[Case]) -> list[str]:
+    """The results at each load. A single stable point also shows its policy or distribution."""
+    paragraphs = [text.table(*shown.by_load(cases))]
     if cases[0].summary:
-        paragraphs.append(_summaries(kind, cases, differing))
+        paragraphs.append(_summaries(cases))
     is_one_point = len(cases) == 1 and cases[0].loads == 1
-    if is_one_point and all(table["stable"]):
+    if is_one_point and cases[0].columns["stable"].all():
         paragraphs += _state_paragraphs(kind, cases[0])
-    return "\n\n".join(paragraphs)
+    return paragraphs
 
 
-def _results_to_show(cases: Sequence[Case], table: _Table) -> list[str]:
-    """The names of the columns that hold a result for each load, less those that say nothing."""
-    hidden = set()
-    if all(table.get("converged", ())):
-        hidden.add("converged")
-    if any(case.labels.get("method") != "branch" for case in cases):
-        hidden.add("bound")  # it says little beside the gap
-    if np.isnan(np.array(table.get("gap", ()), float)).all():
-        hidden.add("gap")
-    if not isinstance(cases[0].network, Network):
-        hidden |= {*_ONLY_OF_A_NETWORK, *(f"{name}_error" for name in _ONLY_OF_A_NETWORK)}
-    by_load = {name for case in cases for name in case.all_columns}
-    return [name for name in table if name in by_load and name not in hidden]
-
-
-def _summaries(kind: str, cases: Sequence[Case], differing: list[str]) -> str:
+def _summaries(cases: Sequence[Case]) -> str:
     """The results that hold for all loads: a line for one case, or a table with a row for each."""
+    differing = telling_apart(cases)
     rows = []
     for case in cases:
-        row = {name: case.labels.get(name, math.nan) for name in differing}
-        row.update(case.summary)
-        if kind == "compare":
-            row["largest_gap"] = float(np.max(case.columns["gap"]))
-        rows.append(row)
+        row = {name: text.setting(case.labels.get(name, math.nan)) for name in differing}
+        if "lambda_p_max" in case.summary:
+            row["highest_mu_s"] = text.cell("mu_s", float(np.max(case.columns["mu_s"])))
+            row["largest_gap"] = text.cell("gap", float(np.max(case.columns["gap"])))
+        rows.append(row | {name: text.cell(name, value) for name, value in case.summary.items()})
     if len(rows) == 1:
         return text.pairs(rows[0])
     names = dict.fromkeys(name for row in rows for name in row)  # each once, in order
-    columns = {name: [row.get(name, math.nan) for row in rows] for name in names}
-    return text.table(_as_typed(columns, differing), keys=len(differing))
+    columns = {name: [row.get(name, text.MISSING) for row in rows] for name in names}
+    return text.table(columns, keys=len(differing))
 
 
-def _as_typed(columns: _Table, settings: Sequence[str]) -> _Table:
-    """The columns, with those of the settings as text that has no padding zeros."""
-    return {**columns, **{name: [*map(text.setting, columns[name])] for name in settings}}
-
-
-def _estimates(columns: _Table) -> str:
+def _estimates(columns: text.Columns) -> list[str]:
     """A simulation's results. It has many quantities and few loads, so each row is a paragraph."""
-    hidden = {"too_short"} if any(columns["too_short"]) else {"too_short", "slots_needed"}
-    hidden |= {f"{name}_error" for name in columns}
-    names = [name for name in columns if name not in hidden]
+    names = [name for name in columns if name != "too_short"]
     width = max(len(name) for name in names)
     paragraphs = []
     for row in range(len(columns["lambda_p"])):
-        lines = [f"{name:{width}}  {_estimate(columns, name, row)}" for name in names]
-        paragraphs.append("\n".join(lines))
-    return "\n\n".join(paragraphs)
-
-
-def _estimate(columns: _Table, name: str, row: int) -> str:
-    """One simulated quantity as text, with its standard error if it has one."""
-    value = columns[name][row]
-    if name == "stable" and value and columns["too_short"][row]:
-        return "not known: too few slots"
-    cell = text.cell(name, value)
-    errors = columns.get(f"{name}_error")
-    if errors is None or cell == text.MISSING:
-        return cell
-    return f"{cell} +- {errors[row]:.1e}"
+        cells = {name: columns[name][row] for name in names}
+        if cells["stable"] == "not known":
+            cells["stable"] += ": too few slots"
+        paragraphs.append("\n".join(f"{name:{width}}  {cell}" for name, cell in cells.items()))
+    return paragraphs
 
 
 def _state_paragraphs(kind: str, case: Case) -> list[str]:

@@ -9,6 +9,7 @@ from ccrn_jax.model.parameters import FIELDS
 _RATE = "(packets/slot)"
 _AXIS_LABELS = {
     "lambda_p": rf"primary load $\lambda_p$ {_RATE}",
+    "lambda_s": rf"secondary load $\lambda_s$ {_RATE}",
     "mu_s": rf"secondary throughput $\mu_s$ {_RATE}",
     "mu_p": rf"primary service rate $\mu_p$ {_RATE}",
     "rho": r"share of busy slots $\rho$",
@@ -62,8 +63,8 @@ def _setting(name: str, value: object) -> str:
     number = r"\infty" if value == math.inf else f"{value:g}"
     if name == "max_delay":
         return rf"delay $\leq {number}$"
-    if name == "lambda_p":
-        return rf"$\lambda_p = {number}$"
+    if name in ("lambda_p", "lambda_s"):
+        return rf"$\{name} = {number}$"
     if name in FIELDS:
         symbol = FIELDS[name].metadata["symbol"]
         return f"${symbol} = {number}$"

@@ -20,7 +20,7 @@ from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
 from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.tabulated import Tabulated, entries
 from ccrn_jax.search.exact import Exact
-from ccrn_jax.search.method import Method
+from ccrn_jax.search.method import Method, Unsuited
 from ccrn_jax.search.results import Optimum, Region
 from ccrn_jax.search.running import Progress, Search
 from ccrn_kernels.execution.placement import on_host, on_users_devices
@@ -191,8 +191,25 @@ def choose(
     elif not isinstance(method, Method):
         allowed = "Exact(), Grid(), Branch(), Gradient() or LinearProgram()"
         raise checks.BadValue("method", f"must be {allowed}; got {method!r:.60}")
-    method._check(system, chosen_model, loads)
+    try:
+        method._check(system, chosen_model, loads)
+    except Unsuited as refusal:
+        others = [name for name in METHODS if name != method._name]
+        able = [name for name in others if _serves(name, system, chosen_model, loads)]
+        either = " or ".join(", ".join(able).rsplit(", ", 1))
+        has_own_remedies = refusal.argument != "method"
+        advice = f"{'. Or' if has_own_remedies else ';'} use {either}" if able else ""
+        raise checks.BadValue(refusal.argument, refusal.problem + advice) from None
     return MethodAndModel(method, chosen_model)
+
+
+def _serves(name: str, system: Tabulated, model: Model, loads: int) -> bool:
+    """Whether the method of this name would run, with its default settings."""
+    try:
+        method_named(name)()._check(system, model, loads)
+    except checks.BadValue:
+        return False
+    return True
 
 
 def method_named(name: str) -> type[Method]:

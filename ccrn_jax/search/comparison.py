@@ -1,48 +1,42 @@
 """`compare`: several methods on one problem, each timed apart from its compilation.
 
-Pickles name `Comparison` by this module.
+Pickles name its classes by this module.
 """
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
-import jax.monitoring
+import jax
 import numpy as np
 import scipy.optimize.elementwise  # noqa: F401  (here, so that no method is timed importing it)
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ccrn_jax import checks
+from ccrn_jax import checks, text
 from ccrn_jax import progress as bars
-from ccrn_jax.analysis import models
-from ccrn_jax.analysis.base_result import Result
-from ccrn_jax.analysis.cases import Case
-from ccrn_jax.analysis.interface import HasOptimum, PerLoad
+from ccrn_jax.analysis import findings, models, standings
+from ccrn_jax.analysis.base_result import Result, data_frame
+from ccrn_jax.analysis.cases import Case, shared
+from ccrn_jax.analysis.interface import PerLoad
 from ccrn_jax.model.given import Net, checked_system
 from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search import api
-from ccrn_jax.search.branch import Branch
-from ccrn_jax.search.exact import Exact
-from ccrn_jax.search.gradient import Gradient
-from ccrn_jax.search.grid import MAX_WORK, Grid, span_search
-from ccrn_jax.search.grid.numbering import Numbering
+from ccrn_jax.search.lineup import Lineup
 from ccrn_jax.search.method import Method
 from ccrn_jax.search.results import Region
-from ccrn_jax.search.running import StartedSearches
-from ccrn_kernels.execution.placement import on_users_devices
+from ccrn_jax.search.running import Search, StartedSearches
+from ccrn_jax.search.stopwatch import timing
+from ccrn_kernels.execution.placement import on_host, on_users_devices
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 POINTS = 20  # the loads of a comparison, by default
-_GRID_WORK = 2.5e11  # multiply-adds that a default grid may take: about half a minute on two cores
-_BRANCH_SECONDS = 30.0
-# The levels that a default grid may have, finest first.
-_FULL_LEVELS = (11, 5, 3, 2)
-_IDENTICAL_LEVELS = (101, 21, 5)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +72,75 @@ class Comparison(Result):
         return [dataclasses.replace(case, summary=case.summary | times, arrays=case.arrays | trace)]
 
 
+class Summary(list[standings.Standing]):
+    """A list with a dictionary for each method, which prints as a table."""
+
+    def __repr__(self) -> str:
+        return text.table(standings.as_text(self))
+
+    def _repr_html_(self) -> str:
+        return text.html_table(standings.as_text(self), caption="")
+
+
+@jax.tree_util.register_pytree_node_class
+class Comparisons(dict[str, Comparison]):
+    """What `compare` returns: each method's `Comparison` by name. It prints as its summary."""
+
+    def summary(self) -> Summary:
+        """A dictionary for each method, in a list. `pandas.DataFrame` takes that as it is.
+
+        The keys:
+            name, method, settings: its name here, its kind, and words for its levels or starts.
+            policies: how many it tried.
+            behind: the most that its μs fell below the best that any method found, at any load.
+            gap: the most that it fell below a bound that no policy beats, as in `Optimum`.
+            seconds, compile_seconds: its time without compilation, and that of the compilation.
+            complete: whether it finished at every load.
+            guarantee: "optimum", "best of grid", "local optimum" or "unfinished".
+        """
+        return Summary(standings.standings(self._cases()) if self else [])
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A DataFrame with a row for each method and load. It needs pandas."""
+        return data_frame(self._cases())
+
+    def _cases(self) -> list[Case]:
+        """One for each method, whose setting "name" is its key."""
+        named = ((name, part._cases()[0]) for name, part in self.items())
+        return [dataclasses.replace(x, settings={"name": name} | x.settings) for name, x in named]
+
+    def __repr__(self) -> str:
+        if not self._is_whole():
+            return super().__repr__()
+        return f"{self._title()}\n{self.summary()}\n\n{findings.of_comparison(self._cases())}"
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_whole():
+            return None
+        columns = standings.as_text(self.summary())
+        return text.html_table(columns, self._title(), findings.of_comparison(self._cases()))
+
+    def _title(self) -> str:
+        cases = self._cases()
+        wanted = "system", "M", "N", "model", "max_delay"
+        asked = {name: value for name, value in shared(cases).items() if name in wanted}
+        return text.pairs(asked | {"loads": cases[0].loads}, frame="Comparison: {}")
+
+    def _is_whole(self) -> bool:
+        """Whether it is still one comparison: it is a dictionary, so anything may be put in it."""
+        if not all(isinstance(part, Comparison) for part in self.values()):
+            return False
+        return len({part.region.lambda_p.tobytes() for part in self.values()}) == 1
+
+    def tree_flatten(self) -> tuple[list[Comparison], tuple[str, ...]]:
+        """To JAX it is a dictionary too."""
+        return [*self.values()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: Sequence[str], parts: Iterable[Comparison]) -> Comparisons:
+        return cls(zip(names, parts, strict=True))
+
+
 @on_users_devices
 def compare(
     net: Net,
@@ -87,23 +150,29 @@ def compare(
     *,
     points: int = POINTS,
     max_delay: float | None = None,
+    time_limit: float | None = None,
     progress: Callable[[int, int], None] | bool | None = None,
-) -> dict[str, Comparison]:
+) -> Comparisons:
     """Runs several methods on the same loads, and times each.
 
     Args:
         net: a `Network` or a `System`.
         lambda_p, points: the loads, as in `region`.
         methods: a dictionary of methods under names of your own, or a list of the methods' names.
-            By default they are the exact one, the full grid with as many levels as are quick (left
-            out if two are too many), the identical grid, gradient ascent, and branch and bound on
-            two levels for up to 30 s. One that cannot serve the model is left out.
+            By default they are the exact one, the full and the identical grid with as many levels
+            as are quick, gradient ascent, and branch and bound on two levels. Each takes up to
+            about 30 s. One that cannot serve the model is left out, and so is a full grid that
+            would take longer, unless there is a `time_limit`.
         model, max_delay: as in `optimize`.
+        time_limit: the seconds that each grid, ascent or branch and bound may take, and likewise
+            the bound behind their gaps. One that runs out of time gives its best so far.
         progress: called after each method, with the number done and the number in all. True shows
             a bar.
 
     Returns:
-        Each method's `Comparison` under its name, in the order in which they ran.
+        A dictionary with each method's `Comparison` under its name, in the order in which they ran.
+        It prints as a table. Its `summary()` has a row for each method, and its `to_pandas()` one
+        for each method and load.
 
     Raises:
         ValueError: before any method runs, if `region` would refuse one of them.
@@ -113,11 +182,17 @@ def compare(
         >>> parts = ccrn.compare(ccrn.Network(M=3, N=3), [0.25], ["exact", "lp"])
         >>> {name: round(float(part.region.mu_s[0]), 4) for name, part in parts.items()}
         {'exact': 0.2525, 'lp': 0.2525}
+        >>> [row["guarantee"] for row in parts.summary()]
+        ['optimum', 'optimum']
     """
     system = checked_system(net)
     points = api.checked_points(points)
+    if time_limit is not None:
+        time_limit = checks.positive("time_limit", time_limit)
     if methods is None:
-        methods = default_methods(system, model, max_delay, _load_count(lambda_p, points))
+        chosen_model = models.choose(system, model, max_delay)
+        loads = _load_count(lambda_p, points)
+        methods = Lineup(system, chosen_model, loads, time_limit=time_limit).default()
     return compare_methods(
         system,
         lambda_p,
@@ -125,6 +200,7 @@ def compare(
         model,
         points=points,
         max_delay=max_delay,
+        time_limit=time_limit,
         progress=progress,
     )
 
@@ -137,66 +213,66 @@ def compare_methods(
     *,
     points: int,
     max_delay: float | None,
+    time_limit: float | None,
     progress: Callable[[int, int], None] | bool | None,
     started: StartedSearches | None = None,
-) -> dict[str, Comparison]:
+) -> Comparisons:
     """The result of `compare` for these methods. Each search is added to `started` as it begins."""
-    load_count = _load_count(lambda_p, points)
-    for method in methods.values():
-        api.choose(system, load_count, method, model, max_delay)  # refuses it before any work
+    limited = {name: _limited(method, time_limit) for name, method in methods.items()}
+    for method in limited.values():  # each is refused before any work
+        api.choose(system, _load_count(lambda_p, points), method, model, max_delay)
 
-    results = {}
+    results = Comparisons()
+    ceiling = None
     with bars.chosen(progress, title="compare") as update:
-        for name, method in methods.items():
-            with _timing() as stopwatch:
-                search = api.region_search(
-                    system, lambda_p, method, model, points=points, max_delay=max_delay
-                )
-                if started is not None:
-                    started.add(search)
-                region = search.run(stopwatch.record, gap=None, alone=False)
-                results[name] = stopwatch.finish(region)
-            lambda_p = region.lambda_p  # so the first method settles the loads of them all
+        for name, method in limited.items():
+            search = api.region_search(
+                system, lambda_p, method, model, points=points, max_delay=max_delay
+            )
+            if not results:  # the first method settles the loads of them all
+                lambda_p = search.loads
+                ceiling = _shared_ceiling(search, time_limit)
+            search.known_ceiling = ceiling
+            if started is not None:
+                started.add(search)
+            results[name] = _timed(search)
             if update:
                 update(len(results), len(methods))
     return results
 
 
-def default_methods(
-    system: Tabulated, model: str, max_delay: float | None, loads: int, levels: int | None = None
-) -> dict[str, Method]:
-    """The methods that `compare` runs by default at so many loads, by name and in order.
+def _limited(method: Method | str, time_limit: float | None) -> Method | str:
+    """The method with that time limit, if it can have one and has no shorter."""
+    if time_limit is None:
+        return method
+    chosen = api.method_named(method)() if isinstance(method, str) else method
+    if not (isinstance(chosen, Method) and hasattr(chosen, "time_limit")):
+        return chosen
+    shorter = min(chosen.time_limit or math.inf, time_limit)
+    return dataclasses.replace(chosen, time_limit=shorter)  # type: ignore[type-var]
 
-    `levels` sets those of the full grid and of `Branch`. The full grid is then left out only if it
-    would refuse so many policies and `Branch` can stand in for it.
-    """
-    chosen_model = models.choose(system, model, max_delay)
-    work_a_policy = span_search.work(system, chosen_model, loads)
 
-    def finest_grid(family: str, choices: Sequence[int], most_work: float) -> Grid | None:
-        for choice in choices:
-            if Numbering.of(system, family, choice).count * work_a_policy <= most_work:
-                return Grid(choice, family)
+def _shared_ceiling(search: Search[Region], time_limit: float | None) -> PerLoad | None:
+    """The bound behind every method's gap, if it is quick. Finding it is no method's work."""
+    if not search.model.quick_ceiling(search.system, len(search.loads)):
         return None
+    deadline = time.monotonic() + (time_limit or math.inf)
+    with on_host():
+        return search.ceiling_at(np.ones(len(search.loads), bool), deadline)
 
-    branch = None
-    if not chosen_model.why_no_box_bounds(system):
-        branch = Branch(levels or 2, time_limit=_BRANCH_SECONDS)
-    if levels is None:
-        full = finest_grid("full", _FULL_LEVELS, _GRID_WORK)
-    else:
-        checked_levels = Grid(levels).levels
-        full = finest_grid("full", [checked_levels], MAX_WORK if branch else math.inf)
-    identical = finest_grid("identical", _IDENTICAL_LEVELS, _GRID_WORK) or Grid(2, "identical")
 
-    methods: dict[str, Method | None] = {
-        "exact": Exact() if isinstance(chosen_model, HasOptimum) else None,
-        "full grid": full,
-        "identical grid": identical,
-        "gradient": Gradient(),
-        "branch": branch,
-    }
-    return {name: method for name, method in methods.items() if method is not None}
+def _timed(search: Search[Region]) -> Comparison:
+    """Runs the search. The last entry of its trace is its result."""
+    with timing() as stopwatch:
+        region = search.run(stopwatch.record, gap=None, alone=False)
+        stopwatch.record(done=1, total=1, mu_s=region.mu_s)
+    return Comparison(
+        region=region,
+        seconds=stopwatch.seconds[-1],
+        compile_seconds=stopwatch.compile_seconds,
+        trace_seconds=np.array(stopwatch.seconds),
+        trace_mu_s=np.array(stopwatch.best_mu_s),
+    )
 
 
 def _load_count(lambda_p: ArrayLike | None, points: int) -> int:
@@ -212,64 +288,3 @@ def _by_name(methods: Mapping[str, Method | str] | Sequence[str]) -> Mapping[str
         problem = f"must be a Mapping or a list of names; got {methods!r:.60}"
         raise checks.BadValue("methods", problem)
     return methods
-
-
-class _Interval(NamedTuple):
-    """Two readings of `time.time()`, the clock of JAX's events."""
-
-    start: float
-    end: float
-
-
-class _Stopwatch:
-    """Times one method from now on, less the time in which JAX traces, lowers or compiles."""
-
-    def __init__(self) -> None:
-        self._began = time.time()
-        self._compilations: list[_Interval] = []
-        self._seconds: list[float] = []
-        self._best_mu_s: list[PerLoad] = []
-
-    def on_jax_event(self, event: str, start_time: float, end_time: float, **_: str | int) -> None:
-        if event.startswith("/jax/core/compile/"):
-            self._compilations.append(_Interval(start_time, end_time))
-
-    def record(self, done: int, total: int, mu_s: PerLoad) -> None:
-        """Notes the time and the best μs so far. It is the search's `progress`."""
-        elapsed = time.time() - self._began
-        self._seconds.append(elapsed - _union_length(self._compilations))
-        self._best_mu_s.append(mu_s)
-
-    def finish(self, region: Region) -> Comparison:
-        """The method's result with its times. The last entry of the trace is that result."""
-        self.record(done=1, total=1, mu_s=region.mu_s)
-        return Comparison(
-            region=region,
-            seconds=self._seconds[-1],
-            compile_seconds=_union_length(self._compilations),
-            trace_seconds=np.array(self._seconds),
-            trace_mu_s=np.array(self._best_mu_s),
-        )
-
-
-@contextlib.contextmanager
-def _timing() -> Iterator[_Stopwatch]:
-    """Yields a stopwatch that hears of each compilation in the block."""
-    stopwatch = _Stopwatch()
-    listener = stopwatch.on_jax_event
-    jax.monitoring.register_event_time_span_listener(listener)
-    try:
-        yield stopwatch
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(listener)
-
-
-def _union_length(intervals: list[_Interval]) -> float:
-    """The seconds that lie in at least one interval. They overlap, since JAX's traces nest."""
-    length = 0.0
-    counted_until = 0.0
-    for start, end in sorted(intervals):
-        if end > counted_until:
-            length += end - max(start, counted_until)
-            counted_until = end
-    return length

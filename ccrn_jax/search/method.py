@@ -187,6 +187,10 @@ def ready(solution: Solution) -> SoFar:
     return lambda: solution
 
 
+class Unsuited(checks.BadValue):
+    """A method cannot serve a problem. `api.choose` goes on to say which others can."""
+
+
 class Method(abc.ABC):
     """A way to search. A subclass is a frozen dataclass, whose fields are the user's settings.
 
@@ -231,7 +235,7 @@ class Method(abc.ABC):
         return cls(**settings)
 
     def _require(self, model: Model, ability: type[Model]) -> None:
-        """Raises `BadValue` if the model lacks an ability, such as `HasOptimum`, and says why."""
+        """Raises `Unsuited` if the model lacks an ability, such as `HasOptimum`, and says why."""
         if isinstance(model, ability):
             return
         if not issubclass(models.named(model.name), ability):
@@ -240,5 +244,4 @@ class Method(abc.ABC):
             problem = "needs a policy that sees the whole state"
         else:
             problem = "serves only the paper's slot"
-        others = "exact" if isinstance(model, HasOptimum) else "gradient, branch or grid"
-        raise checks.BadValue("method", f"{self._name} {problem}; use {others}")
+        raise Unsuited("method", f"{self._name} {problem}")

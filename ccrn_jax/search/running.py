@@ -16,7 +16,7 @@ from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from ccrn_jax import checks
 from ccrn_jax import progress as bars
@@ -33,6 +33,7 @@ from ccrn_kernels.execution import placement
 from ccrn_kernels.sharing import card
 
 _MOST_FOR_CEILING = 1 / 3  # of a time limit
+_ROUNDING = 1e-12  # by which two ways to one ceiling may differ
 
 Found = TypeVar("Found", bound=Optimum, covariant=True)
 
@@ -65,6 +66,7 @@ class Search(Generic[Found]):
     Attributes:
         make_result: `Optimum`, or a function of the same fields that makes a subclass of it.
         seconds_spent: on choosing the loads, which counts towards a time limit.
+        known_ceiling: the model's at these loads, if the caller has worked it out already.
     """
 
     system: Tabulated
@@ -73,6 +75,7 @@ class Search(Generic[Found]):
     model: Model
     make_result: Callable[..., Found]
     seconds_spent: float = 0.0
+    known_ceiling: PerLoad | None = None
     _latest: _Latest | None = dataclasses.field(default=None, init=False)
     _has_gap: bool = dataclasses.field(default=True, init=False)
 
@@ -116,6 +119,10 @@ class Search(Generic[Found]):
             ceiling = self._rough_ceiling
         elif np.isnan(ceiling).any():
             ceiling = np.where(np.isnan(ceiling), self._rough_ceiling, ceiling)
+        if self.known_ceiling is not None:
+            ceiling = np.where(
+                self.known_ceiling < ceiling - _ROUNDING, self.known_ceiling, ceiling
+            )
         found = dataclasses.replace(found, converged=self.method._converged(found, ceiling))
         return self.make_result(
             **jax.tree.map(self._shaped_as_loads, self._fields_by_load(found, ceiling)),
@@ -139,7 +146,7 @@ class Search(Generic[Found]):
         self._has_gap = gap is not False
         wants_ceiling = self.model.quick_ceiling(self.system, len(loads)) if gap is None else gap
         seconds_for_ceiling = 0.0
-        if wants_ceiling and not self.method._finds_ceiling():
+        if wants_ceiling and not self.method._finds_ceiling() and self.known_ceiling is None:
             needed = self.model.ceiling_work(self.system) * len(loads) / WORK_A_SECOND
             seconds_for_ceiling = min(needed, _MOST_FOR_CEILING * time_limit)
 
@@ -168,14 +175,21 @@ class Search(Generic[Found]):
         with placement.on_host():
             found = self.method._solve(problem)
             keep(ready(found))
-            if found.ceiling is not None:
+            if found.ceiling is not None or self.known_ceiling is not None:
                 return
             needs_proof = self.method._is_local & ~found.point.stable
-            wanted = (wants_ceiling | needs_proof) & (self._rough_ceiling > NO_POLICY)
+            wanted = np.logical_or(wants_ceiling, needs_proof)
             if wanted.any():
-                ceiling = self._rough_ceiling.copy()
-                ceiling[wanted] = self.model.ceiling(self.system, loads[wanted], last_moment)
-                self._latest = _Latest(ready(found), ceiling)
+                self._latest = _Latest(ready(found), self.ceiling_at(wanted, last_moment))
+
+    def ceiling_at(self, wanted: Bool[np.ndarray, "loads"], deadline: float) -> PerLoad:
+        """The model's ceiling at the wanted loads, and the rough one at the others."""
+        ceiling = self._rough_ceiling.copy()
+        unsettled = wanted & (ceiling > NO_POLICY)
+        if unsettled.any():
+            loads = self.loads.ravel()[unsettled]
+            ceiling[unsettled] = self.model.ceiling(self.system, loads, deadline)
+        return ceiling
 
     @functools.cached_property
     def _rough_ceiling(self) -> PerLoad:

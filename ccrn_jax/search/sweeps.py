@@ -121,8 +121,10 @@ def sweep(
         **lists: values for any field of `net`. A value that is repeated counts once.
 
     Returns:
-        A `Sweep` with an `Optimum`, a `Region` or an `OperatingPoint` for each case. The networks
-        change slowest, then the models, and then the bounds on delay.
+        A `Sweep` with an `Optimum`, a `Region` or an `OperatingPoint` for each case. They are in
+        the order of nested loops: over the fields as the class lists them (M, N, f_pd and so on),
+        whatever the order of the keywords, then over the models, and then the bounds on delay. Each
+        list keeps its own order.
 
     Raises:
         ValueError: if a name is no field of `net`, there are more than 10,000 cases, a policy

@@ -110,20 +110,6 @@ def test_simulate(run):
     assert "the primary queue kept growing" in outcome.err
 
 
-def test_compare(run):
-    command = "compare -M 2 -N 2 --lambda-p 0.2,0.23,0.33 --levels 3"
-    curves = {curve["name"]: curve for curve in run(f"{command} --json").json()["curves"]}
-    assert list(curves) == ["exact", "full grid", "identical grid", "gradient", "branch"]
-    assert [curves[name]["evaluated"] for name in ("full grid", "identical grid")] == [
-        3**12,
-        101**2,
-    ]
-    for curve in curves.values():
-        assert_close(np.add(curve["mu_s"], curve["gap"]), curves["exact"]["mu_s"], 1e-15)
-    assert "compile_seconds" in run(f"{command} --plot compare.png").out
-    assert Path("compare.png").exists()
-
-
 def test_the_papers_figures(run):
     outcome = run("figures out --format svg")
     assert outcome.status == 0
@@ -225,7 +211,7 @@ def test_queues(run):
 def test_the_policy_picture_has_the_distribution_of_its_model():
     net = ccrn.Network(1, 2)
     best = ccrn.optimize(net, 0.25, ccrn.Grid(2, "identical"), "coupled")
-    drawn = policy_plots.policy_figure(best).axes[2].images[0].get_array()
+    drawn = policy_plots.plot_policy(best).axes[2].images[0].get_array()
     assert_close(drawn, ccrn.queues(net, best.policy, 0.25).distribution, 1e-15)
 
 

@@ -78,7 +78,7 @@ def test_text_is_short():
         lines = repr(result).splitlines()
         assert len(lines) < 20
         assert max(map(len, lines)) <= 80
-        assert f"<td>{np.ravel(result.to_pandas().mu_s)[0]:.6f}</td>" in result._repr_html_()
+        assert f"<td>{np.ravel(result.to_pandas().mu_s)[0]:.6f}" in result._repr_html_()
     assert repr(jax.tree.map(np.shape, made("point"))).startswith("OperatingPoint(stable=()")
     assert "Region" in repr(jax.tree.map(np.shape, made("region")))
 

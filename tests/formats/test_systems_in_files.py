@@ -16,7 +16,7 @@ from scipy.io import loadmat, savemat
 
 import ccrn_jax as ccrn
 from ccrn_jax.analysis import cases
-from ccrn_jax.report.policy_plots import policy_figure
+from ccrn_jax.report.policy_plots import plot_policy
 from ccrn_jax.systems import MarkovHarvest, Multipacket
 from played import Links, Paper
 from samples import assert_close
@@ -91,7 +91,7 @@ def test_a_users_names_stay_text(tmp_path):
         ccrn.plot_sweep(queues, y="mean_<i>$\\nope$").figure,
         ccrn.plot_sweep(swept).figure,
         ccrn.plot_regions(swept).figure,
-        policy_figure(ccrn.optimize(Odd(), 0.1)),
+        plot_policy(ccrn.optimize(Odd(), 0.1)),
     ]
     for figure in figures:
         figure.savefig(io.BytesIO(), format="svg")

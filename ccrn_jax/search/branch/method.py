@@ -15,14 +15,14 @@ import jax
 import numpy as np
 
 from ccrn_jax import checks
-from ccrn_jax.analysis.interface import HasOptimum, Model, PerLoad
+from ccrn_jax.analysis.interface import Model, PerLoad
 from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.tabulated import Tabulated
 from ccrn_jax.search.branch.boxes import Point, to_policy
 from ccrn_jax.search.branch.incumbent import Incumbent
 from ccrn_jax.search.branch.tree import Tree
 from ccrn_jax.search.grid.numbering import MAX_LEVELS
-from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_jax.search.method import Method, Problem, Solution, Unsuited
 
 _PROVED_GAP = 1e-9
 _PROGRESS_A_LOAD = 1000  # the units of progress that each load counts for
@@ -78,9 +78,7 @@ class Branch(Method):
     def _check(self, system: Tabulated, model: Model, loads: int) -> None:
         reason = model.why_no_box_bounds(system)
         if reason:
-            has_optimum = isinstance(model, HasOptimum)
-            others = "exact, gradient or grid" if has_optimum else "gradient or grid"
-            raise checks.BadValue("method", f"branch has no bound {reason}; use {others}")
+            raise Unsuited("method", f"branch has no bound {reason}")
 
     def _finds_ceiling(self) -> bool:
         return True

@@ -28,7 +28,7 @@ from ccrn_jax.search.grid.first_span import FirstSpan
 from ccrn_jax.search.grid.keys import LONGEST_SPAN, UNIT, UNSTABLE
 from ccrn_jax.search.grid.numbering import MAX_LEVELS, Numbering
 from ccrn_jax.search.grid.task import SearchAgain, Task
-from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_jax.search.method import Method, Problem, Solution, Unsuited
 from ccrn_kernels.sharing.card import CPU_ONLY, Roster
 
 MAX_WORK = 4e13  # multiply-adds: about an hour on two cores
@@ -194,18 +194,28 @@ class Grid(Method):
         count = Numbering.of(system, self.family, self.levels).count
         must_finish = self.time_limit is None and self.within is None and self.checkpoint is None
         if must_finish and count * span_search.work(system, model, loads) > MAX_WORK:
-            raise self._too_many(system, model, count)
+            raise self._too_many(system, model, loads, count)
 
-    def _too_many(self, system: Tabulated, model: Model, count: int) -> checks.BadValue:
-        """The refusal of a grid that is too large, with what to do instead."""
+    def _too_many(self, system: Tabulated, model: Model, loads: int, count: int) -> Unsuited:
+        """The refusal of a grid that is too large, with the changes to it that would do."""
+
+        def fits(family: str, levels: int) -> bool:
+            policies = Numbering.of(system, family, levels).count
+            return policies * span_search.work(system, model, loads) <= MAX_WORK
+
+        remedies = {
+            "fewer levels": fits(self.family, 2),
+            "the identical family": fits("identical", self.levels),
+            "a time limit or a checkpoint": True,
+        }
         branch = ""
         if self.family == "full" and not model.why_no_box_bounds(system):
             branch = "Branch (--method branch) proves the best of them without trying each. "
-        return checks.BadValue(
+        return Unsuited(
             "levels",
-            f"= {self.levels} in the {self.family} family makes {_readable(count)} policies, "
-            f"too many to finish. {branch}Use fewer levels, the identical family, the gradient "
-            "or exact method, or give a time limit or a checkpoint.",
+            f"= {self.levels} in the {self.family} family makes {_readable(count)} policies, too "
+            f"many to finish. {branch}A grid would run with "
+            + ", or ".join(remedy for remedy, helps in remedies.items() if helps),
         )
 
     def _settings(self) -> dict[str, object]:

@@ -18,7 +18,7 @@ from ccrn_jax.analysis.results import OperatingPoint
 from ccrn_jax.model.network import Network
 from ccrn_jax.model.policy import Policy, unchecked
 from ccrn_jax.model.tabulated import Tabulated, states
-from ccrn_jax.search.method import Method, Problem, Solution
+from ccrn_jax.search.method import Method, Problem, Solution, Unsuited
 
 _MOST_STATES = 3_000
 _LONGEST_SCAN = 10_000
@@ -69,8 +69,8 @@ class LinearProgram(Method):
         if self.energy_limited and net.M < math.inf:
             raise checks.BadValue("energy_limited", f"needs M = inf; got M = {net.M}")
         if states(net) > _MOST_STATES:
-            problem = f"lp serves up to {_MOST_STATES:,} states, not {states(net):,}; use exact"
-            raise checks.BadValue("method", problem)
+            problem = f"lp serves up to {_MOST_STATES:,} states, not {states(net):,}"
+            raise Unsuited("method", problem)
 
     def _lambda_p_max(self, system: Tabulated, model: Model) -> float:
         return linear_programs.lambda_p_max(_network(system), energy_limited=self.energy_limited)

@@ -54,11 +54,6 @@ def stack_broadcast(values: Sequence[EitherArray | float], shape: tuple[int, ...
     return stacked
 
 
-def is_all(flags: EitherArray | np.bool) -> bool:
-    """Whether these are NumPy's, and all true."""
-    return flags is np.True_ or (isinstance(flags, np.ndarray) and bool(flags.all()))
-
-
 def has_any_nan(values: EitherArray) -> bool:
     """Whether these finite or NaN values are NumPy's, and hold a NaN."""
     if isinstance(values, float):

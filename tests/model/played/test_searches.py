@@ -168,8 +168,8 @@ def test_a_grid_leaves_out_a_choice_that_is_never_made(levels):
 @pytest.mark.parametrize(
     ("system", "method", "words"),
     [
-        (Age(M=1, N=1, oldest=2), "exact", "sees the whole state; use gradient, branch or grid"),
-        (Age(M=1, N=1, oldest=2), "lp", "paper's slot; use gradient, branch or grid"),
+        (Age(M=1, N=1, oldest=2), "exact", "sees the whole state; use grid, gradient or branch"),
+        (Age(M=1, N=1, oldest=2), "lp", "paper's slot; use grid, gradient or branch"),
         (Paper(1, 1), "lp", "paper's slot; use exact"),
         (Links(), ccrn.Grid(family="battery"), "a variable of that name; use full or identical"),
         (Multipacket(M=1, N=1), ccrn.Grid(family="threshold"), "use full or identical"),
