@@ -13,9 +13,11 @@ from ccrn_jax import cli
 from samples import TESTS
 
 PAGES = [TESTS.parent / "README.md", *sorted((TESTS.parent / "docs").glob("*.md"))]
-SLOW_PAGES = {"systems.md"}
+SLOW_PAGES = {"systems.md", "compare.md"}
 # Too slow to run here. The first is run by the tests of the command, and the second by hand.
 MADE_ELSEWHERE = {r"fig\d+\.png": "ccrn figures figures/", r"scaling\.png": "bench scaling"}
+# The README shows this picture too, with the same command.
+MADE_ELSEWHERE[r"compare\.png"] = "ccrn compare -M 2 -N 2 --model coupled --plot compare.png"
 
 
 @pytest.mark.parametrize(
