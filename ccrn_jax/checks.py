@@ -93,7 +93,8 @@ def one_of(name: str, value: object, allowed: Collection[str]) -> None:
 def instance(name: str, value: object, kind: type) -> None:
     """Refuses a value of another class."""
     if not isinstance(value, kind):
-        raise BadValue(name, f"must be a {kind.__name__}; got {value!r:.60}")
+        article = "an" if kind.__name__[0] in "AEIOU" else "a"
+        raise BadValue(name, f"must be {article} {kind.__name__}; got {value!r:.60}")
 
 
 def probabilities(name: str, values: object) -> None:

@@ -18,4 +18,4 @@ PYTHONPATH=$scratch CCRN_BACKEND=native ASAN_OPTIONS=detect_leaks=0 \
     LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
     "$python" -m pytest --capture=sys -k "not xla" -m "not slow" tests/kernels \
     tests/analysis/{decoupled,coupled,test_sensing.py,test_input_types.py,test_small_calls.py} \
-    tests/model/test_another_system.py
+    tests/model/played/test_answers.py

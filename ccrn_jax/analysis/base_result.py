@@ -117,4 +117,7 @@ def _warning(own_cases: Sequence[Case]) -> str:
         "Where delay_met is no, no policy was found that meets max_delay.": ("delay_met", False),
         "Some runs were too short to show the long run: see slots_needed.": ("too_short", True),
     }
+    for queue in ("primary", "relay", "secondary"):
+        words = f"The {queue} queue kept growing, so its length and delay depend on slots."
+        warnings[words] = f"{queue}_growing", True
     return " ".join(words for words, sign in warnings.items() if anywhere(*sign))

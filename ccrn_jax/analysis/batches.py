@@ -82,7 +82,7 @@ def run(
 
     shape = common_shape(*batch_shapes(system, policy), values.shape)
     job = BatchJob(analysis, system, math.prod(shape), footprint, work, _is_unresolved)
-    result = job.run_at_once(policy, values[()])
+    result = job.run_at_once(policy, values[()])  # a lone load as a number, which is quicker
     if result is None:
         flat = job.run(_flat_arguments(system, policy, values, shape))
         result = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), flat)
@@ -90,10 +90,10 @@ def run(
 
 
 def _as_users_get_it(result: Result) -> Result:
-    """The result with a number in place of an array that has no axes, and with no mere view."""
+    """The result with writable arrays in row-major order, and a number for one that has no axes."""
     if _NUMBERS.issuperset(map(type, jax.tree_util.tree_leaves(result))):
         return result
-    return jax.tree.map(lambda x: (x if x.flags.writeable else x.copy())[()], result)
+    return jax.tree.map(lambda x: np.require(x, requirements=["C", "WRITEABLE"])[()], result)
 
 
 def _flat_arguments(

@@ -42,7 +42,8 @@ def of_comparison(cases: Sequence[Case]) -> str:
         f"below {bound_in_words(cases[0])}, which no policy beats.",
         _compilation(rows),
     )
-    remarks = [_nearest(rows)]
+    found_any = any(case.columns["stable"].any() for case in cases)
+    remarks = [_nearest(rows) if found_any else "No method found a policy that would do."]
     if any(row["guarantee"] == standings.BEST_OF_GRID and row["behind"] > _TIE for row in rows):
         remarks.append("A grid holds only its own levels, so its best can be beaten.")
     if not all(row["complete"] for row in rows):

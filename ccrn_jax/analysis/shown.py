@@ -94,6 +94,9 @@ def _cell(table: _Table, name: str, row: int) -> str:
 
 
 def _is_just_below_limit(load: float, known_limit: float) -> bool:
-    """Whether a load would be printed as a limit, which may itself be unstable."""
+    """Whether a load is just under the limit of stability, and would be printed as that.
+
+    With no known limit, the load as it would be printed stands in for one.
+    """
     limit = round(load, 6) if math.isnan(known_limit) else known_limit
     return 1e-12 < limit - load < _JUST_BELOW

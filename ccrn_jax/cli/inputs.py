@@ -61,7 +61,7 @@ def cases(
         lists = _parameter_lists(given, saved, policy_file)
         first_values: dict[str, Any] = {name: listed[0] for name, listed in lists.items()}
         first_network = Network(**first_values)
-    model_names = list(models.MODELS) if model.strip().lower() == "both" else names(model)
+    model_names = names(model)
     delays = None if max_delay is None else values.reals("max_delay", max_delay, most=math.inf)
     swept: dict[str, Sequence[object]] = {**lists, "model": model_names, "max_delay": delays or []}
     for name, listed in swept.items():

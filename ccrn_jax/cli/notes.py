@@ -50,7 +50,8 @@ def _on_search(case: Case) -> Iterator[str]:
         yield _UNFINISHED.get(method, "the result could not be confirmed at every load")
 
     if not np.all(case.columns.get("delay_met", True)):
-        yield "where delay_met is false, no policy was found that meets --max-delay"
+        where = "where mu_s is 0" if is_compared else "where delay_met is false"
+        yield f"{where}, no policy was found that meets --max-delay"
     yield from _on_gap(case)
 
 
@@ -70,7 +71,9 @@ def _on_gap(case: Case) -> Iterator[str]:
 
 
 def _on_simulation(case: Case) -> Iterator[str]:
-    """Each queue that did not settle while it was simulated."""
+    """That a region's model is not what was simulated, and each queue that did not settle."""
+    if "simulated_mu_s" in case.columns and case.labels["model"] == models.DEFAULT:
+        yield "the simulation plays the real protocol, so it differs from the decoupled mu_s"
     for queue in ("primary", "relay", "secondary"):
         if np.any(case.columns.get(f"{queue}_growing", False)):
             yield f"the {queue} queue kept growing, so its length and delay depend on --slots"

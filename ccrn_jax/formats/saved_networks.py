@@ -32,7 +32,8 @@ def saved_networks(path: Path) -> list[Tabulated]:
         else:
             found = [_network(row) for row in _rows(source)]
         if not found:
-            raise Unreadable(f"is no saved result: it lacks {', '.join(_OF_THE_PAPER)}")
+            needed = ", ".join([*_OF_THE_PAPER, "lambda_p", "stable"])
+            raise Unreadable(f"is no saved result, which has the columns {needed}")
     except Unreadable as reason:
         raise checks.BadValue("network", f"{path} {reason}") from None
     except checks.BadValue as error:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ccrn_jax.search.comparison import Comparison
 
 _PLACE_OF_ZERO = 1e-14  # on a logarithmic axis, below a dotted line
+_MOST_MARKED = 8  # a region with more loads marks only some
 _DECADES = range(-12, 1, 3)  # that have a tick
 
 
@@ -62,7 +63,7 @@ def plot_comparison(parts: Mapping[str, Comparison], title: str | None = None) -
     numbers = styles.lines_of_methods(cases)
     for part, line, number in zip(parts.values(), region_ax.lines, numbers, strict=True):
         style: styles.Options = styles.line(number, marked=True) | {"markersize": 4}
-        line.set(**style, markevery=0.2)
+        line.set(**style, markevery=0.2 if len(line.get_xydata()) > _MOST_MARKED else None)
         short = best - part.trace_mu_s  # (times, loads)
         short = np.where(short < text.ROUNDING, _PLACE_OF_ZERO, short)
         load_ax.plot(part.region.lambda_p[by_load], short[-1, by_load], **style)
@@ -114,6 +115,8 @@ def _lay_out_shortfall(ax: Axes) -> None:
 def _lay_out_time(ax: Axes) -> None:
     """A logarithmic x axis with plain numbers: 1, 10, 100, and on a short one 3, 30 too."""
     ax.set_xscale("log")
+    start, end = ax.get_xlim()
+    ax.set_xlim(min(start, end / 10), end)  # a shorter one would have no ticks of its own
     decades = np.ptp(np.log10(ax.get_xlim()))
     multiples = (1, 3) if decades < 2.5 else (1,)
     ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=6))

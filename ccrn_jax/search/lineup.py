@@ -66,7 +66,10 @@ class Lineup:
         return Branch(2 if self.levels is None else self.levels, self.time_limit or _SECONDS)
 
     def _wants_full_grid(self, has_branch: bool) -> bool:
-        """One that was asked for is left out only if it would refuse, and `Branch` stands in."""
+        """Always with a time limit, and with default levels if it is quick.
+
+        With the user's levels it is left out only if it would refuse and `Branch` can stand in.
+        """
         if self.time_limit is not None:
             return True
         work = self._work("full", self.grid("full").levels)

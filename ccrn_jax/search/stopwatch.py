@@ -33,13 +33,15 @@ class Stopwatch:
         self.best_mu_s: list[PerLoad] = []
 
     def on_jax_event(self, event: str, start_time: float, end_time: float, **_: str | int) -> None:
-        if event.startswith("/jax/core/compile/"):
+        # One that began earlier is that of another method, which gave up waiting for it.
+        if event.startswith("/jax/core/compile/") and start_time >= self._began:
             self._compilations.append(_Interval(start_time, end_time))
 
     def record(self, done: int, total: int, mu_s: PerLoad) -> None:
         """Notes the time and the best μs so far. It is the search's `progress`."""
         elapsed = time.time() - self._began
-        self.seconds.append(elapsed - self.compile_seconds)
+        latest = self.seconds[-1] if self.seconds else 0.0  # a compilation is heard of at its end
+        self.seconds.append(max(elapsed - self.compile_seconds, latest))
         self.best_mu_s.append(mu_s)
 
     @property

@@ -115,7 +115,7 @@ def sweep(
         policy: one, or a function that gives it for each network.
         method: one, its name, or a dictionary of them by model.
         model, max_delay: as in `optimize`, but these may be lists too. Beside a model with a delay,
-            one with none goes without the bound.
+            one with none goes without the bound. The model "both" stands for the list of the two.
         points: as in `region`.
         progress, gap: as in `optimize`. The progress is that of the whole sweep.
         **lists: values for any field of `net`. A value that is repeated counts once.
@@ -177,6 +177,8 @@ def combinations(
         if name in lists
     }
     model_names = _distinct("model", model)
+    if model_names == ["both"]:
+        model_names = list(models.MODELS)
     delays = _distinct("max_delay", max_delay)
     models_and_delays = _models_and_delays(model_names, delays)
 

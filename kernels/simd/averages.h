@@ -94,7 +94,8 @@ class Averager {
     Tally<V> tally;
     V last_carried[kCarried];
     if constexpr (Sequence == RowOrder::kLattice) {
-      LatticeElimination<W, decltype(source)> elimination(source, problem_.band.states, restart, tally);
+      LatticeElimination<W, decltype(source)> elimination(source, problem_.band.states, restart,
+                                                          tally);
       elimination.Run(last_carried);
     } else {
       EliminateNarrow<W>(source, problem_.band.states, restart, tally, last_carried);

@@ -159,8 +159,9 @@ CCRN_EXPORT double ccrn_multiply_adds(int64_t rounds) { return selected->multipl
 // Runs an operation on arrays where they lie. `numbers` holds the offsets of the moves, and then
 // the address, the element type, the rows and the size of each input and each result.
 CCRN_EXPORT Status ccrn_call_in_place(const char* name, int64_t threads, int64_t move_count,
-                                      int64_t split, int64_t row, int64_t transposed_row, int64_t input_count,
-                                      int64_t result_count, const int64_t* numbers) {
+                                      int64_t split, int64_t row, int64_t transposed_row,
+                                      int64_t input_count, int64_t result_count,
+                                      const int64_t* numbers) {
   return StatusOf([&] {
     if (move_count < 0 || input_count < 0 || result_count < 0) Refuse("a count is negative");
     Call call{name, {numbers, numbers + move_count}, split, row, {}, {}};

@@ -30,12 +30,13 @@ class ChoiceWindow {
     return values_[first - begin_];
   }
 
-  // A factor for the results: NaN if a choice so far was outside [0, 1], and otherwise 1.
+  // A factor for the results: NaN if a choice that has been loaded is outside [0, 1], and
+  // otherwise 1.
   CCRN_INLINE V Validity() const {
     return variance_bits_ >> kSignShift ? Filled<V>(kNaN) : Filled<V>(1);
   }
 
-  // The lanes on which every choice so far was 0 or 1.
+  // The lanes on which every choice that has been loaded is 0 or 1.
   CCRN_INLINE auto Deterministic() const { return variance_bits_ == 0; }
 
  private:
@@ -44,7 +45,7 @@ class ChoiceWindow {
   __attribute__((noinline)) void MoveTo(Index first) {
     const Index count = Min(kLength, problem_.band.states - first);
     const Index top = problem_.band.states - 1 - first;  // the first state, without an order
-    const bool in_a_run = !order_ && !problem_.columns;
+    const bool consecutive = !order_ && !problem_.columns;
     Bits<V> variance_bits = variance_bits_;
     for (Index mode = 0; mode < kModes; ++mode) {
       const LaneRows<V> rows(TwoModeOperands(problem_).choices[mode], chains_);
@@ -53,7 +54,7 @@ class ChoiceWindow {
         variance_bits |= BitsOf(yes * (1.0 - yes) + 0.0);  // adding 0 turns -0 into 0
       };
       Index place = 0;
-      for (; in_a_run && place + kLanesOf<V> <= count; place += kLanesOf<V>) {
+      for (; consecutive && place + kLanesOf<V> <= count; place += kLanesOf<V>) {
         const Index lowest = top - place - (kLanesOf<V> - 1);
         V tile[kLanesOf<V>];
         rows.Tile(lowest, tile);
@@ -63,7 +64,8 @@ class ChoiceWindow {
         if (lowest >= kPrefetchColumns) rows.Prefetch(lowest - kPrefetchColumns);
       }
       for (; place < count; ++place) {
-        const Index column = ColumnOf(problem_, order_ ? order_->states[first + place] : top - place);
+        const Index column =
+            ColumnOf(problem_, order_ ? order_->states[first + place] : top - place);
         put(place, rows[column]);
         const bool begins_a_line = column % kColumnsInACacheLine == 0 && column >= kPrefetchColumns;
         if (!order_ && begins_a_line) rows.Prefetch(column - kPrefetchColumns);

@@ -76,8 +76,7 @@ class LatticeElimination {
       // Unlike x + 0, x + -0 is always x, so the compiler drops the moves that stay absent.
       CCRN_UNROLL for (Pack& move : moves) move = -Pack{};
       const Pack* choices = from_highest + (L - 1 - column) * kModes;
-      source_.BuildRow(lowest + column, choices, moves + L, carried + carry::kFirstSide,
-                       step);
+      source_.BuildRow(lowest + column, choices, moves + L, carried + carry::kFirstSide, step);
       CCRN_UNROLL for (Index i = 0; i < L; ++i) {
         const bool in_level_above = column + i < L;
         const bool is_finished = in_level_above ? Level != kTop : Level != kBottom;

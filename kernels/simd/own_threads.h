@@ -4,6 +4,7 @@
 #pragma once
 
 #include <pthread.h>
+#include <sched.h>
 
 #include <atomic>
 #include <condition_variable>
@@ -29,7 +30,8 @@ class KeptThreads {
     return *kept;
   }
 
-  // Has one of them call a function. A thread is started if there are fewer than `wanted`.
+  // Queues a function, and starts one more thread if there are fewer than `wanted`. If there is no
+  // thread at all, the function is dropped.
   void Schedule(std::function<void()> function, Index wanted) {
     {
       const std::lock_guard<std::mutex> lock(mutex_);
@@ -68,6 +70,26 @@ class KeptThreads {
   Index started_ = 0;
 };
 
+// The cores on which the thread that makes it may run. They may have changed since a kept thread
+// was started.
+class Affinity {
+ public:
+#ifdef __linux__
+  Affinity() : known_(sched_getaffinity(0, sizeof cores_, &cores_) == 0) {}
+
+  void ApplyToThisThread() const {
+    const Affinity own;
+    if (known_ && !CPU_EQUAL(&cores_, &own.cores_)) sched_setaffinity(0, sizeof cores_, &cores_);
+  }
+
+ private:
+  cpu_set_t cores_ = {};
+  bool known_;
+#else
+  void ApplyToThisThread() const {}
+#endif
+};
+
 // A pool with the interface of XLA's. The calling thread is one of its `count`.
 class OwnThreads {
  public:
@@ -76,7 +98,11 @@ class OwnThreads {
   Index num_threads() const { return count_; }
 
   void Schedule(std::function<void()> function) {
-    KeptThreads::OfThisProcess().Schedule(std::move(function), count_ - 1);
+    const auto on_callers_cores = [function = std::move(function), callers = Affinity()] {
+      callers.ApplyToThisThread();
+      function();
+    };
+    KeptThreads::OfThisProcess().Schedule(on_callers_cores, count_ - 1);
   }
 
  private:

@@ -148,8 +148,11 @@ bool ForEachShare(Pool& pool, const Plan& plan, Index lanes, const Index* chains
   };
   // Shared, since a thread of the pool may start only after this call has returned.
   const auto tasks = std::make_shared<Tasks>(share_count, scratch_bytes, run_share);
-  for (Index thread = 1; thread < std::min(threads, share_count); ++thread) {
-    pool.Schedule([tasks] { tasks->Work(); });
+  try {
+    for (Index thread = 1; thread < std::min(threads, share_count); ++thread) {
+      pool.Schedule([tasks] { tasks->Work(); });
+    }
+  } catch (const std::bad_alloc&) {  // fewer threads do it, and those at work must be waited for
   }
   tasks->Work();
   return tasks->Wait();

@@ -61,7 +61,8 @@ class TwoModeGradient {
   CCRN_INLINE void StoreResults(Mass mass, Slope slope) const {
     const AveragesGradientResults results(problem_);
     for (Index mode = 0; mode < kModes; ++mode) {
-      if (IsWanted(results.in_choices[mode])) InChoices(mode, mass, slope, results.in_choices[mode]);
+      if (IsWanted(results.in_choices[mode]))
+        InChoices(mode, mass, slope, results.in_choices[mode]);
       if (IsWanted(results.in_weights[mode])) InWeight(mode, slope, results.in_weights[mode]);
       if (IsWanted(results.in_table)) InTable(mode, mass, slope, results.in_table);
     }

@@ -15,6 +15,7 @@ from ccrn_kernels.execution.arrays import xp
 CALLS = {
     "service_rates": ccrn.service_rates,
     "evaluate": ccrn.evaluate,
+    "queues": ccrn.queues,
     "coupled": lambda *question: ccrn.evaluate(*question, "coupled"),
 }
 NETS = [
@@ -31,7 +32,7 @@ SHAPES = [((), (), ()), ((3,), (), ()), ((), (), (4,)), ((3, 1), (1,), (4,)), ((
 @pytest.mark.parametrize("net", NETS, ids=str)
 @pytest.mark.parametrize("name", CALLS)
 def test_one_call_equals_chunks(name, net, monkeypatch):
-    if name == "coupled" and math.inf in (net.M, net.N):
+    if name in ("coupled", "queues") and math.inf in (net.M, net.N):
         pytest.skip("the coupled model needs finite sizes")
     random = np.random.default_rng(0)
     for (of_a, of_b, of_load), most in itertools.product(SHAPES, [0.0, 0.2, 1.0]):
@@ -45,7 +46,7 @@ def test_one_call_equals_chunks(name, net, monkeypatch):
         for actual, expected in zip(at_once, in_chunks, strict=True):
             np.testing.assert_allclose(actual, expected, rtol=1e-13, strict=True)
             assert type(actual) is type(expected)
-            assert actual.ndim == 0 or actual.flags.writeable
+            assert actual.ndim == 0 or (actual.flags.writeable and actual.flags.c_contiguous)
         for one, other in itertools.combinations([*at_once, load], 2):
             assert not np.shares_memory(one, other)
 

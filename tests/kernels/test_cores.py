@@ -109,3 +109,15 @@ def test_the_command_shows_the_count_and_xla_is_told():
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
     facts, xla_threads = map(json.loads, printed.splitlines())
     assert facts["cores"] == facts["core_limits"]["OMP_NUM_THREADS"] == xla_threads == 1
+
+
+def test_a_child_does_not_keep_its_parents_limit_for_xla(machine, monkeypatch):
+    def xla_threads(omp_num_threads):
+        os.environ["OMP_NUM_THREADS"] = omp_num_threads
+        cores._limit_xla()
+        return os.environ.get("PJRT_NPROC")
+
+    monkeypatch.setattr(os, "environ", {})
+    assert [xla_threads(each) for each in ("2", "4", "")] == ["2", "4", None]
+    os.environ["PJRT_NPROC"] = "7"  # the user's own
+    assert xla_threads("2") == "7"

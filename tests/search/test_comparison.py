@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import time
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import ccrn_jax as ccrn
+from ccrn_jax.search.stopwatch import Stopwatch
 from samples import assert_close
 
 NET = ccrn.Network(3, 2)
@@ -53,6 +55,13 @@ def test_a_time_limit_reaches_each_method_that_has_no_shorter():
     parts = ccrn.compare(NET, 0.3, methods, time_limit=100)
     limits = [getattr(part.region.method, "time_limit", None) for part in parts.values()]
     assert limits == [None, 100, 50]
+
+
+def test_a_late_compilation_of_the_method_before_is_not_taken_off_the_time():
+    stopwatch = Stopwatch()
+    stopwatch.on_jax_event("/jax/core/compile/x", time.time() - 60, time.time())
+    stopwatch.record(1, 1, np.zeros(1))
+    assert stopwatch.compile_seconds == 0 <= stopwatch.seconds[0]
 
 
 def test_a_method_looks_alike_in_every_figure():

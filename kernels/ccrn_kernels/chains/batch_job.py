@@ -61,17 +61,18 @@ class BatchJob(Generic[Shared, Result]):
     def run(self, rows: Callable[[slice], Inputs]) -> Result:
         """All the results, as NumPy arrays. `rows` gives the inputs of a slice of them."""
         cards = card.roster()
-        if self._is_for(cards):
+        if self._should_use(cards):
             return self._shared_with(cards, rows)
         tally.add({tally.CPU: self.count})
         return self._on_host(rows, self.count)
 
     def run_at_once(self, *inputs: object) -> Result | None:
-        """The results of one plain call on inputs that broadcast, or None if it takes `run`.
+        """The results of one plain call on inputs that broadcast, which `function` must allow.
 
+        It is None if the batch needs chunks, compiling or a GPU, and so needs `run`.
         Flattening a small batch and cutting it into chunks would take longer than solving it.
         """
-        if self.count == 0 or self._is_for(card.roster()):
+        if self.count == 0 or self._should_use(card.roster()):
             return None
         with placement.on_host():
             footprint = functools.partial(self.footprint, self.shared)
@@ -80,7 +81,7 @@ class BatchJob(Generic[Shared, Result]):
             tally.add({tally.CPU: self.count})
             return chunked.call(self.function, self.shared, *inputs, np.True_)
 
-    def _is_for(self, cards: card.Roster) -> bool:
+    def _should_use(self, cards: card.Roster) -> bool:
         return bool((cards.chosen and self.count > 0) or (cards.may_join and self._is_long()))
 
     def _shared_with(self, cards: card.Roster, rows: Callable[[slice], Inputs]) -> Result:

@@ -119,6 +119,7 @@ class _EitherLibrary:
         return function
 
     def broadcast_to(self, array: object, shape: tuple[int, ...]) -> Any:
+        """Unlike NumPy's, it returns an array that has the shape already as it is, writable."""
         has_shape = getattr(array, "shape", None) == shape
         return array if has_shape else self._broadcast_to(array, shape)
 

@@ -16,10 +16,12 @@ from pathlib import Path, PurePosixPath
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 _UNLIMITED = sys.maxsize
+_XLA_THREADS = "PJRT_NPROC"
+_SET_HERE = "CCRN_SET_PJRT_NPROC"
 
 
 def cores() -> int:
-    """The least that any of the three allows. Only the quota is read just once."""
+    """The least that any of the three allows. The quota is cached, and the others are read anew."""
     return min(_in_mask(), _of_quota(), _asked_for())
 
 
@@ -30,7 +32,7 @@ def limits() -> dict[str, int]:
 
 
 def may_oversubscribe() -> bool:
-    """Whether a thread beyond `cores()` can help and do no harm: the mask keeps it to them."""
+    """Whether there are several, and the mask is the tightest limit, which no thread can exceed."""
     return 1 < cores() == _in_mask()
 
 
@@ -77,5 +79,12 @@ def _quota_of_group(folder: Path) -> int:
     return _UNLIMITED
 
 
-if cores() < _in_mask():
-    os.environ.setdefault("PJRT_NPROC", str(cores()))  # the size of its pool, read as it starts
+def _limit_xla() -> None:
+    """XLA reads the size of its pool as it starts. A user's own setting stands."""
+    if os.environ.pop(_SET_HERE, None) == os.environ.get(_XLA_THREADS):
+        os.environ.pop(_XLA_THREADS, None)  # inherited from a process whose limit may differ
+    if cores() < _in_mask() and _XLA_THREADS not in os.environ:
+        os.environ[_XLA_THREADS] = os.environ[_SET_HERE] = str(cores())
+
+
+_limit_xla()

@@ -170,20 +170,20 @@ class Blocks {
     bool adding;
   };
 
-  // Works through c a strip of columns at a time.
+  // Works through c in strips of up to kTileRuns runs.
   __attribute__((noinline)) void Product(const Factors& factors, Index columns) const {
     assert(factors.c.data != factors.a.data && factors.c.data != factors.b.data);
     assert(columns % kRunLength == 0);
     for (Index j = 0; j < columns;) {
       const Index left = (columns - j) / kRunLength;
-      // A strip of one run has too few sums to keep the multipliers busy, so 4 is cut in half.
+      // A strip of one run has too few sums to keep the multipliers busy, so 4 go as 2 and 2.
       const Index runs = left == 4 && kTileRuns == 3 ? 2 : left < kTileRuns ? left : kTileRuns;
       Strip<kTileRuns>(factors, j, runs);
       j += runs * kRunLength;
     }
   }
 
-  // So many runs from column j on. It counts down to that from `Runs`.
+  // So many runs from column j on. It counts `Runs` down to that, to have it when compiling.
   template <Index Runs>
   CCRN_INLINE void Strip(const Factors& factors, Index j, Index runs) const {
     if constexpr (Runs > 1) {

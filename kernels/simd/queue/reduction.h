@@ -133,11 +133,11 @@ class LogarithmicReduction {
 
   const Blocks<V, Run>& blocks_;
   const Index size_;
-  Matrix fall_;           // the moves of a step that goes down a level
-  Matrix rise_;           // of one that goes up
-  const Matrix level_;    // of one that keeps the level
-  Matrix climbed_;        // the product of the rises of all rounds so far
-  Matrix product_;        // room for the next product
+  Matrix fall_;              // the moves of a step that goes down a level
+  Matrix rise_;              // of one that goes up
+  const Matrix level_;       // of one that keeps the level
+  Matrix climbed_;           // the product of the rises of all rounds so far
+  Matrix product_;           // room for the next product
   Totals* const step_;       // [size]
   Totals* const next_step_;  // [size] while they are being worked out
   V* const lost_;            // [size] the chance that a step does not keep the level

@@ -220,8 +220,8 @@ class TieredCycles : public Cycles<V, Run, BusyPeriod<V>> {
   //     G[a,b] = N·((1 - λ)·known[b] + λ·(known[b]·G[b,b] + via_earlier[b])) + R·G[a,b]·G[b,b]
   //     Y[a,b] = known[b] + K·G[a,b]
   //
-  // where via_earlier[b] is the sum of Y[a,c]·G[c,b] over the lines a < c < b. The series for G[a,b]
-  // has a term for each level that the queue climbs.
+  // where via_earlier[b] is the sum of Y[a,c]·G[c,b] over the lines a < c < b. The series for
+  // G[a,b] has a term for each level that the queue climbs.
   void SolveLaterBlocks(Index line) {
     if (line + 1 == layout.lines) return;
     const V no_arrival = 1.0 - load_;
