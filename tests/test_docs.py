@@ -13,7 +13,7 @@ from ccrn_jax import cli
 from samples import TESTS
 
 PAGES = [TESTS.parent / "README.md", *sorted((TESTS.parent / "docs").glob("*.md"))]
-SLOW_PAGES = {"systems.md", "compare.md"}
+SLOW_PAGES = {"systems.md", "compare.md", "protocol.md", "methods.md"}
 # Too slow to run here. The first is run by the tests of the command, and the second by hand.
 MADE_ELSEWHERE = {r"fig\d+\.png": "ccrn figures figures/", r"scaling\.png": "bench scaling"}
 # The README shows this picture too, with the same command.

@@ -63,7 +63,7 @@ def plot_comparison(parts: Mapping[str, Comparison], title: str | None = None) -
     numbers = styles.lines_of_methods(cases)
     for part, line, number in zip(parts.values(), region_ax.lines, numbers, strict=True):
         style: styles.Options = styles.line(number, marked=True) | {"markersize": 4}
-        line.set(**style, markevery=0.2 if len(line.get_xydata()) > _MOST_MARKED else None)
+        line.set(**style, markevery=0.2 if np.size(line.get_xdata()) > _MOST_MARKED else None)
         short = best - part.trace_mu_s  # (times, loads)
         short = np.where(short < text.ROUNDING, _PLACE_OF_ZERO, short)
         load_ax.plot(part.region.lambda_p[by_load], short[-1, by_load], **style)

@@ -59,6 +59,7 @@ def test_distribution_and_rates(backend, jacobian):
     assert_close(differentiate(theta), finite_differences(plainly, theta), 1e-8)
 
 
+@pytest.mark.slow_on_xla
 def test_the_operating_point(backend):
     thetas = np.array([packed(random_policy(k, NET), 0.1 * k) for k in (1, 2, 3)])
     for theta, actual in zip(thetas, point_jacobian()(thetas), strict=True):

@@ -110,6 +110,7 @@ def test_simulate(run):
     assert "the primary queue kept growing" in outcome.err
 
 
+@pytest.mark.slow
 def test_the_papers_figures(run):
     outcome = run("figures out --format svg")
     assert outcome.status == 0

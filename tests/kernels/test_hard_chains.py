@@ -99,6 +99,7 @@ def landscape(seed, barrier, traps):
     return unit * diagonals, unit * diagonals * rng.normal(size=diagonals.shape), rng.random(SIZE)
 
 
+@pytest.mark.slow_on_xla
 @with_gpu_forms
 @given(
     seed=seeds, barrier=st.sampled_from([0, 0.5, 2, 10, 40]), traps=st.sampled_from([0, 0, 1, 3])

@@ -160,6 +160,7 @@ def two_wells():
     return QueueChain.of(*moves, 1, rewards, np.arange(4.0))
 
 
+@pytest.mark.slow_on_xla
 def test_wells_too_deep_for_a_float(backend, x64):
     for chain in (two_wells(), wells(1), wells(2)):
         choices = random_choices(chain, 2)

@@ -47,6 +47,7 @@ def answer(result):
     return [np.asarray(x).tolist() for x in arrays], result["evaluated"], result["complete"]
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path):
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=4"
     run = functools.partial(commands.start, folder=tmp_path, XLA_FLAGS=flags)
@@ -57,6 +58,7 @@ def test_four_devices(tmp_path):
     assert max(climbed["gap"]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker():
     options = {
         "n_workers": 2,

@@ -61,6 +61,7 @@ def test_no_policy_beats_it(net, seed):
     assert (others.stable <= best.stable).all()
 
 
+@pytest.mark.slow
 @on_edges()
 @given(net=networks(SIZES, SIZES))
 def test_equals_the_linear_program(net):
