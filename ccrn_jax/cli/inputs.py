@@ -65,7 +65,7 @@ def cases(
     delays = None if max_delay is None else values.reals("max_delay", max_delay, most=math.inf)
     swept: dict[str, Sequence[object]] = {**lists, "model": model_names, "max_delay": delays or []}
     for name, listed in swept.items():
-        if len(set(listed)) < len(listed):
+        if len({*map(str, listed)}) < len(listed):
             note(f"{name} has a value twice, which counts once")
     return sweeps.combinations(first_network, model_names, delays, lists, most=MAX_SWEEP)
 
