@@ -140,7 +140,7 @@ def test_positions_beyond_64_bits():
 
 def test_a_hopeless_search_is_refused_at_once():
     with pytest.raises(
-        ValueError, match=r"282,429,536,481 policies.*identical.*gradient.*time limit"
+        ValueError, match=r"282,429,536,481 policies.*identical.*time limit.*gradient"
     ):
         ccrn.optimize(ccrn.Network(3, 3), 0.25, ccrn.Grid(3))
     with pytest.raises(ValueError, match=r"e86168 policies"):
