@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 # Nothing listens where another machine could reach it.
 _LOOPBACK_ONLY = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# Dask would set this variable to 1, both in each worker as it starts and in this process.
+_NO_THREAD_LIMIT_OF_DASKS = {"distributed.nanny.pre-spawn-environ.OMP_NUM_THREADS": None}
 _CORES_VARIABLE = "CCRN_WORKER_CORES"  # tells a worker its cores, as in "0,2,4"
 
 
@@ -26,7 +28,8 @@ def client(workers: int, cores: int | None = None) -> Iterator["distributed.Clie
         workers: the number of processes.
         cores: how many cores they divide among them. By default, all that this process may use.
     """
-    import distributed  # optional, and slow to import
+    import dask  # optional, and slow to import
+    import distributed
 
     usable = _usable_cores()[:cores]
     worker_specs = {}
@@ -36,6 +39,7 @@ def client(workers: int, cores: int | None = None) -> Iterator["distributed.Clie
     any_free_port = {"port": 0}
     scheduler_spec = {"cls": distributed.Scheduler, "options": _LOOPBACK_ONLY | any_free_port}
     with (
+        dask.config.set(_NO_THREAD_LIMIT_OF_DASKS),
         distributed.SpecCluster(
             workers=worker_specs, scheduler=scheduler_spec, silence_logs=logging.CRITICAL
         ) as cluster,
@@ -62,7 +66,7 @@ def _worker_options(own_cores: Sequence[int]) -> dict[str, object]:
     """The arguments of the `distributed.Nanny` that starts a worker on these cores."""
     environment = {
         "PJRT_NPROC": str(len(own_cores)),  # the size of XLA's pool of threads
-        "OMP_NUM_THREADS": str(len(own_cores)),  # which Dask would set to 1
+        "OMP_NUM_THREADS": str(len(own_cores)),
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # workers may share a GPU
         _CORES_VARIABLE: ",".join(str(core) for core in own_cores),
     }
@@ -80,6 +84,7 @@ def dask_setup(worker: "distributed.Worker") -> None:
     """Prepares a worker's process. Dask calls it by this name, before JAX starts its threads."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches it too; the search closes it
     compilation_cache.mend_on_warning()
+    allowed.read_omp_num_threads_again()  # Dask sets ours after it has imported the user's script
     if hasattr(os, "sched_setaffinity"):
         own_cores = [int(core) for core in os.environ[_CORES_VARIABLE].split(",")]
         os.sched_setaffinity(0, own_cores)

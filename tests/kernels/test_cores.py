@@ -24,6 +24,7 @@ def machine(tmp_path, monkeypatch):
     monkeypatch.setattr(cores, "_MEMBERSHIPS", tmp_path / "cgroup")
     monkeypatch.setattr(cores, "_GROUPS", tmp_path)
     monkeypatch.setattr(cores, "_of_quota", cores._of_quota.__wrapped__)
+    monkeypatch.setattr(cores, "_asked_for", cores._asked_for.__wrapped__)
     monkeypatch.setattr(cores, "_in_mask", lambda: 16)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     return set_up
@@ -109,6 +110,33 @@ def test_the_command_shows_the_count_and_xla_is_told():
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
     facts, xla_threads = map(json.loads, printed.splitlines())
     assert facts["cores"] == facts["core_limits"]["OMP_NUM_THREADS"] == xla_threads == 1
+
+
+# Dask writes OMP_NUM_THREADS=1 into the environment of the process that starts its workers.
+AFTER_CLUSTERS = """
+import os, distributed
+from ccrn_jax.runtime import local_workers
+from ccrn_kernels.execution.cores import cores
+
+if __name__ == "__main__":
+    with local_workers.client(1) as client:
+        print(*client.run(cores).values(), os.environ.get("OMP_NUM_THREADS"))
+    with distributed.LocalCluster(1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+        print(cores())
+    with local_workers.client(1) as client:
+        print(*client.run(cores).values())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(cores.cores() < 2, reason="no core to lose")
+def test_starting_a_cluster_costs_no_cores_here_or_in_later_workers(tmp_path):
+    script = tmp_path / "script.py"  # each worker imports it again as it starts
+    script.write_text(AFTER_CLUSTERS)
+    environment = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    printed = subprocess.check_output([sys.executable, script], env=environment, text=True)
+    every = str(min(cores._in_mask(), cores._of_quota()))
+    assert printed.split() == [every, "None", every, every]
 
 
 def test_a_child_does_not_keep_its_parents_limit_for_xla(machine, monkeypatch):

@@ -21,7 +21,7 @@ _SET_HERE = "CCRN_SET_PJRT_NPROC"
 
 
 def cores() -> int:
-    """The least that any of the three allows. The quota is cached, and the others are read anew."""
+    """The least that any of the three allows. Only the mask is read anew on each call."""
     return min(_in_mask(), _of_quota(), _asked_for())
 
 
@@ -36,14 +36,24 @@ def may_oversubscribe() -> bool:
     return 1 < cores() == _in_mask()
 
 
+def read_omp_num_threads_again() -> None:
+    """For a process whose own value was set only after this module was imported."""
+    _asked_for.cache_clear()
+
+
 def _in_mask() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
+@functools.cache
 def _asked_for() -> int:
-    """OMP_NUM_THREADS. Of a list, the first counts. As in OpenMP, any other text is ignored."""
+    """OMP_NUM_THREADS. Of a list, the first counts. As in OpenMP, any other text is ignored.
+
+    It is read once, as this module is imported. A later value may be meant for another process:
+    to pass 1 to its workers, Dask sets the variable in the process that starts them.
+    """
     first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return int(first) if first.isdecimal() and int(first) > 0 else _UNLIMITED
 
