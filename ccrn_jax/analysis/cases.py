@@ -132,8 +132,8 @@ def tidy(cases: Sequence[Case]) -> dict[str, list[Cell]]:
 def in_file_order(names: Iterable[str], cases: Sequence[Case]) -> list[str]:
     """The names in the order of a file's columns.
 
-    Users' scripts may read a column by its place, so the names that a file of release 0.1.0 lacks
-    go last. In such a file only the grid has a `time_limit`.
+    Users' scripts may read a column by its place, so the names that the oldest saved files lack
+    go last. In those files only the grid has a `time_limit`.
     """
     added = ["solved", "ruled_out", "time_limit", "hops", "bound", "learning_rate"]
     added += ["p_fa", "p_md", "listen_cost", "f_rd", "too_short", "slots_needed", "warm_start"]
