@@ -223,10 +223,12 @@ class Walk {
   //
   // Let f be the denominator over the exponential of its logarithm's chord, so that f = 1 at both
   // ends of the interval. It is a sum of exponentials in u, so its fourth derivative is positive,
-  // and it lies above that cubic there. At a share s of the way along, the cubic is 1 - s·(1 -
-  // s)·q, where q is linear in s. The numerator, in the same unit, is at most (1 - s)·R₀ + s·R₁,
-  // where R is the ratio at each end. So there is no root if q never exceeds (√(1 - R₀) + √(1 -
-  // R₁))².
+  // and it lies above that cubic there. At a share s of the way along, and in the same unit,
+  //
+  //     the cubic     = 1 - s·(1 - s)·q,        where q is linear in s
+  //     the numerator ≤ (1 - s)·R₀ + s·R₁,      where R is the ratio at each end
+  //
+  // So there is no root if q never exceeds (√(1 - R₀) + √(1 - R₁))².
   CCRN_INLINE Mask<V> CubicClears(V left_gap, V left_stretch, V right_gap, V right_stretch) const {
     const V to_left = 1.0 / left_stretch;    // the neighbouring points are at s = -to_left
     const V to_right = 1.0 / right_stretch;  // and at s = 1 + to_right
